@@ -1,0 +1,86 @@
+"""Errors and warnings, and the phrases that they share."""
+
+import difflib
+import importlib
+import inspect
+import warnings
+from collections.abc import Iterable
+from itertools import islice
+from types import ModuleType
+from typing import Any
+
+
+class GeostatError(ValueError):
+    """A request that cannot be met. The message names the cause and the mend."""
+
+
+class DataError(GeostatError):
+    """The samples, targets or geometry cannot be used as they are."""
+
+
+class InvalidModelError(GeostatError):
+    """The covariance is not known to be valid with the distance, or a parameter is out of range."""
+
+
+class GeostatWarning(UserWarning):
+    """The work went on, but there is something that you should know about the result."""
+
+
+def warn(message: str) -> None:
+    """Issue a `GeostatWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("geoaccessor", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, GeostatWarning, stacklevel=level)
+
+
+def some(items: Iterable[Any], limit: int = 5) -> str:
+    """The first few items, as text for a message."""
+    first = [_plain(item) for item in islice(items, limit + 1)]
+    return ", ".join(map(repr, first[:limit])) + (", ..." if len(first) > limit else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def offer(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the near matches of a misspelt name, or else the known names."""
+    by_text = {str(item).casefold(): item for item in known}
+    near = difflib.get_close_matches(str(name).casefold(), by_text)
+    if near:
+        return f"Did you mean {' or '.join(repr(by_text[text]) for text in near)}?"
+    return f"Choose from {some(by_text.values(), 25)}." if by_text else "There are none."
+
+
+def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
+    choices = tuple(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise GeostatError(
+            f"{option}={value!r} is not known. Choose from {some(choices, len(choices))}."
+        )
+
+
+def require_count(option: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise GeostatError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.partition('.')[0]}, from the extra geoaccessor[{extra}]. "
+            f'In a clone of geoaccessor, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def _plain(item: Any) -> Any:
+    if isinstance(item, tuple):
+        return tuple(map(_plain, item))
+    if hasattr(item, "isoformat") or getattr(getattr(item, "dtype", None), "kind", "") == "M":
+        return str(item)
+    return item.item() if hasattr(item, "item") else item

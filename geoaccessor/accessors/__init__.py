@@ -1,0 +1,1 @@
+"""The `.geostat` accessors: turn a frame or raster into observations, then delegate."""

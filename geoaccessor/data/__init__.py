@@ -1,0 +1,1 @@
+"""The input layer: sites, observations, grids, trends and transforms."""

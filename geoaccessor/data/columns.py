@@ -1,0 +1,99 @@
+"""Finding a column, and reading it as numbers or as labels."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from geoaccessor._errors import DataError, counted, offer, some, warn
+from geoaccessor._typing import Array
+
+
+def find_column(table: pd.DataFrame, name: Hashable, where: str = "the data") -> pd.Series:
+    """A column, or a level of the index, by its exact name."""
+    if not isinstance(name, Hashable):
+        raise DataError(f"Give the name of a column of {where}, not a {type(name).__name__}.")
+    if name in table.columns:
+        column = table[name]
+        if isinstance(column, pd.DataFrame):
+            raise DataError(f"Several columns of {where} are named {name!r}. Rename or drop some.")
+        return column
+    if name is not None and name in table.index.names:
+        return pd.Series(table.index.get_level_values(name), index=table.index)
+    raise DataError(f"There is no column {name!r} in {where}. {offer(name, table.columns)}")
+
+
+def has_column(table: pd.DataFrame, name: Hashable) -> bool:
+    return name in table.columns or (name is not None and name in table.index.names)
+
+
+def to_numbers(column: pd.Series, name: Hashable) -> Array:
+    """Floats, with NaN for what is missing. Other text, and infinities, are errors."""
+    if column.dtype.kind in "mMc":
+        raise DataError(f"Column {name!r} holds {column.dtype}. Convert it to real numbers.")
+    numbers, unreadable = _parse(column)
+    if unreadable.any():
+        raise DataError(
+            f"Column {name!r} has {counted(unreadable.sum(), 'value')} that cannot be read as a "
+            f"number: {some(pd.unique(column[unreadable]))} (rows "
+            f"{some(column.index[unreadable])}). Write numbers with a decimal point, and replace "
+            "codes and detection limits by a number or by NaN."
+        )
+    if (infinite := np.isinf(numbers)).any():
+        raise DataError(
+            f"Column {name!r} is infinite ({some(pd.unique(column[infinite]))}) at rows "
+            f"{some(column.index[infinite])}. Replace those values by a number or by NaN."
+        )
+    return numbers
+
+
+def to_covariate(column: pd.Series, name: Hashable) -> Array:
+    """Floats for a column of numbers, and objects for a column of labels."""
+    if column.dtype.kind in "biuf":
+        return to_numbers(column, name)
+    labels = column.to_numpy(dtype=object, copy=True)
+    labels[column.isna().to_numpy()] = None
+    return labels
+
+
+def is_mostly_numbers(column: pd.Series) -> bool:
+    """Whether text is a column of numbers with some typing faults, and not a column of labels."""
+    numbers, unreadable = _parse(column)
+    return bool(np.isfinite(numbers).sum() > unreadable.sum())
+
+
+def warn_of_missing_codes(numbers: Array, name: Hashable) -> None:
+    """Warn where an extreme value is repeated and lies far from all the others."""
+    numbers = numbers[~np.isnan(numbers)]
+    if len(numbers) < 5:
+        return
+    for code in {numbers.min(), numbers.max()} - {0.0}:
+        rest = numbers[numbers != code]
+        count = len(numbers) - len(rest)
+        if len(rest) < 3 or (spread := np.ptp(rest)) == 0:
+            continue
+        gap = np.abs(rest - code).min() / spread
+        nines = abs(code) >= 99 and set(f"{abs(code):.10g}") <= set("9.")
+        if (count > 1 and gap > 3) or (nines and gap > (0.5 if count > 1 else 3)):
+            warn(
+                f"Column {name!r} holds {code:.10g} in {counted(count, 'row')}, far from its other "
+                "values. It is used as data; if it is a code for missing, replace it by NaN."
+            )
+
+
+def _parse(column: pd.Series) -> tuple[Array, Array]:
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), dtype=bool)
+    items = column.astype(object).map(lambda v: (v.strip() or None) if isinstance(v, str) else v)
+    missing = items.isna().to_numpy()
+    numbers = np.full(len(items), np.nan)
+    numbers[~missing] = [_number(item) for item in items.to_numpy()[~missing]]
+    return numbers, np.isnan(numbers) & ~missing
+
+
+def _number(item: object) -> float:
+    # float() rounds correctly, which pandas' own parser does not promise.
+    try:
+        return np.nan if "_" in str(item) else float(item)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return np.nan

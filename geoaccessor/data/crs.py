@@ -1,0 +1,108 @@
+"""Coordinate reference systems: conversion, checks and CF attributes."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyproj
+
+from geoaccessor._errors import DataError, some
+from geoaccessor._typing import Array
+
+# Conventions differ (0 to 360, 20 to 380), but no longitude lies beyond two turns.
+LARGEST_LONGITUDE = 720.0
+
+
+def is_geographic(crs: pyproj.CRS | None) -> bool:
+    return crs is not None and crs.is_geographic
+
+
+def full_turn(crs: pyproj.CRS) -> float:
+    """360 degrees in the unit of a geographic CRS, which may be the grad."""
+    return round(2 * np.pi / crs.axis_info[0].unit_conversion_factor, 6)
+
+
+def length_unit(crs: pyproj.CRS | None) -> str:
+    if crs is None or not crs.axis_info:
+        return ""
+    name = crs.axis_info[0].unit_name
+    return {"metre": "m", "kilometre": "km"}.get(name, name)
+
+
+def transform_coordinates(coordinates: Array, source: pyproj.CRS, target: pyproj.CRS) -> Array:
+    """Convert x and y, easting first whatever the CRS's axis order. Failures become NaN."""
+    if source is target or source == target:
+        return coordinates
+    moved = np.array(coordinates, dtype=float)
+    x, y = moved[:, 0], moved[:, 1]
+    if source.is_geographic:
+        x = wrap_longitudes(x, 0.0, full_turn(source))
+    if len(moved) == 1:
+        x, y = x[0], y[0]  # pyproj casts an array of one to a scalar, which NumPy deprecates
+    moved[:, 0], moved[:, 1] = _transformer(source, target).transform(x, y)
+    moved[~np.isfinite(moved)] = np.nan
+    return moved
+
+
+@lru_cache(maxsize=16)
+def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def require_in_range(coordinates: Array, crs: pyproj.CRS | None, labels: Any) -> None:
+    """Refuse infinite coordinates, and ones that cannot be the degrees that their CRS declares."""
+    if (infinite := np.isinf(coordinates).any(axis=1)).any():
+        raise DataError(
+            f"The geometry has infinite coordinates at rows {some(labels[infinite])}. "
+            "A conversion outside the area of a CRS gives those; drop or correct the rows."
+        )
+    if crs is None or not crs.is_geographic:
+        return
+    degrees = np.abs(coordinates[:, :2]) * (360.0 / full_turn(crs))
+    wrong = (degrees[:, 0] > LARGEST_LONGITUDE) | (degrees[:, 1] > 90.0 + 1e-9)
+    if wrong.any():
+        raise DataError(
+            f"The CRS ({crs.name}) is geographic, but the geometry at rows {some(labels[wrong])} "
+            f"is out of range for longitude and latitude: {some(map(tuple, coordinates[wrong]), 2)}"
+            ". If the coordinates are metres, declare their CRS with set_crs(..., "
+            "allow_override=True). If the axes are swapped, put longitude first."
+        )
+
+
+def looks_like_degrees(coordinates: Array) -> bool:
+    """Whether coordinates without a CRS are more likely degrees than a local plane."""
+    low, high = coordinates[:, :2].min(axis=0), coordinates[:, :2].max(axis=0)
+    in_range = low[0] >= -180 and high[0] <= 360 and low[1] >= -90 and high[1] <= 90
+    # Plots, lattices and unit squares hug their origin; a region of the Earth seldom does.
+    span = high - low
+    near_origin = (np.minimum(np.abs(low), np.abs(low + high)) <= 0.25 * span).all()
+    global_cover = span[0] > 270 and span[1] > 90
+    whole_numbers = (coordinates[:, :2] % 1 == 0).all()
+    return bool(in_range and (global_cover or not (near_origin or whole_numbers)))
+
+
+def wrap_longitudes(longitudes: Array, centre: float, turn: float = 360.0) -> Array:
+    """The same meridians, within half a turn of `centre`. Those already there stay to the bit."""
+    return longitudes - turn * np.round((longitudes - centre) / turn)
+
+
+def longitude_span(longitudes: Array, turn: float = 360.0) -> tuple[float, float]:
+    """The shortest interval that holds all the meridians, in the data's convention if it can."""
+    low, high = float(longitudes.min()), float(longitudes.max())
+    around = np.sort(longitudes % turn)
+    gaps = np.diff(around, append=around[0] + turn)
+    widest = int(gaps.argmax())
+    width = turn - float(gaps[widest])
+    if high - low <= width + 1e-9:
+        return low, high
+    west = float(around[(widest + 1) % len(around)])
+    west -= turn * np.floor((west - low) / turn + 1e-12)
+    return west, west + width
+
+
+def axis_attributes(crs: pyproj.CRS | None) -> dict[str, dict[str, str]]:
+    """CF attributes by axis letter. EPSG:4326 lists latitude first, so position will not do."""
+    described = {} if crs is None else {axis.get("axis"): axis for axis in crs.cs_to_cf()}
+    if not {"X", "Y"} <= set(described):
+        return {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
+    return described

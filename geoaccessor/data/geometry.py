@@ -1,0 +1,102 @@
+"""Reading geometry: points as coordinates, and polygons as one valid area."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+
+from geoaccessor._errors import DataError, some
+from geoaccessor._typing import Array
+from geoaccessor.data.crs import full_turn, require_in_range, transform_coordinates, wrap_longitudes
+
+_POINT, _POLYGON, _MULTIPOINT, _MULTIPOLYGON = 0, 3, 4, 6
+
+
+def active_geometry(frame: gpd.GeoDataFrame) -> gpd.GeoSeries:
+    try:
+        return frame.geometry
+    except AttributeError as error:
+        raise DataError("The GeoDataFrame has no active geometry. Call set_geometry.") from error
+
+
+def point_coordinates(geometry: gpd.GeoSeries, use_z: bool = False) -> Array:
+    """One row of coordinates for each point, NaN where the point is missing or empty."""
+    shapes = np.asarray(geometry.array)
+    kinds = shapely.get_type_id(shapes)
+    coordinates, owner = shapely.get_coordinates(shapes, include_z=use_z, return_index=True)
+    counts = np.bincount(owner, minlength=len(shapes))
+    if (wrong := (counts > 1) | ((counts == 1) & ~np.isin(kinds, (_POINT, _MULTIPOINT)))).any():
+        raise DataError(
+            f"The geometry must be points, but rows {some(geometry.index[wrong])} hold "
+            f"{some(geometry[wrong].geom_type.unique())}. To use one point for each, call "
+            "frame.set_geometry(frame.representative_point())."
+        )
+    if use_z and (flat := np.isnan(coordinates[:, 2]) & ~np.isnan(coordinates[:, 0])).any():
+        raise DataError(
+            f"use_z=True needs points with z, which rows {some(geometry.index[owner[flat]])} "
+            "lack. Build them with geopandas.points_from_xy(x, y, z)."
+        )
+    result = np.full((len(shapes), coordinates.shape[1]), np.nan)
+    result[owner] = coordinates
+    require_in_range(result, geometry.crs, geometry.index)
+    return result
+
+
+def is_polygon(geometry: gpd.GeoSeries) -> Array:
+    shapes = np.asarray(geometry.array)
+    polygonal = np.isin(shapely.get_type_id(shapes), (_POLYGON, _MULTIPOLYGON))
+    return polygonal & ~shapely.is_empty(shapes)
+
+
+def merge_polygons(polygons: Any, name: str = "polygons") -> gpd.GeoSeries:
+    """Repair and merge polygons into a GeoSeries of one valid area, in their own CRS.
+
+    Parameters
+    ----------
+    polygons
+        A GeoDataFrame, a GeoSeries, a Shapely geometry or a list of them. Plain Shapely geometry
+        has no CRS, and counts as being in that of the samples.
+    name
+        What to call the input in an error.
+    """
+    if isinstance(polygons, gpd.GeoDataFrame):
+        polygons = active_geometry(polygons)
+    shapes = np.atleast_1d(np.asarray(polygons, dtype=object)).ravel()
+    if not shapely.is_valid_input(shapes).all():
+        raise DataError(
+            f"{name} must be polygons (a GeoDataFrame, a GeoSeries or Shapely geometry), not "
+            f"{type(polygons).__name__}. Read a file with geopandas.read_file first."
+        )
+    crs = getattr(polygons, "crs", None)
+    vertices, owner = shapely.get_coordinates(shapes, return_index=True)
+    require_in_range(vertices, crs, owner)
+    parts = _polygon_parts(shapely.force_2d(shapes))
+    # Repairing part by part makes overlapping parts merge, where a joint repair would cut a hole.
+    broken = ~shapely.is_valid(parts)
+    parts[broken] = shapely.make_valid(parts[broken])
+    parts = _polygon_parts(parts)
+    if not len(parts):
+        raise DataError(f"{name} holds no polygon with an area. Buffer lines or points first.")
+    return gpd.GeoSeries([shapely.union_all(parts)], crs=crs)
+
+
+def covers(area: gpd.GeoSeries, coordinates: Array, crs: pyproj.CRS | None) -> Array:
+    """Which points lie in a merged area. The points are converted, so its edges keep their shape."""
+    shape, own_crs = area.iloc[0], area.crs or crs
+    if crs is not None:
+        coordinates = transform_coordinates(coordinates, crs, own_crs)
+    x, y = coordinates[:, 0], coordinates[:, 1]
+    if own_crs is not None and own_crs.is_geographic:
+        x = wrap_longitudes(x, (shape.bounds[0] + shape.bounds[2]) / 2, full_turn(own_crs))
+    # A private copy, because GEOS builds the index of a prepared geometry without a lock.
+    shape = shapely.transform(shape, lambda vertices: vertices)
+    shapely.prepare(shape)
+    return shapely.intersects_xy(shape, x, y)
+
+
+def _polygon_parts(shapes: Array) -> Array:
+    while (shapely.get_type_id(shapes) >= _MULTIPOINT).any():
+        shapes = shapely.get_parts(shapes)
+    return shapes[(shapely.get_type_id(shapes) == _POLYGON) & ~shapely.is_empty(shapes)]

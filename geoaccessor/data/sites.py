@@ -1,0 +1,104 @@
+"""Places, and what was measured at them, as plugins see them."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from geoaccessor._errors import DataError, some
+from geoaccessor._typing import Array
+from geoaccessor.data.columns import to_numbers
+from geoaccessor.data.crs import transform_coordinates
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Sites:
+    """A table of places.
+
+    Attributes
+    ----------
+    coordinates
+        Shape `(n, 2)`, or `(n, 3)` with `use_z=True`. Easting or longitude comes first.
+    crs
+        The CRS of the coordinates, if they have one.
+    time
+        Shape `(n,)`, in days where the times are dates. None without `time=`.
+    columns
+        The columns that the plugins and the trend asked for, each of shape `(n,)`.
+    labels
+        The rows' labels in the user's table, for error messages.
+    """
+
+    coordinates: Array
+    crs: pyproj.CRS | None = None
+    time: Array | None = None
+    columns: Mapping[Hashable, Array] = field(default_factory=dict)
+    labels: pd.Index | None = None
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+    def __getitem__(self, rows: Any) -> Self:
+        return replace(
+            self,
+            coordinates=self.coordinates[rows],
+            time=None if self.time is None else self.time[rows],
+            columns={name: column[rows] for name, column in self.columns.items()},
+            labels=self._index[rows],
+        )
+
+    def to_crs(self, crs: Any) -> Self:
+        """The same places in another CRS. If either CRS is None, the coordinates stay."""
+        if crs is None or self.crs is None:
+            return self
+        crs = pyproj.CRS.from_user_input(crs)
+        moved = transform_coordinates(self.coordinates, self.crs, crs)
+        return replace(self, coordinates=moved, crs=crs)
+
+    def column(self, name: Hashable) -> Array:
+        """One column. `x` and `y` are the coordinates, unless columns have those names."""
+        if name in self.columns:
+            return self.columns[name]
+        if name in ("x", "y"):
+            return self.coordinates[:, int(name == "y")]
+        raise DataError(f"These sites have no column {name!r}. Add it, with a value at each site.")
+
+    def numbers(self, name: Hashable) -> Array:
+        """One column as floats. Text that is not a number is an error."""
+        return to_numbers(pd.Series(self.column(name), index=self._index), name)
+
+    def name_rows(self, rows: Any) -> str:
+        """The labels of the first few of some rows (a mask or positions), for a message."""
+        return some(self._index[rows])
+
+    @property
+    def _index(self) -> pd.Index:
+        return pd.RangeIndex(len(self)) if self.labels is None else self.labels
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observations:
+    """What a plugin may learn from.
+
+    Attributes
+    ----------
+    sites
+        One for each row of the data; a station with many replicates is repeated.
+    values
+        Shape `(n, variables)`, after any transform; NaN where a variable was not measured. It has
+        no columns where only places are known, as in `distances` and `simulate`.
+    replicates
+        Shape `(n,)`: the number, from 0, of each row's `by=` replicate. None without `by=`.
+    """
+
+    sites: Sites
+    values: Array
+    replicates: Array | None = None
+
+    @classmethod
+    def at(cls, sites: Sites) -> Self:
+        """Places with no values."""
+        return cls(sites=sites, values=np.empty((len(sites), 0)))

@@ -1,0 +1,1 @@
+"""Variograms, the likelihood and its optimiser."""

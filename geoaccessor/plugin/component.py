@@ -1,0 +1,147 @@
+"""Immutable trees of named parameters: what distances, covariances and their pieces share."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from geoaccessor._errors import InvalidModelError
+from geoaccessor.plugin.parameters import Estimate, Parameter
+
+Path = tuple[str | int, ...]
+T = TypeVar("T")
+
+# Fields that only hold the tree together are left out of parameter names.
+_UNNAMED = frozenset({"terms", "distance", "covariance"})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Component:
+    """A named, immutable holder of parameters.
+
+    Subclass it directly for a piece of a plugin. A field that holds a component, or a tuple of
+    them, passes their parameters on under its own name, as in `temporal.shape`.
+    A saved model finds the class again by `kind` and `name`.
+    """
+
+    kind: ClassVar[str] = "piece"
+    name: ClassVar[str] = ""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # @dataclass would otherwise give each subclass a repr that lists every default.
+        if "__repr__" not in vars(cls):
+            cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
+
+    def __post_init__(self) -> None:
+        """Check the parameters. An override must call this."""
+        for key, declared in _declarations(type(self)).items():
+            value, name = getattr(self, key), f"{key} of {self.name or type(self).__name__}"
+            if isinstance(value, Mapping):
+                value = {k: declared.checked(v, f"{k} in {name}") for k, v in value.items()}
+            else:
+                value = declared.checked(value, name)
+            object.__setattr__(self, key, value)
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{field.name}={_brief(getattr(self, field.name))}"
+            for field in dataclasses.fields(self)
+            if field.repr and not _is_default(getattr(self, field.name), field.default)
+        )
+        return f"{self.name or type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """One parameter in a tree of components."""
+
+    path: Path
+    declared: Parameter
+    value: Any
+
+    @property
+    def free(self) -> bool:
+        return isinstance(self.value, Estimate)
+
+    @property
+    def name(self) -> str:
+        *parents, last = self.path
+        return ".".join(map(str, [*(step for step in parents if step not in _UNNAMED), last]))
+
+
+def slots(node: Any, path: Path = ()) -> Iterator[Slot]:
+    """Every parameter at or below a component."""
+    if isinstance(node, tuple):
+        for index, item in enumerate(node):
+            yield from slots(item, (*path, index))
+    elif isinstance(node, Component):
+        declarations = _declarations(type(node))
+        for field in dataclasses.fields(node):
+            value, here = getattr(node, field.name), (*path, field.name)
+            if field.name not in declarations:
+                yield from slots(value, here)
+            elif isinstance(value, Mapping):
+                yield from (Slot((*here, k), declarations[field.name], value[k]) for k in value)
+            else:
+                yield Slot(here, declarations[field.name], value)
+
+
+def assign(node: T, values: Mapping[Path, Any]) -> T:
+    """A copy with new values at some paths. Untouched branches stay the very same objects."""
+    if not values:
+        return node
+    if () in values:
+        return values[()]
+    below: dict[Any, dict[Path, Any]] = {}
+    for path, value in values.items():
+        below.setdefault(path[0], {})[path[1:]] = value
+    tree: Any = node
+    if isinstance(node, tuple):
+        tree = tuple(assign(item, below.get(index, {})) for index, item in enumerate(node))
+    elif isinstance(node, Mapping):
+        tree = {key: assign(item, below.get(key, {})) for key, item in node.items()}
+    else:
+        changes = {key: assign(getattr(node, key), part) for key, part in below.items()}
+        tree = dataclasses.replace(tree, **changes)
+    return tree
+
+
+def require_fixed(node: Component, purpose: str) -> None:
+    if free := [slot.name for slot in slots(node) if slot.free]:
+        raise InvalidModelError(
+            f"{purpose} needs a number for every parameter, but {', '.join(free)} of {node!r} "
+            "would be estimated. Give the values, or take the plugin from a fitted model."
+        )
+
+
+@cache
+def _declarations(cls: type) -> dict[str, Parameter]:
+    return {
+        f.name: f.metadata["parameter"]
+        for f in dataclasses.fields(cls)
+        if "parameter" in f.metadata
+    }
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if isinstance(value, Estimate) or isinstance(default, Estimate):
+        return repr(value) == repr(default)
+    simple = isinstance(value, str | float | int | tuple | Component)
+    return value is default or (simple and repr(value) == repr(default))
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, Estimate | Component | str | int | tuple | list) or value is None:
+        return repr(value)
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key!r}: {_brief(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, np.ndarray) and value.size <= 36:
+        text = np.array2string(value, separator=", ", formatter={"float_kind": _brief})
+        return text.replace("\n", "")
+    return f"<{type(value).__name__}>"

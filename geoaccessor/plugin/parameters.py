@@ -1,0 +1,195 @@
+"""Declaring a parameter, and saying that it is to be estimated."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from geoaccessor._errors import InvalidModelError, require_choice
+
+Scale = Literal["linear", "log", "reciprocal"]
+
+
+class Estimate(float):
+    """Marks a parameter to be estimated, with optional guidance.
+
+    Until a fit replaces it, it stands in as a number: the start, or the plugin's own start.
+
+    Parameters
+    ----------
+    start
+        Where the search begins. By default that is chosen from the data.
+    bounds
+        The lowest and highest value to consider; either may be None. The valid region still holds.
+
+    Examples
+    --------
+    >>> import geoaccessor as ga
+    >>> ga.covariance("matern", smoothness=ga.Estimate(start=1.0, bounds=(0.5, 2.5)))
+    matern(smoothness=Estimate(start=1.0, bounds=(0.5, 2.5)))
+    """
+
+    start: float | None
+    bounds: tuple[float | None, float | None] | None
+
+    def __new__(
+        cls, start: float | None = None, bounds: Sequence[float | None] | None = None
+    ) -> Self:
+        try:
+            start = None if start is None else float(start)
+            low, high = (None if b is None else float(b) for b in _or_open(bounds))
+        except (TypeError, ValueError) as error:
+            raise InvalidModelError(
+                f"Estimate takes a number as start and a pair of numbers as bounds, not "
+                f"start={start!r}, bounds={bounds!r}."
+            ) from error
+        given = [number for number in (low, start, high) if number is not None]
+        if any(map(math.isnan, given)) or given != sorted(given) or low == high is not None:
+            raise InvalidModelError(
+                f"Estimate needs rising bounds with the start between them, not start={start!r}, "
+                f"bounds={bounds!r}. To fix a parameter, give a plain number."
+            )
+        self = super().__new__(cls, math.nan if start is None else start)
+        self.start, self.bounds = start, None if bounds is None else (low, high)
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return standing_at, (float(self), self.start, self.bounds)
+
+    def __repr__(self) -> str:
+        given = (f"{key}={value!r}" for key, value in vars(self).items() if value is not None)
+        return f"Estimate({', '.join(given)})"
+
+
+def _or_open(bounds: Sequence[float | None] | None) -> Sequence[float | None]:
+    return (None, None) if bounds is None else bounds
+
+
+def standing_at(number: float, start: float | None = None, bounds: Any = None) -> Estimate:
+    """An `Estimate` that stands in as `number`, whatever guidance it carries."""
+    estimate = float.__new__(Estimate, number)
+    estimate.start, estimate.bounds = start, bounds
+    return estimate
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's declaration; `parameter` explains the fields."""
+
+    lower: float
+    upper: float
+    starts: tuple[float, ...]
+    search: tuple[float, float]
+    scale: Scale
+    unit: str
+    periodic: bool
+
+    def checked(self, value: Any, name: str) -> Any:
+        """The value as a float, an `Estimate` or a covariance matrix, or else an error."""
+        if value is None:
+            return standing_at(self.starts[0])
+        if isinstance(value, Estimate):
+            low, high = value.bounds or (None, None)
+            if (low is not None and low > self.upper) or (high is not None and high < self.lower):
+                raise InvalidModelError(f"{name} {self._limits()}, which {value!r} rules out.")
+            start = self.starts[0] if value.start is None else self.checked(value.start, name)
+            return standing_at(start, value.start, value.bounds)
+        if self.unit == "variance" and not isinstance(value, float) and np.ndim(value) == 2:
+            return _checked_matrix(value, name)
+        if isinstance(value, str | bool) or np.ndim(value) or not hasattr(value, "__float__"):
+            raise InvalidModelError(
+                f"{name} must be a number or ga.Estimate(...), not {value!r}. "
+                "Leave it out to estimate it."
+            )
+        number = float(value)
+        inside = self.periodic or self.lower <= number <= self.upper
+        finite = math.isfinite(number) or self.scale == "reciprocal"
+        if not (inside and finite) or (number == 0 and self._excludes_zero):
+            raise InvalidModelError(f"{name} {self._limits()}, not {number:g}.")
+        return number
+
+    @property
+    def _excludes_zero(self) -> bool:
+        return self.scale != "linear" and self.unit != "variance"
+
+    def _limits(self) -> str:
+        above = "above" if self.lower == 0 and self._excludes_zero else "at least"
+        if math.isfinite(self.upper):
+            return f"must be {above} {self.lower:g} and at most {self.upper:.10g}"
+        finite = "" if self.scale == "reciprocal" else "finite and "
+        return f"must be {finite}{above} {self.lower:g}"
+
+
+def parameter(
+    *,
+    lower: float = 0.0,
+    upper: float = math.inf,
+    start: float | Sequence[float] | None = None,
+    search: tuple[float, float] | None = None,
+    scale: Scale | None = None,
+    unit: str = "",
+    periodic: bool = False,
+    fixed: bool = False,
+) -> Any:
+    """Declare a field of a plugin as a parameter: a number fixes it, else it is estimated.
+
+    The field may also hold a dict of names to numbers or `Estimate`s: a family of parameters with
+    one declaration, such as a coefficient for each covariate.
+
+    Parameters
+    ----------
+    lower, upper
+        The values that the parameter may take.
+    start
+        Where an estimate begins. Give several where the likelihood may have several optima.
+    search
+        The part of `lower` to `upper` in which to estimate; by default all of it, up to a factor
+        or a distance of 1,000 from the start.
+    scale
+        The coordinate for the search: `"linear"`, `"log"` or `"reciprocal"` (which reaches
+        infinity). By default it is `"log"`, unless the limits are finite and include 0.
+    unit
+        A label for the summary. Three units also make `start` and `search` multiples of a size
+        taken from the data: `"distance"` and `"time"` (their extent), and `"variance"`.
+        A covariance must be proportional to its one parameter of unit `"variance"`.
+    periodic
+        Whether `upper` wraps round to `lower`, as an angle does.
+    fixed
+        Whether the parameter stays at `start` unless the user passes `Estimate()`.
+    """
+    if scale is None:
+        scale = "log" if lower > 0 or (lower == 0 and upper == math.inf) else "linear"
+    require_choice("scale", scale, ("linear", "log", "reciprocal"))
+    if start is None:
+        start = 1.0 if lower < 1.0 < upper else (lower + min(upper, 3 * lower + 2)) / 2
+    starts = tuple(float(number) for number in np.atleast_1d(start))
+    if not all(lower <= number <= upper for number in starts):
+        raise InvalidModelError(f"start={start!r} lies outside the limits {lower} to {upper}.")
+    if search is None:
+        far = (starts[0] - 1e3, starts[0] + 1e3)
+        if scale != "linear":
+            far = (starts[0] / 1e3, starts[0] * 1e3 if scale == "log" else math.inf)
+        is_open = not math.isfinite(lower) or (lower == 0 and scale != "linear")
+        search = (far[0] if is_open else lower, upper if math.isfinite(upper) else far[1])
+    declared = Parameter(lower, upper, starts, search, scale, unit, periodic)
+    default = starts[0] if fixed else standing_at(starts[0])
+    return dataclasses.field(default=default, metadata={"parameter": declared})
+
+
+def _checked_matrix(value: Any, name: str) -> Any:
+    matrix = np.array(value, dtype=float)
+    square = matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all()
+    if square:
+        size = np.sqrt(np.abs(np.diag(matrix)))
+        size[size == 0] = 1.0
+        unit = matrix / np.outer(size, size)
+    if not square or not np.allclose(unit, unit.T) or np.linalg.eigvalsh(unit)[0] < -1e-10:
+        raise InvalidModelError(
+            f"{name} must be a symmetric, positive semi-definite matrix, not {matrix.tolist()}. "
+            "Make the cross terms equal and smaller, or leave it out to estimate it."
+        )
+    matrix.flags.writeable = False
+    return matrix

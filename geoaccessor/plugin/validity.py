@@ -1,0 +1,125 @@
+"""What plugins declare about themselves, and the one rule that pairs them."""
+
+import math
+from dataclasses import dataclass
+
+# Lets an estimate sit on the edge of the valid region in spite of round-off.
+_SLACK = 1 + 4e-16
+
+
+@dataclass(frozen=True, kw_only=True)
+class DistanceValidity:
+    """What is proven of a distance `d`. The default claims nothing.
+
+    Attributes
+    ----------
+    max_power
+        `d**p` is conditionally negative definite for every `p` up to this.
+    euclidean_dim
+        `d` is the straight-line distance in a space of this many dimensions.
+    sphere_radius
+        `d` is the great-circle distance on a sphere of this radius.
+    """
+
+    max_power: float | None = None
+    euclidean_dim: int | None = None
+    sphere_radius: float | None = None
+
+    def __str__(self) -> str:
+        claims = {
+            "d^p is conditionally negative definite up to p = {:.6g}": self.max_power or None,
+            "Euclidean in {} dimensions": self.euclidean_dim,
+            "the geodesic of a sphere": self.sphere_radius,
+        }
+        return _listed(claims)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CovarianceValidity:
+    """What is proven of a covariance. The default claims nothing.
+
+    Attributes
+    ----------
+    needs_power
+        It is a completely monotone function of `d**needs_power`.
+    max_dim
+        It is valid in Euclidean spaces up to this dimension, which may be `math.inf`.
+    on_sphere
+        It is valid with the great-circle distance...
+    min_radius
+        ...on spheres of at least this radius.
+    intrinsic
+        It is a variogram without a sill, and `between` returns minus the semivariance.
+    """
+
+    needs_power: float | None = None
+    max_dim: float | None = None
+    on_sphere: bool = False
+    min_radius: float = 0.0
+    intrinsic: bool = False
+
+    def __str__(self) -> str:
+        unlimited = self.max_dim == math.inf
+        dimensions = "of any dimension" if unlimited else "up to {:g} dimensions"
+        limit = " while its support is at most half way round" if self.min_radius else ""
+        claims = {
+            "valid where d^{:.6g} is conditionally negative definite": self.needs_power,
+            f"valid in Euclidean space {dimensions}": self.max_dim,
+            f"valid on the sphere{limit}": self.on_sphere or None,
+        }
+        return _listed(claims)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether a covariance is proven valid with a distance. It is true or false as `valid` is.
+
+    Attributes
+    ----------
+    valid
+        Whether the pair is proven. With parameters left to estimate: whether it is for some values.
+    reason
+        The proof, or what is missing and which choices would work.
+    disproven
+        Whether a counter-example was found. A pair may be neither proven nor disproven.
+    """
+
+    valid: bool
+    reason: str
+    disproven: bool = False
+
+    def __bool__(self) -> bool:
+        return self.valid
+
+    def __str__(self) -> str:
+        return self.reason
+
+
+def raised(distance: DistanceValidity, power: float) -> DistanceValidity:
+    """What remains proven of a distance once it is raised to `power`."""
+    max_power = 2.0 if distance.euclidean_dim is not None else distance.max_power
+    if power == 1:
+        return DistanceValidity(**{**vars(distance), "max_power": max_power})
+    return DistanceValidity(max_power=max_power / power if max_power else None)
+
+
+def proof(distance: DistanceValidity, covariance: CovarianceValidity) -> str | None:
+    """Why the pair is valid, or None where no theorem covers it."""
+    needs, has = covariance.needs_power, distance.max_power
+    if needs is not None and has is not None and needs <= has * _SLACK:
+        return (
+            f"the covariance needs d^{needs:.6g} to be conditionally negative definite, "
+            f"which holds up to d^{has:.6g}"
+        )
+    dim, max_dim = distance.euclidean_dim, covariance.max_dim
+    if dim is not None and max_dim is not None and dim <= max_dim:
+        return f"the distance is Euclidean in {dim} dimensions, where the covariance is valid"
+    radius = distance.sphere_radius
+    if radius is not None and covariance.on_sphere and covariance.min_radius <= radius:
+        return "the distance is the geodesic of a sphere, where the covariance is valid"
+    return None
+
+
+def _listed(claims: dict[str, float | None]) -> str:
+    made = [text.format(value) for text, value in claims.items() if value is not None]
+    return "; ".join(made) or "nothing is proven"

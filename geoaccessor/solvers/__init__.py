@@ -1,0 +1,1 @@
+"""Exact and nearest-neighbour linear algebra, behind one interface."""

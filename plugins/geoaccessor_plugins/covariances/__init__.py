@@ -1,0 +1,26 @@
+"""The built-in covariances, one to a module."""
+
+import geoaccessor as ga
+from geoaccessor_plugins.covariances.cauchy import Cauchy
+from geoaccessor_plugins.covariances.exponential import Exponential
+from geoaccessor_plugins.covariances.gaussian import Gaussian
+from geoaccessor_plugins.covariances.matern import Matern
+from geoaccessor_plugins.covariances.power import Power
+from geoaccessor_plugins.covariances.powered_exponential import PoweredExponential
+from geoaccessor_plugins.covariances.rational_quadratic import RationalQuadratic
+from geoaccessor_plugins.covariances.spherical import Spherical
+from geoaccessor_plugins.covariances.wave import Wave
+from geoaccessor_plugins.covariances.wendland import Wendland
+
+COVARIANCES: list[type[ga.Covariance]] = [
+    Exponential,
+    Gaussian,
+    Matern,
+    PoweredExponential,
+    Cauchy,
+    RationalQuadratic,
+    Spherical,
+    Wendland,
+    Wave,
+    Power,
+]

@@ -1,0 +1,19 @@
+from dataclasses import dataclass
+
+import numpy as np
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wave(ga.Covariance):
+    """`sin(t) / t`, with `t = distance / range`: the hole effect."""
+
+    name = "wave"
+
+    def validity(self) -> ga.CovarianceValidity:
+        return ga.CovarianceValidity(max_dim=3)
+
+    def correlation(self, t: Array) -> Array:
+        return np.sinc(t / np.pi)

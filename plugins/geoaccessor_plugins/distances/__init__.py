@@ -1,0 +1,20 @@
+"""The built-in distances, one to a module."""
+
+import geoaccessor as ga
+from geoaccessor_plugins.distances.alpha_norm import AlphaNorm
+from geoaccessor_plugins.distances.anisotropic import Anisotropic
+from geoaccessor_plugins.distances.axis import Axis
+from geoaccessor_plugins.distances.chordal import Chordal
+from geoaccessor_plugins.distances.euclidean import Euclidean
+from geoaccessor_plugins.distances.great_circle import GreatCircle
+from geoaccessor_plugins.distances.time import Time
+
+DISTANCES: list[type[ga.Distance]] = [
+    Euclidean,
+    AlphaNorm,
+    Anisotropic,
+    Axis,
+    GreatCircle,
+    Chordal,
+    Time,
+]

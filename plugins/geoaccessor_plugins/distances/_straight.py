@@ -1,0 +1,37 @@
+"""What all distances share that are a straight line in some space."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+
+
+def straight_line(a: Array, b: Array) -> Array:
+    # Axis by axis: NumPy is slow at reducing a short last axis.
+    total = np.square(a[..., 0] - b[..., 0])
+    for axis in range(1, a.shape[-1]):
+        total += np.square(a[..., axis] - b[..., axis])
+    return np.sqrt(total)
+
+
+def project(coordinates: Array, directions: list[Array]) -> Array:
+    """Coordinates along each direction. Unlike `@`, equal points always give equal bits."""
+    along = [sum(coordinates[..., i] * step for i, step in enumerate(d)) for d in directions]
+    return np.stack(along, axis=-1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StraightLine(ga.Distance):
+    """The Euclidean distance between the plugin's `search_coordinates`."""
+
+    def validity(self, ndim: int) -> ga.DistanceValidity:
+        return ga.DistanceValidity(max_power=2.0, euclidean_dim=ndim)
+
+    def between(self, a: Array, b: Array) -> Array:
+        return straight_line(self.search_coordinates(a), self.search_coordinates(b))
+
+    def pairwise(self, a: Array, b: Array) -> Array:
+        return scipy.spatial.distance.cdist(self.search_coordinates(a), self.search_coordinates(b))

@@ -1,0 +1,50 @@
+from dataclasses import dataclass
+
+import numpy as np
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._straight import StraightLine, project
+from geoaccessor_plugins.distances.axis import azimuth_parameter
+
+
+@dataclass(frozen=True, kw_only=True)
+class Anisotropic(StraightLine):
+    """Geometric anisotropy, `‖Ah‖`. The covariance's `range` is the one along the main axis.
+
+    Parameters
+    ----------
+    azimuth
+        The direction of the longest range, in degrees clockwise from north.
+    ratio
+        The range across that direction, over the longest.
+    vertical_ratio
+        In three dimensions, the range along the third axis over that along the main axis.
+    dip, roll
+        In three dimensions, the degrees by which the main axis points below the horizontal, and
+        by which the other two turn about it. They are 0 unless given or set to `ga.Estimate()`.
+    """
+
+    name = "anisotropic"
+    azimuth: float = azimuth_parameter()
+    ratio: float = ga.parameter(upper=1.0, start=0.6, search=(1e-3, 1.0), scale="log")
+    vertical_ratio: float = ga.parameter(start=(0.5, 0.05, 0.005), search=(1e-6, 1e3))
+    dip: float = ga.parameter(lower=-90.0, upper=90.0, start=0.0, unit="degrees", fixed=True)
+    roll: float = ga.parameter(lower=-90.0, upper=90.0, start=0.0, unit="degrees", fixed=True)
+
+    def idle_parameters(self, ndim: int) -> tuple[str, ...]:
+        return ("vertical_ratio", "dip", "roll") if ndim < 3 else ()
+
+    def search_coordinates(self, coordinates: Array) -> Array:
+        azimuth, dip, roll = np.radians([self.azimuth, self.dip, self.roll])
+        main = np.array([np.sin(azimuth), np.cos(azimuth), 0.0])
+        across = np.array([np.cos(azimuth), -np.sin(azimuth), 0.0])
+        if coordinates.shape[-1] == 2:
+            return project(coordinates, [main[:2], across[:2] / self.ratio])
+        main, third = _turn(main, np.array([0.0, 0.0, 1.0]), -dip)
+        across, third = _turn(across, third, roll)
+        return project(coordinates, [main, across / self.ratio, third / self.vertical_ratio])
+
+
+def _turn(u: Array, v: Array, angle: float) -> tuple[Array, Array]:
+    return np.cos(angle) * u + np.sin(angle) * v, np.cos(angle) * v - np.sin(angle) * u

@@ -1,0 +1,10 @@
+from dataclasses import dataclass
+
+from geoaccessor_plugins.distances._straight import StraightLine
+
+
+@dataclass(frozen=True, kw_only=True)
+class Euclidean(StraightLine):
+    """The straight line, in the units of the CRS."""
+
+    name = "euclidean"

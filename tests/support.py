@@ -1,0 +1,48 @@
+"""Data for the tests: the shared reference files, and fields simulated without the library."""
+
+import os
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+UTM = "EPSG:32631"
+
+
+def shared(name):
+    """The path of a reference file. Without it a test is skipped, or fails in CI."""
+    path = SHARED / name
+    if not path.exists():
+        reason = f"the reference file ../shared/{name} is absent"
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    return path
+
+
+def read_points(name, crs=None):
+    table = pd.read_csv(shared(name))
+    x, y = ("lon", "lat") if "lon" in table else ("x", "y")
+    return points(table[[x, y]].to_numpy(), crs, **table.drop(columns=[x, y]))
+
+
+def points(coordinates, crs=UTM, /, **columns):
+    geometry = gpd.points_from_xy(*np.asarray(coordinates, dtype=float).T)
+    return gpd.GeoDataFrame(columns, geometry=geometry, crs=crs)
+
+
+def draw(covariance, rng, size=None):
+    """Gaussian draws with a covariance matrix, by plain NumPy."""
+    shape = (len(covariance),) if size is None else (len(covariance), size)
+    return np.linalg.cholesky(covariance) @ rng.standard_normal(shape)
+
+
+def field(n, seed=0, range_=200.0, nugget=0.05, side=1000.0):
+    """Column `z`: an exponential field of sill 1 and mean 10, at random sites in a square."""
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform(0, side, (n, 2))
+    covariance = np.exp(-cdist(xy, xy) / range_) + nugget * np.eye(n)
+    return points(xy, z=10 + draw(covariance, rng))

@@ -7,7 +7,11 @@ from geoaccessor_plugins.distances.axis import Axis
 from geoaccessor_plugins.distances.chordal import Chordal
 from geoaccessor_plugins.distances.euclidean import Euclidean
 from geoaccessor_plugins.distances.great_circle import GreatCircle
+from geoaccessor_plugins.distances.matrix import Matrix
+from geoaccessor_plugins.distances.network import Network
+from geoaccessor_plugins.distances.region import Region
 from geoaccessor_plugins.distances.time import Time
+from geoaccessor_plugins.distances.water import Water
 
 DISTANCES: list[type[ga.Distance]] = [
     Euclidean,
@@ -16,5 +20,9 @@ DISTANCES: list[type[ga.Distance]] = [
     Axis,
     GreatCircle,
     Chordal,
+    Water,
+    Network,
+    Matrix,
+    Region,
     Time,
 ]

@@ -1,0 +1,132 @@
+"""What the distances share whose paths are confined to a geometry: water, or lines."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pyproj
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.distance import Embeddable, State
+from geoaccessor_plugins.distances._embedding.plane import Plane
+
+# A gap below this share of the default `snap` is round-off: the site is on the geometry.
+_ROUND_OFF = 1e-3
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Confined(Embeddable):
+    """A distance that prepares its geometry once for each CRS of samples, and snaps sites to it.
+
+    The state also holds the fields of the `Plane` as `plane`, and the default `snap`.
+    """
+
+    _medium: ClassVar[str]
+    snap: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        number = isinstance(self.snap, Real) and not isinstance(self.snap, bool)
+        if self.snap is not None and not (number and self.snap >= 0):
+            raise ga.InvalidModelError(
+                f"snap is the farthest that a site may be moved onto {self._medium}, so it must be "
+                f"a length of 0 or more, not {self.snap!r}."
+            )
+
+    def learn(self, observations: ga.Observations) -> Self:
+        sites = observations.sites
+        learned = replace(self, state=self._state_for(sites.crs))
+        learned._check_samples(sites)
+        learned._warn_if_poor()
+        return learned
+
+    def coordinates(self, sites: ga.Sites) -> Array:
+        if self.state is None:
+            return replace(self, state=self._state_for(sites.crs)).coordinates(sites)
+        places, gaps = self._snapped(self._in_plane(sites), self._snap_limit)
+        found = self._coordinates(places[gaps < np.inf])
+        coordinates = np.full((len(sites), found.shape[1]), np.nan)
+        coordinates[gaps < np.inf] = found
+        return coordinates
+
+    def unit(self, crs: pyproj.CRS | None) -> str:
+        if self.state is not None or self._prepared:
+            return super().unit(Plane(*self._known["plane"]).crs)
+        return "m" if crs is not None and crs.is_geographic else super().unit(crs)
+
+    def _build(self, crs: pyproj.CRS | None) -> State:
+        """The state for samples in `crs`. This is the heavy work."""
+        raise NotImplementedError
+
+    def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
+        """Rows that tell the nearest place to each point, and how far it is (inf past `limit`)."""
+        raise NotImplementedError
+
+    def _coordinates(self, places: Array) -> Array:
+        """The coordinates of some rows of `_snapped`."""
+        raise NotImplementedError
+
+    @cached_property
+    def _prepared(self) -> list[State]:
+        """All that was built for this object, with the latest to be used last."""
+        return [] if self.state is None else [self.state]
+
+    @property
+    def _known(self) -> State:
+        if self.state is not None:
+            return self.state
+        return self._prepared[-1] if self._prepared else self._state_for(None)
+
+    def _state_for(self, crs: pyproj.CRS | None) -> State:
+        crs = crs or self._own_crs()
+        options = [self.embed, self.ndim]
+        for state in self._prepared:
+            if Plane(*state["plane"]).assumed == crs and list(state["options"]) == options:
+                break
+        else:
+            state = {**self._build(crs), "options": options}
+        self._prepared[:] = [*(other for other in self._prepared if other is not state), state]
+        return state
+
+    def _own_crs(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def _snap_limit(self) -> float:
+        usual = self._known["snap"]
+        return usual if self.snap is None else max(float(self.snap), _ROUND_OFF * usual)
+
+    def _in_plane(self, sites: ga.Sites) -> Array:
+        if sites.coordinates.shape[1] > 2:
+            raise ga.DataError(f"The {self.name} distance cannot use z. Leave out use_z.")
+        return Plane(*self._known["plane"]).points(sites.coordinates, sites.crs)
+
+    def _check_samples(self, sites: ga.Sites) -> None:
+        _, gaps = self._snapped(self._in_plane(sites), math.inf)
+        limit = self._snap_limit
+        if (far := gaps > limit).any():
+            raise ga.DataError(
+                f"{_samples(far)} too far from {self._medium} to be snapped to it: up to "
+                f"{self._length(gaps.max())}, and snap is {self._length(limit)}. See rows "
+                f"{sites.name_rows(far)}. {self._mend()}"
+            )
+        if (moved := gaps > _ROUND_OFF * self._known["snap"]).any():
+            ga.warn(
+                f"{_samples(moved)} just off {self._medium}, by up to {self._length(gaps.max())}, "
+                f"and snapped to the nearest point of it. See rows {sites.name_rows(moved)}."
+            )
+
+    def _mend(self) -> str:
+        return "Check their coordinates and the CRS, drop them, or raise snap."
+
+    def _length(self, length: float) -> str:
+        digits = f"{length:,.0f}" if length >= 100 else f"{length:.3g}"
+        return f"{digits} {self.unit(None)}".strip()
+
+
+def _samples(rows: Array) -> str:
+    return "1 sample is" if rows.sum() == 1 else f"{rows.sum():,} samples are"

@@ -1,0 +1,142 @@
+"""What the distances share that may be replaced by a straight line in an embedding."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
+from geoaccessor_plugins.distances._straight import straight_line
+
+# A bare ring, the plainest shape that no Euclidean space holds, has a stress of about 0.12.
+POOR_STRESS = 0.15
+
+State = Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Embeddable(ga.Distance):
+    """A distance over separate parts, either as it is or embedded.
+
+    The first coordinate is the number of a site's part. In an embedding the rest are its place
+    there; otherwise they are the subclass's own.
+
+    The state holds `span`, a length beyond any distance within a part. That of an embedding also
+    holds its `ndim`, and the fields of the `Pairs` that tell how faithful it is as `pairs`.
+    """
+
+    planar = False
+    # The base class compares its own fields alone, which would make any two of these equal.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    embed: bool | None = None
+    ndim: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.embed, bool | np.bool_ | None):
+            raise ga.InvalidModelError(f"embed must be True or False, not {self.embed!r}.")
+        if self.ndim is None:
+            return
+        if isinstance(self.ndim, bool) or not isinstance(self.ndim, Integral) or self.ndim < 1:
+            raise ga.InvalidModelError(
+                f"ndim must be a whole number of at least 1, not {self.ndim!r}. "
+                "Leave it out to have it chosen."
+            )
+        if self.embed is not None and not self.embed:
+            raise ga.InvalidModelError(
+                "ndim is the dimension of an embedding. Pass embed=True, or leave ndim out."
+            )
+
+    @property
+    def stress(self) -> float:
+        """The root mean square of the embedded distances' relative errors; 0 is perfect."""
+        return self._pairs().stress
+
+    def errors(self) -> pd.DataFrame:
+        """The relative errors of the embedded distances, by bands of the true distance.
+
+        The columns are the number of `pairs`, their mean error (`bias`, negative where the
+        embedding is too short), its root mean square (`rms`), and the size that 95% of the errors
+        stay within (`p95`).
+        """
+        return self._pairs().by_distance()
+
+    def plot_shepard(self, ax: Any = None) -> Any:
+        """Plot embedded against true distances, on `ax` or on new Matplotlib axes. Returns them."""
+        return self._pairs().plot(ax, self.unit(None))
+
+    def validity(self, ndim: int) -> ga.DistanceValidity:
+        if self._embedded:
+            return ga.DistanceValidity(max_power=2.0, euclidean_dim=self._known["ndim"])
+        return self._plain_validity()
+
+    def between(self, a: Array, b: Array) -> Array:
+        within = straight_line(a[..., 1:], b[..., 1:]) if self._embedded else self._plain(a, b)
+        return np.where(np.abs(a[..., 0] - b[..., 0]) > 0, np.inf, within)
+
+    def pairwise(self, a: Array, b: Array) -> Array:
+        if not self._embedded:
+            return super().pairwise(a, b)
+        distances = scipy.spatial.distance.cdist(a[:, 1:], b[:, 1:])
+        distances[(a[:, :1] < b[:, 0]) | (a[:, :1] > b[:, 0])] = np.inf
+        return distances
+
+    def search_coordinates(self, coordinates: Array) -> Array:
+        points = (coordinates[..., 1:] if self._embedded else self._rough(coordinates)).copy()
+        points[..., 0] += 4 * self._known["span"] * coordinates[..., 0]
+        return points
+
+    def describe(self) -> list[str]:
+        if not self._embedded:
+            return []
+        pairs, ndim = self._pairs(), self._known["ndim"]
+        return [
+            f"embedded in {ndim} dimension{'s' * (ndim > 1)}: stress {pairs.stress:.1%}, "
+            f"95% of distances within {pairs.worst():.1%}"
+        ]
+
+    @property
+    def _embedded(self) -> bool:
+        return bool(self.embed)
+
+    @property
+    def _known(self) -> State:
+        """The state or, before `learn`, what it would be without samples."""
+        raise NotImplementedError
+
+    def _plain_validity(self) -> ga.DistanceValidity:
+        return ga.DistanceValidity()
+
+    def _plain(self, a: Array, b: Array) -> Array:
+        """`between` without an embedding. What it gives for separate parts is ignored."""
+        raise NotImplementedError
+
+    def _rough(self, coordinates: Array) -> Array:
+        """`search_coordinates` within a part, without an embedding."""
+        raise NotImplementedError
+
+    def _pairs(self) -> Pairs:
+        if not self._embedded:
+            raise ga.GeostatError(
+                f"This {self.name} distance is not embedded, so it has no errors of embedding to "
+                "show. Pass embed=True to embed it."
+            )
+        return Pairs(*self._known["pairs"])
+
+    def _warn_if_poor(self) -> None:
+        if self._embedded and (pairs := self._pairs()).stress > POOR_STRESS:
+            freer = "Raise ndim or leave it out" if self.ndim else "Compare by cross-validation"
+            ga.warn(
+                f"The embedding of the {self.name} distance is poor: its stress is "
+                f"{pairs.stress:.0%}, and 5% of distances are off by over {pairs.worst():.0%}. "
+                f"The model is valid, but follows the true distances loosely. {freer}, and see "
+                "the distance's errors() and plot_shepard()."
+            )

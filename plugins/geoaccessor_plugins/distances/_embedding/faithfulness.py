@@ -1,0 +1,79 @@
+"""How close embedded distances are to the true ones, judged on a sample of pairs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.graphs import Links
+
+_SOURCES, _TARGETS = 40, 1000
+# The shares of the pairs, nearest first, at which the table of errors starts a new row.
+_BANDS = (0.0, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0)
+
+
+class Pairs(NamedTuple):
+    """The true and the embedded distances of some pairs of connected, distinct places."""
+
+    true: Array
+    embedded: Array
+
+    @classmethod
+    def of(cls, true: Array, embedded: Array) -> Self:
+        kept = (true > 0) & (true < np.inf)
+        return cls(true[kept], embedded[kept])
+
+    @classmethod
+    def drawn(cls, graph: Links, masses: Array, place: Callable[[Array], Array]) -> Self:
+        """Pairs of nodes drawn by their `masses`, which `place` embeds as it would any site."""
+        rng = np.random.default_rng(0)
+        nodes = rng.choice(graph.size, _TARGETS, p=masses / masses.sum())
+        sources = ga.progress(nodes[:_SOURCES], "Checking the embedding")
+        true = np.array([graph.paths(source)[nodes] for source in sources])
+        points = place(nodes)
+        return cls.of(true, np.linalg.norm(points[:_SOURCES, None] - points, axis=2))
+
+    @property
+    def errors(self) -> Array:
+        return self.embedded / self.true - 1
+
+    @property
+    def stress(self) -> float:
+        return float(np.sqrt(np.mean(self.errors**2))) if len(self.true) else 0.0
+
+    def worst(self) -> float:
+        """The relative error that 95% of the pairs stay within."""
+        return float(np.quantile(np.abs(self.errors), 0.95)) if len(self.true) else 0.0
+
+    def by_distance(self) -> pd.DataFrame:
+        edges = np.unique(np.quantile(self.true if len(self.true) else 1.0, _BANDS[1:]))
+        bands = pd.cut(self.true, [0.0, *edges])
+        errors = pd.Series(self.errors).groupby(bands, observed=True)
+        table = {
+            "pairs": errors.size(),
+            "bias": errors.mean(),
+            "rms": errors.apply(lambda band: np.sqrt((band**2).mean())),
+            "p95": errors.apply(lambda band: band.abs().quantile(0.95)),
+        }
+        return pd.DataFrame(table).rename_axis("distance")
+
+    def plot(self, ax: Any, unit: str) -> Any:
+        if ax is None:
+            try:
+                import matplotlib.pyplot as plt
+            except ImportError as error:
+                raise ImportError(
+                    "This needs matplotlib, from the extra geoaccessor[plot]. "
+                    'In a clone of geoaccessor, run: pip install ".[plot]"'
+                ) from error
+            _, ax = plt.subplots()
+        opacity = float(np.clip(3000 / max(len(self.true), 1), 0.1, 1.0))
+        ax.scatter(self.true, self.embedded, s=4, alpha=opacity, linewidths=0, rasterized=True)
+        ax.axline((0, 0), slope=1, color="black", linewidth=0.8)
+        unit = f" ({unit})" if unit else ""
+        ax.set(xlabel=f"true distance{unit}", ylabel=f"embedded distance{unit}", aspect="equal")
+        ax.set_title(f"Stress {self.stress:.1%}")
+        return ax

@@ -1,0 +1,189 @@
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.atlas import Atlas, chart, landmark_counts
+from geoaccessor_plugins.distances._embedding.confined import Confined
+from geoaccessor_plugins.distances._embedding.distance import State
+from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
+from geoaccessor_plugins.distances._embedding.graphs import Links, tabulated
+from geoaccessor_plugins.distances._embedding.plane import Plane, read_shapes, unwrapped
+from geoaccessor_plugins.distances.network.edges import ALONG, PART, Circuit, Edges, X, Y
+
+# Lines that come within this share of the network's extent of each other are meant to meet.
+_TOUCHING = 1e-9
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Network(Confined):
+    """The distance along lines, such as rivers or roads. They join wherever they touch or cross.
+
+    Path length on a tree, and resistance on any network, are of negative type, so the exponential
+    covariance is valid with them and the Gaussian is not. Nothing is proven of path length where
+    there are loops, so it is embedded in a Euclidean space, as the water distance is. Separate
+    networks have no covariance.
+
+    Lengths are in the unit of the samples' CRS, or in metres if that is geographic.
+
+    Parameters
+    ----------
+    lines
+        Lines in a GeoDataFrame or GeoSeries of any CRS, or Shapely geometry in that of the samples.
+    metric
+        `"path"` is the length of the shortest route. `"resistance"` takes the lines as wires, so
+        that several routes bring two places closer than one does. On a tree they are equal.
+    embed
+        Whether to embed the path lengths; by default, where there are loops. True admits smooth
+        covariances on a tree. False keeps the exact lengths, which loops leave unproven.
+    ndim
+        The dimension of the embedding. By default it rises, up to 12, while that helps.
+    snap
+        How far a site may be moved to the nearest line. By default it is 1% of the diagonal of the
+        lines' bounding box. Farther off, a sample is an error and a target gets NaN.
+
+    Examples
+    --------
+    >>> import shapely, geoaccessor as ga
+    >>> river = shapely.MultiLineString([[(0, 0), (0, 9)], [(0, 5), (4, 8)]])
+    >>> along = ga.distance("network", lines=river)
+    >>> ga.check(along, "exponential").valid, ga.check(along, "gaussian").valid
+    (True, False)
+    """
+
+    name = "network"
+    _medium = "the network"
+    lines: Any = None
+    metric: str = "path"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lines is None:
+            raise ga.InvalidModelError(
+                'The network distance needs lines, as in ga.distance("network", lines=rivers).'
+            )
+        if self.metric not in ("path", "resistance"):
+            raise ga.InvalidModelError(
+                f"metric={self.metric!r} is not known. Choose from 'path', 'resistance'."
+            )
+        if self.metric == "resistance" and (self.embed or self.ndim):
+            raise ga.InvalidModelError(
+                "Only path lengths are embedded. Leave out embed and ndim; for a smooth "
+                "covariance of the resistance, pass power=0.5, which makes it Euclidean."
+            )
+
+    def describe(self) -> list[str]:
+        edges = self._edges
+        shape = f"{edges.loops:,} loop{'s' * (edges.loops > 1)}" if edges.loops else "no loops"
+        count = int(edges.parts.max()) + 1
+        separate = [f"{count:,} separate networks, with no covariance between them"] * (count > 1)
+        measure = "path length" if self.metric == "path" else "resistance"
+        lines = f"{measure} along {self._length(edges.lengths.sum())} of lines with {shape}"
+        return [lines, *super().describe(), *separate]
+
+    @property
+    def _embedded(self) -> bool:
+        return "atlas" in self._known
+
+    @property
+    def _edges(self) -> Edges:
+        return Edges(*self._known["edges"])
+
+    @property
+    def _unbranched(self) -> bool:
+        """Whether each part is one open line, and so as good as straight."""
+        return len(self._edges.xy) == 2 * len(self._edges.ends) and not self._known["loops"]
+
+    def _own_crs(self) -> pyproj.CRS | None:
+        return getattr(self.lines, "crs", None)
+
+    def _build(self, crs: pyproj.CRS | None) -> State:
+        # Joined before they are projected, which would move a line's end off the line it meets.
+        lines = _joined(unwrapped(read_shapes(self.lines, "lines"), crs, "lines"))
+        plane = Plane.around(lines, crs)
+        edges = Edges.of(plane.shapes(lines))
+        west, south, east, north = shapely.total_bounds(edges.lines)
+        state = {
+            "plane": tuple(plane),
+            "edges": tuple(edges),
+            "loops": edges.loops,
+            "span": float(edges.lengths.sum()),
+            "snap": 0.01 * float(np.hypot(east - west, north - south)),
+        }
+        needed = self.embed is None and self.metric == "path" and edges.loops > 0
+        return {**state, **_embed(edges, self.ndim)} if self.embed or self.ndim or needed else state
+
+    def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
+        return self._edges.snap(xy, limit)
+
+    def _coordinates(self, places: Array) -> Array:
+        if self._embedded:
+            points = Atlas(*self._known["atlas"]).place(
+                places[:, [X, Y]], self._edges.links(places)
+            )
+            return np.column_stack([places[:, PART], points])
+        return Circuit(self._edges).complete(places) if self._resistive else places
+
+    @property
+    def _resistive(self) -> bool:
+        return self.metric == "resistance" and self._known["loops"] > 0
+
+    def _plain_validity(self) -> ga.DistanceValidity:
+        if self._unbranched:
+            return ga.DistanceValidity(max_power=2.0, euclidean_dim=1)
+        proven = self._resistive or not self._known["loops"]
+        return ga.DistanceValidity(max_power=1.0 if proven else None)
+
+    def _plain(self, a: Array, b: Array) -> Array:
+        if self._unbranched:
+            return np.abs(a[..., ALONG] - b[..., ALONG])
+        table = Circuit(self._edges).resistances if self._resistive else self._edges.paths
+        return tabulated(table, a, b)
+
+    def _rough(self, coordinates: Array) -> Array:
+        return coordinates[..., [ALONG] if self._unbranched else [X, Y]]
+
+
+def _joined(shapes: gpd.GeoSeries) -> gpd.GeoSeries:
+    """The lines cut where they meet, and run together from one junction to the next."""
+    shapes = shapes[shapely.get_num_coordinates(shapes.to_numpy()) > 0]
+    if others := set(shapes.geom_type) - {"LineString", "MultiLineString", "LinearRing"}:
+        raise ga.DataError(
+            f"lines must hold lines alone, but has a {' and a '.join(sorted(others))}. Drop those "
+            "rows. For polygons of water, use the water distance."
+        )
+    if not shapely.length(shapes.to_numpy()).sum():
+        raise ga.DataError("lines holds no line with a length. Check what was read or selected.")
+    west, south, east, north = shapes.total_bounds
+    # A power of two, so that rounding to it leaves round coordinates as they are.
+    grid = 2.0 ** np.ceil(np.log2(_TOUCHING * max(east - west, north - south)))
+    cut = shapely.union_all(shapes.to_numpy(), grid_size=grid)
+    return gpd.GeoSeries(shapely.get_parts(shapely.line_merge(cut)), crs=shapes.crs)
+
+
+def _embed(edges: Edges, ndim: int | None) -> State:
+    counts = landmark_counts(edges.sizes(), shapely.get_num_coordinates(edges.lines).sum())
+    spacing = edges.sizes() / (4 * counts)
+    edges = edges.divided(spacing)
+    graph = edges.graph()
+    masses = np.bincount(edges.ends.ravel(), edges.lengths.repeat(2))
+    atlas = chart(
+        graph, edges.xy, edges.parts, masses=masses, counts=counts, spacing=spacing, ndim=ndim
+    )
+
+    def place(nodes: Array) -> Array:
+        itself = Links.of(np.arange(len(nodes)), nodes, np.zeros(len(nodes)), len(nodes))
+        return atlas.place(edges.xy[nodes], itself)
+
+    pairs = Pairs.drawn(graph, masses, place)
+    return {
+        "edges": tuple(edges),
+        "atlas": tuple(atlas),
+        "ndim": atlas.charts.shape[2],
+        "pairs": tuple(pairs),
+    }

@@ -1,0 +1,5 @@
+"""The distance through water."""
+
+from geoaccessor_plugins.distances.water.distance import Water
+
+__all__ = ["Water"]

@@ -1,0 +1,73 @@
+"""The embedding of the water, and placing points in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.atlas import Atlas, chart
+from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
+from geoaccessor_plugins.distances.water.mesh import Mesh, Spots
+from geoaccessor_plugins.distances.water.routes import Routes
+
+# Points are placed so many at a time, which bounds the memory that their links take.
+_BATCH = 20_000
+
+
+class Embedding(NamedTuple):
+    """An atlas of the water.
+
+    Attributes
+    ----------
+    lattice
+        The points of the lattice, which the atlas numbers after the vertices of the mesh.
+    """
+
+    mesh: Mesh
+    atlas: Atlas
+    lattice: Spots
+
+    def place(self, spots: Spots) -> Array:
+        mesh, atlas, vertices = self.mesh, self.atlas, len(self.mesh.xy)
+        ashore = np.zeros(vertices, bool)
+        ashore[atlas.nodes[atlas.nodes < vertices]] = True
+        afloat = atlas.nodes[atlas.nodes >= vertices]
+        node = np.append(np.arange(vertices), afloat).astype(np.int32)
+        parts = np.append(mesh.parts, mesh.parts_at(self.lattice.homes))
+        reach = np.zeros(parts.max() + 1)
+        reach[parts[atlas.nodes]] = atlas.reach
+        landmarks, corners = self.lattice.take(afloat - vertices), mesh.corners()
+        points = np.empty((len(spots.xy), atlas.charts.shape[2]))
+        for first in range(0, len(points), _BATCH):
+            rows = slice(first, first + _BATCH)
+            batch = spots.take(rows)
+            links = mesh.links(batch, reach[mesh.parts_at(batch.homes)], ashore, corners, landmarks)
+            points[rows] = atlas.place(batch.xy, links._replace(ends=node[links.ends]))
+        return points
+
+
+def embed(
+    routes: Routes, polygons: Array, counts: Array, ndim: int | None
+) -> tuple[Embedding, Pairs]:
+    """Embed each water with `counts` landmarks, and check the result."""
+    nodes = routes.nodes()
+    parts = routes.mesh.parts_at(nodes.homes)
+    # A relay on the bank stands for half as much water as a point of the lattice.
+    shares = np.append(routes.relays / 2, np.ones(len(routes.lattice.xy)))
+    masses = shares * routes.spacing[parts] ** 2
+    # A convex water is its own embedding. Its shore tells, as a thin levee has hardly any area.
+    flat = shapely.length(polygons) <= (1 + 1e-5) * shapely.length(shapely.convex_hull(polygons))
+    counts = np.where(flat & (ndim != 1), 0, counts)
+    atlas = chart(
+        routes.graph,
+        nodes.xy,
+        parts,
+        masses=masses,
+        counts=counts,
+        spacing=routes.spacing,
+        ndim=ndim,
+    )
+    embedding = Embedding(routes.mesh, atlas, routes.lattice)
+    pairs = Pairs.drawn(routes.graph, masses, lambda drawn: embedding.place(nodes.take(drawn)))
+    return embedding, pairs

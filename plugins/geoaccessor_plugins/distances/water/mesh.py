@@ -1,0 +1,189 @@
+"""A triangulation that keeps every vertex of the shore, and what can be seen across it."""
+
+from typing import NamedTuple, Self
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.graphs import Links, components, runs
+
+
+class Spots(NamedTuple):
+    """Points in the water, and the triangle that holds each."""
+
+    xy: Array
+    homes: Array
+
+    def take(self, rows: Array | slice) -> "Spots":
+        return Spots(self.xy[rows], self.homes[rows])
+
+
+NO_SPOTS = Spots(np.empty((0, 2)), np.empty(0, int))
+
+
+class Mesh(NamedTuple):
+    """Triangles that fill the water. Side `s` of a triangle runs from its vertex `s` to the next.
+
+    Attributes
+    ----------
+    xy
+        The vertices, all on the shore. Where two shores touch, each side of the touch has its own
+        vertex, so that no path slips through.
+    triangles
+        Three vertices each, anticlockwise.
+    across
+        For each side, the same side in the triangle beyond as `3 * triangle + side`; -1 for shore.
+    beside
+        The vertices before and after each vertex along the shore, with the water on the left.
+    parts
+        The separate water to which each vertex belongs.
+    """
+
+    xy: Array
+    triangles: Array
+    across: Array
+    beside: Array
+    parts: Array
+
+    @classmethod
+    def of(cls, polygons: Array) -> Self:
+        points, owners = _triangulate(polygons)
+        _, place = np.unique(points.view(complex).ravel(), return_inverse=True)
+        sides = np.arange(len(place))
+        following = sides - sides % 3 + (sides + 1) % 3
+        across = _twins(place, place[following])
+        inner = across >= 0
+        vertex = components(sides[inner], following[across[inner]], len(sides))
+        _, first = np.unique(vertex, return_index=True)
+        tails, heads = vertex[~inner], vertex[following[~inner]]
+        beside = np.empty((len(first), 2), np.int32)
+        beside[heads, 0], beside[tails, 1] = tails, heads
+        return cls(
+            xy=points.reshape(-1, 2)[first],
+            triangles=vertex.reshape(-1, 3).astype(np.int32),
+            across=across.reshape(-1, 3).astype(np.int32),
+            beside=beside,
+            parts=owners[first // 3].astype(np.int32),
+        )
+
+    def corners(self) -> Array:
+        """Which vertices jut into the water, or lie on a straight. Paths bend nowhere else."""
+        before, after = self.xy[self.beside.T]
+        arriving, leaving = self.xy - before, after - self.xy
+        return _cross(arriving, leaving) <= 1e-6 * (arriving * leaving).sum(axis=1).clip(0)
+
+    def parts_at(self, homes: Array) -> Array:
+        return self.parts[self.triangles[homes, 0]]
+
+    def locate(self, xy: Array) -> Array:
+        """The triangle that holds each point, or -1."""
+        from geoaccessor_plugins.distances.water.kernels import locate
+
+        # Triangles are listed by level strips. A tree of boxes suits long, thin ones badly.
+        a, b, c = self.xy[:, 1][self.triangles.T]
+        low, high = np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)
+        height = (high - low).mean() / 2
+        first, last = np.floor(low / height), np.floor(high / height)
+        counts = (last - first).astype(int) + 1
+        strips = runs(first.astype(int), counts)
+        order = np.argsort(strips)
+        strips, listed = strips[order], np.repeat(np.arange(len(low)), counts)[order]
+        own = np.floor(xy[:, 1] / height)
+        span = np.searchsorted(strips, own), np.searchsorted(strips, own, side="right")
+        return locate(self.xy, self.triangles, listed, *span, np.ascontiguousarray(xy))
+
+    def snap(self, xy: Array, limit: float) -> tuple[Spots, Array]:
+        """The nearest place in the water to each point, and how far it is: inf past `limit`."""
+        xy, homes = xy.copy(), self.locate(xy)
+        gaps = np.where(homes < 0, np.inf, 0.0)
+        if len(ashore := np.flatnonzero((homes < 0) & np.isfinite(xy).all(axis=1))):
+            triangle, side = np.nonzero(self.across < 0)
+            tails = self.triangles[triangle, side]
+            shore = shapely.linestrings(self.xy[np.column_stack([tails, self.beside[tails, 1]])])
+            points = shapely.points(xy[ashore])
+            (near, edge), gap = shapely.STRtree(shore).query_nearest(
+                points, max_distance=limit, return_distance=True, all_matches=False
+            )
+            ways = shapely.shortest_line(shore[edge], points[near])
+            moved = ashore[near]
+            xy[moved], homes[moved], gaps[moved] = (
+                shapely.get_coordinates(ways)[::2],
+                triangle[edge],
+                gap,
+            )
+        return Spots(xy, homes), gaps
+
+    def links(
+        self, eyes: Spots, radii: Array, always: Array, grazed: Array, spots: Spots = NO_SPOTS
+    ) -> Links:
+        """Straight links from points to what they see; the arguments are those of `sight`."""
+        inside = self._inside(eyes)
+        seers, seen = self.sight(inside, radii, always, grazed, self._inside(spots))
+        lengths = np.hypot(*(np.vstack([self.xy, spots.xy])[seen] - eyes.xy[seers]).T)
+        return Links.of(seers, seen, lengths, len(eyes.xy))
+
+    def sight(
+        self,
+        eyes: Spots,
+        radii: Array,
+        always: Array,
+        grazed: Array,
+        spots: Spots,
+        pivots: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """Pairs of an eye, and a vertex or spot that it sees within its radius.
+
+        Parameters
+        ----------
+        always, grazed
+            Which vertices count, and which count only where the line of sight grazes the shore.
+        spots
+            Further things to see. They are numbered after the vertices.
+        pivots
+            For each eye, a vertex at which its lines of sight must graze the shore, or -1.
+        """
+        from geoaccessor_plugins.distances.water.kernels import look
+
+        order = np.argsort(spots.homes, kind="stable")
+        starts = np.append(0, np.bincount(spots.homes, minlength=len(self.triangles)).cumsum())
+        pivots = np.full(len(radii), -1) if pivots is None else pivots
+        return look(
+            (self.xy, self.triangles, self.across, self.beside),
+            (always, grazed),
+            (starts, order, spots.xy[order]),
+            (np.ascontiguousarray(eyes.xy), eyes.homes.astype(int), pivots.astype(int), radii),
+        )
+
+    def _inside(self, spots: Spots) -> Spots:
+        """Moved a hair towards the middle of their triangles, as an eye on a side is half blind."""
+        middles = self.xy[self.triangles[spots.homes]].mean(axis=1)
+        return Spots(spots.xy + 1e-7 * (middles - spots.xy), spots.homes)
+
+
+def _triangulate(polygons: Array) -> tuple[Array, Array]:
+    """Shape `(n, 3, 2)`: anticlockwise triangles; and the polygon that each came from."""
+    shapes = shapely.constrained_delaunay_triangles(polygons)
+    owners = np.repeat(np.arange(len(polygons)), shapely.get_num_geometries(shapes))
+    points = shapely.get_coordinates(shapes).reshape(-1, 4, 2)[:, :3].copy()
+    # Neighbours in the water become neighbours in memory, which speeds every search.
+    order = np.argsort(
+        gpd.GeoSeries(shapely.get_parts(shapes)).hilbert_distance().to_numpy(), kind="stable"
+    )
+    points, owners = points[order], owners[order]
+    clockwise = _cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0]) < 0
+    points[clockwise] = points[clockwise, ::-1]
+    return points, owners
+
+
+def _twins(tails: Array, heads: Array) -> Array:
+    """For each side, the one that runs the other way between the same places, or -1."""
+    forward, backward = tails * len(tails) + heads, heads * len(tails) + tails
+    order = np.argsort(forward)
+    found = order[np.searchsorted(forward[order], backward).clip(max=len(order) - 1)]
+    return np.where(forward[found] == backward, found, -1)
+
+
+def _cross(a: Array, b: Array) -> Array:
+    return a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]

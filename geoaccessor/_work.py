@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
-from threading import current_thread
-from typing import TypeVar
+from threading import RLock, current_thread
+from typing import Any, TypeVar
 
 from geoaccessor._errors import GeostatError
 
@@ -65,6 +65,55 @@ def _pool(process: int) -> ThreadPoolExecutor:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = os.environ.get("OMP_NUM_THREADS", "")
     return ThreadPoolExecutor(int(limit) if limit.isdigit() and int(limit) else cores, _WORKER)
+
+
+class _OneBlasThread:
+    """Holds BLAS to one thread while any thread of ours is inside."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside = RLock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._limit = self._limit or _blas().limit(limits=1, user_api="blas")
+            self._inside += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+                self._limit = None
+
+
+# On small matrices BLAS threads only wait for each other, and on a busy machine for a long time.
+one_blas_thread = _OneBlasThread()
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be found)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
+
+
+class Memo:
+    """Results that are computed once though many threads ask, and that pickling leaves behind."""
+
+    def __init__(self) -> None:
+        self._lock = RLock()
+        self._known: dict[Any, Any] = {}
+
+    def get(self, key: Any, compute: Callable[[], T]) -> T:
+        with self._lock:
+            if key not in self._known:
+                self._known[key] = compute()
+            return self._known[key]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Memo, ()
 
 
 def require_memory(size: float, job: str, mend: str) -> None:

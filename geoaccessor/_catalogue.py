@@ -1,0 +1,89 @@
+"""Tables of the registered plugins, and of the pairs that are valid."""
+
+import pandas as pd
+
+from geoaccessor.inference.axes import ScalarAxis
+from geoaccessor.inference.verdict import default_plugins, valid_region
+from geoaccessor.plugin.base import Covariance, Distance, Plugin
+from geoaccessor.plugin.component import assign, slots
+from geoaccessor.plugin.region import ValidRegion
+from geoaccessor.plugin.registry import Entry, registry
+from geoaccessor.plugin.structure import Structure
+
+
+def plugins() -> pd.DataFrame:
+    """The plugins: `name`, `kind`, `package`, `validity`, and `error` for one that did not load."""
+    defaults = {type(p): p for kind in ("distance", "covariance") for p in default_plugins(kind)}
+    rows = [
+        (entry.name, entry.kind, entry.package, _validity(entry, defaults), entry.error)
+        for entry in registry().entries
+    ]
+    return pd.DataFrame(rows, columns=["name", "kind", "package", "validity", "error"])
+
+
+def valid_pairs(ndim: int = 2) -> pd.DataFrame:
+    """Which covariances (rows) are proven with which distances (columns) that need no options.
+
+    A cell is `"yes"`, `"no"`, or the limits within which the pair is proven.
+    """
+    distances = [d for d in default_plugins("distance") if not d.needs_time]
+    return pd.DataFrame.from_dict(
+        {
+            c.name: {d.name: _cell(d, c, ndim) for d in distances}
+            for c in default_plugins("covariance")
+        },
+        orient="index",
+    )
+
+
+def _cell(distance: Distance, covariance: Covariance, ndim: int) -> str:
+    structure = Structure(distance=distance, covariance=covariance, ndim=ndim)
+    region = valid_region(structure)
+    if region.unprovable:
+        return "no"
+    limits, witness = [], region.witness()
+    for name, slot in structure.free.items():
+        if slot.path not in region.paths:
+            continue
+        (low, high), widest = (
+            region.interval(slot.path, witness) or (0, 0),
+            ScalarAxis.of(slot).limits,
+        )
+        if low == high:
+            return f"{name} = {low:g}"
+        limits += [f"{name} ≥ {low:g}"] * (low > widest[0]) + [f"{name} ≤ {high:g}"] * (
+            high < widest[1]
+        )
+    return "for some values" if _is_slanted(region) else ", ".join(limits) or "yes"
+
+
+def _is_slanted(region: ValidRegion) -> bool:
+    """Whether the limits of later parameters depend on the value of the first."""
+    if len(region.paths) < 2:
+        return False
+    first, witness = region.paths[0], region.witness()
+    return any(
+        region.interval(later, witness | {first: end}) != region.interval(later, witness)
+        for end in region.interval(first, {}) or ()
+        for later in region.paths[1:]
+    )
+
+
+def _validity(entry: Entry, defaults: dict[type, Plugin]) -> str | None:
+    if entry.cls is None:
+        return None
+    if (plugin := defaults.get(entry.cls)) is None:
+        return "depends on its options"
+    declared = {
+        str(variant.validity(2) if isinstance(variant, Distance) else variant.validity())  # type: ignore[attr-defined]
+        for variant in _variants(plugin)
+    }
+    return declared.pop() if len(declared) == 1 else "depends on its parameters"
+
+
+def _variants(plugin: Plugin) -> list[Plugin]:
+    free = [slot for slot in slots(plugin) if slot.free]
+    return [
+        plugin,
+        *(assign(plugin, {s.path: end}) for s in free for end in ScalarAxis.of(s).limits),
+    ]

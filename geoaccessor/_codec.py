@@ -1,0 +1,199 @@
+"""Python values as JSON and plain arrays, and back. Only the types listed here are ever built."""
+
+import dataclasses
+import datetime
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+import shapely
+
+from geoaccessor._errors import GeostatError
+from geoaccessor._typing import Array
+from geoaccessor.data.sites import Sites
+from geoaccessor.data.trend import Formula
+from geoaccessor.plugin.base import Product, Sum
+from geoaccessor.plugin.component import Component
+from geoaccessor.plugin.parameters import Estimate, standing_at
+from geoaccessor.plugin.registry import registry
+
+
+class Encoder:
+    """A value other than a JSON scalar becomes `[tag, *parts]`. Arrays collect in `arrays`."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+        self._seen: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+            value = value.item()
+        if (
+            value is None
+            or isinstance(value, str | int)
+            or (type(value) is float and math.isfinite(value))
+        ):
+            return value
+        if id(value) not in self._seen:  # so that a shared embedding is stored once
+            self._seen[id(value)] = (value, self._encode(value))
+        return self._seen[id(value)][1]
+
+    def _encode(self, value: Any) -> list[Any]:
+        if isinstance(value, np.ndarray) and value.dtype.kind not in "OT":
+            self.arrays.append(value)
+            return ["array", len(self.arrays) - 1]
+        tag, *parts = _take_apart(value)
+        return [tag, *map(self, parts)]
+
+
+def decode(item: Any, read_array: Callable[[int], Array]) -> Any:
+    if not isinstance(item, list):
+        return item
+    tag, *parts = item
+    if tag == "array":
+        return read_array(*parts)
+    return _BUILDERS[tag](*(decode(part, read_array) for part in parts))
+
+
+def _take_apart(value: Any) -> tuple[Any, ...]:
+    match value:
+        case Estimate():
+            return "estimate", float(value), value.start, value.bounds
+        case float():
+            return "float", repr(value)
+        case tuple() | list():
+            return "tuple" if isinstance(value, tuple) else "list", *value
+        case Mapping():
+            return "dict", *(part for item in value.items() for part in item)
+        case np.ndarray():
+            return "objects", value.shape, *value.ravel()
+        case Component():
+            fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+            return "component", value.kind, value.name, fields
+        case Formula():
+            return "formula", value.source, value.sites
+        case Sites():
+            return "sites", value.coordinates, value.crs, value.time, value.columns, value.labels
+        case pyproj.CRS():
+            return "crs", value.to_wkt()
+        case shapely.Geometry():
+            return "geometry", np.frombuffer(shapely.to_wkb(value), dtype=np.uint8)
+    return _take_apart_table(value) or _take_apart_time(value) or _refuse(value)
+
+
+def _take_apart_table(value: Any) -> tuple[Any, ...]:
+    match value:
+        case gpd.GeoSeries():
+            shapes = shapely.to_wkb(np.asarray(value.array), hex=True)
+            return "geoseries", shapes, value.index, value.name, value.crs
+        case pd.DataFrame():
+            columns = [value.iloc[:, index] for index in range(value.shape[1])]
+            active = value.active_geometry_name if isinstance(value, gpd.GeoDataFrame) else None
+            return "frame", columns, value.index, value.columns, active
+        case pd.Series():
+            return "series", value.to_numpy(), value.index, value.name
+        case pd.RangeIndex():
+            return "range_index", value.start, value.stop, value.step, value.name
+        case pd.MultiIndex():
+            return "multi_index", list(value.levels), list(value.codes), list(value.names)
+        case pd.Index():
+            return "index", value.to_numpy(), value.name
+    return ("missing",) if value is pd.NA or value is pd.NaT else ()
+
+
+def _take_apart_time(value: Any) -> tuple[Any, ...]:
+    match value:
+        case datetime.datetime() | np.datetime64():
+            stamp = pd.Timestamp(value)
+            return (
+                "timestamp",
+                stamp.isoformat(),
+                getattr(stamp.tz, "key", getattr(stamp.tz, "zone", None)),
+            )
+        case datetime.date():
+            return "date", value.isoformat()
+        case datetime.timedelta() | np.timedelta64():
+            return "timedelta", pd.Timedelta(value).isoformat()
+        case pd.Period():
+            return "period", value.ordinal, value.freqstr
+        case pd.Interval():
+            return "interval", value.left, value.right, value.closed
+    return ("cftime", value.calendar, *value.timetuple()[:6]) if hasattr(value, "calendar") else ()
+
+
+def _refuse(value: Any) -> tuple[Any, ...]:
+    raise GeostatError(
+        f"The model holds a {type(value).__name__}, which cannot be saved. Labels and a plugin's "
+        "fields must be numbers, text, dates, arrays, geometries, tables, or lists and dicts of those."
+    )
+
+
+def _component(kind: str, name: str, fields: dict[str, Any]) -> Component:
+    """Find the class among those that are already loaded; a file never causes an import."""
+    known = registry().classes(kind) | {"sum": Sum, "product": Product}
+    defined = [cls for cls in _subclasses(Component) if (cls.kind, cls.name) == (kind, name)]
+    if name not in known and not (name and defined):
+        raise GeostatError(
+            f"The model uses the {kind} plugin {name!r}, which is not installed. Install its "
+            "package, or define it and call ga.register, and load the file again."
+        )
+    return (known.get(name) or defined[-1])(**fields)
+
+
+def _subclasses(cls: type[Component]) -> Iterator[type[Component]]:
+    for child in cls.__subclasses__():
+        yield child
+        yield from _subclasses(child)
+
+
+def _objects(shape: tuple[int, ...], *items: Any) -> Array:
+    return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
+
+
+def _frame(columns: list[pd.Series], index: pd.Index, names: pd.Index, active: Any) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(c.array for c in columns)), index).set_axis(names, axis=1)
+    return frame if active is None else gpd.GeoDataFrame(frame, geometry=active)
+
+
+def _cftime(calendar: str, *parts: int) -> Any:
+    import cftime
+
+    return cftime.datetime(*parts, calendar=calendar)
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "estimate": standing_at,
+    "float": float,
+    "tuple": lambda *items: items,
+    "list": lambda *items: list(items),
+    "dict": lambda *parts: dict(zip(parts[::2], parts[1::2], strict=True)),
+    "objects": _objects,
+    "component": _component,
+    "formula": Formula,
+    "sites": lambda coordinates, crs, time, columns, labels: Sites(
+        coordinates=coordinates, crs=crs, time=time, columns=columns, labels=labels
+    ),
+    "crs": pyproj.CRS.from_wkt,
+    "geometry": lambda wkb: shapely.from_wkb(wkb.tobytes()),
+    "geoseries": lambda wkb, index, name, crs: gpd.GeoSeries(
+        shapely.from_wkb(wkb), index, crs, name=name
+    ),
+    "frame": _frame,
+    "series": lambda values, index, name: pd.Series(values, index, name=name),
+    "range_index": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+    "multi_index": lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
+    "index": lambda values, name: pd.Index(values, name=name, tupleize_cols=False),
+    "missing": lambda: None,
+    "timestamp": lambda text, zone: (
+        pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
+    ),
+    "date": datetime.date.fromisoformat,
+    "timedelta": pd.Timedelta,
+    "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    "interval": pd.Interval,
+    "cftime": _cftime,
+}

@@ -1,0 +1,83 @@
+"""Setting models side by side."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geoaccessor._errors import GeostatError, warn
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.model import Model
+from geoaccessor.prediction.scores import scores
+
+
+def compare(models: Mapping[str, Model], folds: Any = None, **options: Any) -> pd.DataFrame:
+    """A row for each model: `loglik`, `aic`, `delta_aic`, and the scores of a cross-validation.
+
+    Likelihoods compare only for the same data and method, and restricted ones only for the same
+    trend. Otherwise those three columns are NaN, with a warning. `delta_aic` is the excess over
+    the best. It also takes out the unit of the values, which restricted likelihoods under
+    different transforms carry differently.
+
+    Parameters
+    ----------
+    models
+        Fitted models by name. The rows keep their order.
+    folds, options
+        As for `Model.cross_validate`.
+    """
+    if not (
+        isinstance(models, Mapping)
+        and models
+        and all(isinstance(m, Model) for m in models.values())
+    ):
+        raise GeostatError('compare takes a dict of fitted models: {"name": model, ...}.')
+    fits = {name: model._fitted for name, model in models.items()}
+    table = pd.DataFrame(
+        np.nan, pd.Index(list(models), name="model"), ["loglik", "aic", "delta_aic"]
+    )
+    (first, reference), *others = fits.items()
+    obstacles = [(name, why) for name, fitted in others if (why := _obstacle(reference, fitted))]
+    if obstacles:
+        name, why = obstacles[0]
+        warn(f"The likelihoods of {first!r} and {name!r} do not compare, so none is shown: {why}")
+    else:
+        table["loglik"] = [model.loglik for model in models.values()]
+        table["aic"] = [model.aic for model in models.values()]
+        corrected = table["aic"] + [2 * _excess_jacobian(fitted) for fitted in fits.values()]
+        table["delta_aic"] = corrected - corrected.min()
+    scored = [scores(model.cross_validate(folds, **options)) for model in models.values()]
+    return table.join(pd.DataFrame(scored, table.index))
+
+
+def _obstacle(a: Fitted, b: Fitted) -> str | None:
+    (values, design), (other_values, other_design) = _data(a), _data(b)
+    if not np.array_equal(values, other_values, equal_nan=True):
+        return "they were fitted to different rows or values, so their scores differ in kind too."
+    if a.settings.restricted != b.settings.restricted:
+        return "one is restricted and the other is not. Fit all with one method."
+    same_trend = design.shape == other_design.shape and np.allclose(design, other_design, 1e-9, 0)
+    same_count = (
+        len({sum(batch.offset.size for batch in f.likelihood_batches) for f in (a, b)}) == 1
+    )
+    if a.settings.restricted and not (same_trend and same_count):
+        return "they are restricted and have different trends. Use the scores, or method='ml'."
+    return None
+
+
+def _data(fitted: Fitted) -> tuple[Any, Any]:
+    """The values in the likelihood and their trend matrix, whatever the order of rows and terms."""
+    observed = fitted.observed
+    rows = np.unique(np.concatenate([batch.rows.ravel() for batch in fitted.likelihood_batches]))
+    values, design = observed.samples.values[rows], observed.design[rows]
+    design = design[:, np.argsort(design.sum(axis=0))]
+    order = np.lexsort([*design.T, *values.T])
+    return values[order], design[order]
+
+
+def _excess_jacobian(fitted: Fitted) -> float:
+    """The Jacobian counts every row, though a restricted likelihood has fewer dimensions."""
+    batches = fitted.likelihood_batches
+    share = sum(b.offset.size for b in batches) / sum(b.values.size for b in batches)
+    return fitted.settings.restricted * share * fitted.observed.log_jacobian(batches)

@@ -1,0 +1,140 @@
+"""The model file: a zip archive of `model.json` and NumPy arrays, with no pickle in it."""
+
+import json
+import os
+import uuid
+import zipfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geoaccessor._codec import Encoder, decode
+from geoaccessor._errors import GeostatError
+from geoaccessor._typing import Array
+from geoaccessor._version import __version__
+from geoaccessor.data.samples import Samples, Selection
+from geoaccessor.data.transforms import TRANSFORMS, transform_name
+from geoaccessor.inference.estimate import Settings
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.observed import Observed
+from geoaccessor.inference.report import Report
+from geoaccessor.plugin.component import require_fixed
+from geoaccessor.plugin.structure import Structure
+
+FORMAT, VERSION = "geoaccessor-model", 1
+_MANIFEST = "model.json"
+
+# These names are the file format. To change one, raise VERSION and migrate older files in `load`.
+_FIELDS: dict[type, tuple[str, ...]] = {
+    Selection: ("values", "covariates", "errors", "by", "time", "use_z"),
+    Samples: (
+        *("sites", "values", "errors", "replicates", "replicate_labels", "clock"),
+        *("dropped", "ignores_z"),
+    ),
+    Structure: ("covariance", "distance", "nugget", "ndim"),
+    Settings: ("method", "neighbors", "validity"),
+    Report: ("std_errors", "notes", "steps", "converged", "loglik"),
+}
+
+
+def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    encode, observed = Encoder(), fitted.observed
+    content = {
+        "selection": _fields(observed.samples.selection),
+        "samples": _fields(observed.samples),
+        "trend": observed.trend.source if observed.trend else None,
+        "mean": observed.mean,
+        "transform": (transform_name(observed.transform), vars(observed.transform)),
+        "asked": _fields(fitted.asked),
+        "structure": _fields(fitted.structure),
+        "settings": _fields(fitted.settings),
+        "report": _fields(fitted.report),
+    }
+    manifest = {"format": FORMAT, "version": VERSION, "written_by": f"geoaccessor {__version__}"}
+    manifest["model"] = {key: encode(value) for key, value in content.items()}
+
+    def write(archive: zipfile.ZipFile) -> None:
+        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+        for number, array in enumerate(encode.arrays):
+            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+    _write_atomically(Path(path).expanduser(), write)
+
+
+def load(path: str | os.PathLike[str]) -> Fitted:
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _rebuild(_read(archive, path))
+        except (GeostatError, MemoryError, Warning):
+            raise
+        except Exception as error:  # damage shows as any of a dozen kinds
+            raise GeostatError(
+                f"{path} is not a geoaccessor model file, or it is cut short or damaged ({error!r})."
+                " Copy it again, or save the model anew."
+            ) from error
+
+
+def _read(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
+    manifest = json.loads(archive.read(_MANIFEST))
+    if manifest["format"] != FORMAT or manifest["version"] < 1:
+        raise ValueError(f"format {manifest['format']!r}, version {manifest['version']!r}")
+    if manifest["version"] > VERSION:
+        raise GeostatError(
+            f"{path} has format version {manifest['version']}, which is newer than the {VERSION} "
+            f"that geoaccessor {__version__} reads. Upgrade geoaccessor."
+        )
+
+    @cache
+    def read_array(number: int) -> Array:
+        with archive.open(f"arrays/{number}.npy") as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            member.read()  # the checksum is tested at the end of a member
+        return array
+
+    return {key: decode(item, read_array) for key, item in manifest["model"].items()}
+
+
+def _rebuild(content: dict[str, Any]) -> Fitted:
+    samples = Samples(selection=Selection(**content["selection"]), **content["samples"])
+    structure, settings = Structure(**content["structure"]), Settings(**content["settings"])
+    require_fixed(structure, "A saved model")
+    if settings.proven_only and not structure.proven:
+        raise GeostatError(
+            f"The saved pair, {structure.covariance!r} with {structure.distance!r}, is not proven "
+            "valid by the plugins installed here. Install the versions that made it, or refit."
+        )
+    name, fields = content["transform"]
+    transform = TRANSFORMS[name](**fields)
+    return Fitted(
+        observed=Observed.of(samples, structure, content["trend"], content["mean"], transform),
+        asked=Structure(**content["asked"]),
+        structure=structure,
+        settings=settings,
+        report=Report(**content["report"]),
+    )
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {name: getattr(record, name) for name in _FIELDS[type(record)]}
+
+
+def _write_atomically(path: Path, write: Callable[[zipfile.ZipFile], None]) -> None:
+    """An earlier file stays whole until the new one is complete on disk."""
+    path = path.resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"There is no folder {path.parent}. Create it first.")
+    draft = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with draft.open("xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                write(archive)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

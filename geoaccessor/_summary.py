@@ -1,0 +1,191 @@
+"""A model's summary, as text and as HTML."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geoaccessor._errors import counted
+from geoaccessor.data.times import NUMBERS
+from geoaccessor.data.transforms import transform_name
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.report import interval
+from geoaccessor.inference.tables import parameter_values
+from geoaccessor.plugin.component import Slot
+from geoaccessor.plugin.structure import Term
+from geoaccessor.plugin.validity import Verdict
+from geoaccessor.solvers.kernel import lag_at
+
+_WIDTH, _MOST_COEFFICIENTS = 100, 12
+_PRACTICAL_CORRELATION = 0.05
+
+Table = list[tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Each table's first row is its header."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    tables: list[Table]
+    notes: list[str]
+
+
+def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> Summary:
+    structure, report = fitted.structure, fitted.report
+    outcome = "converged" if report.converged else "DID NOT CONVERGE"
+    outcome = (
+        f"{outcome} in {counted(report.steps, 'step')}"
+        if fitted.asked.free
+        else "all parameters given"
+    )
+    neighbors = fitted.settings.neighbors
+    algebra = "exact algebra" if neighbors is None else f"{neighbors} nearest neighbours (Vecchia)"
+    aic = 2 * (fitted.parameter_count - fitted.loglik)
+    restricted = " (restricted)" if fitted.settings.restricted else ""
+    facts = [
+        ("data", _data(fitted)),
+        ("distance", repr(structure.distance)),
+        ("covariance", repr(structure.covariance)),
+        *(("", line) for plugin in structure.plugins.values() for line in plugin.describe()),
+        ("validity", verdict.reason if verdict.valid else "UNPROVEN; checked numerically only."),
+        ("fit", f"{fitted.settings.method.upper()}, {algebra}, {outcome}"),
+        ("log-likelihood", f"{fitted.loglik:.3f}{restricted}, AIC {aic:.2f}"),
+        ("practical range", "; ".join(_practical_range(t, fitted) for t in structure.terms)),
+    ]
+    if fitted.observed.trend is None:
+        facts.append(("known mean", ", ".join(f"{mean:.6g}" for mean in fitted.observed.mean)))
+    tables = [_parameters(fitted), *([_coefficients(coefficients)] if len(coefficients) else [])]
+    return Summary(f"Kriging model of {_subject(fitted)}", facts, tables, list(report.notes))
+
+
+def as_line(fitted: Fitted) -> str:
+    structure = fitted.structure
+    return (
+        f"<Model of {_subject(fitted)} at {counted(len(fitted.observed.samples), 'row')}: "
+        f"{structure.covariance!r}, nugget={_number(structure.nugget)}, {structure.distance!r}>"
+    )
+
+
+def as_text(summary: Summary) -> str:
+    lines = [summary.title]
+    for label, text in summary.facts:
+        lines += textwrap.wrap(
+            text, _WIDTH, initial_indent=f"  {label:17}", subsequent_indent=" " * 19
+        )
+    for table in summary.tables:
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines += ["", *(("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in table)]
+    if summary.notes:
+        lines.append("")
+    for note in summary.notes:
+        lines += textwrap.wrap(note, _WIDTH, initial_indent="  Note: ", subsequent_indent=" " * 8)
+    return "\n".join(lines)
+
+
+def as_html(summary: Summary) -> str:
+    def row(cells: Any, tag: str = "td") -> str:
+        inner = (f'<{tag} style="text-align:left">{html.escape(cell)}</{tag}>' for cell in cells)
+        return f"<tr>{''.join(inner)}</tr>"
+
+    parts = [f"<strong>{html.escape(summary.title)}</strong>"]
+    parts.append(f"<table>{''.join(map(row, summary.facts))}</table>")
+    parts += [f"<table>{row(t[0], 'th')}{''.join(map(row, t[1:]))}</table>" for t in summary.tables]
+    parts += [f"<p>Note: {html.escape(note)}</p>" for note in summary.notes]
+    return f"<div>{''.join(parts)}</div>"
+
+
+def value_labels(fitted: Fitted) -> list[str]:
+    """The names of the variables on the scale on which they are modelled."""
+    transform = transform_name(fitted.observed.transform)
+    return [f"{transform}({n})" if transform else str(n) for n in fitted.observed.samples.names]
+
+
+def parameter_unit(slot: Slot, fitted: Fitted) -> str:
+    unit, terms = slot.declared.unit, fitted.structure.terms
+    owner = next((term for term in terms if term.reads(slot.path)), None)
+    if unit == "variance":
+        plain = owner is None or (owner in fitted.structure.carriers and not owner.intrinsic)
+        return f"{value_labels(fitted)[0]}²" if plain and fitted.observed.variables == 1 else ""
+    if unit == "distance" and owner is not None:
+        length, power = _length_unit(owner, fitted), owner.distance.power
+        return f"{length}^{power:.4g}" if length and power != 1 else length
+    return _time_unit(fitted) if unit == "time" else unit
+
+
+def _subject(fitted: Fitted) -> str:
+    return ", ".join(value_labels(fitted))
+
+
+def _data(fitted: Fitted) -> str:
+    samples, selection = fitted.observed.samples, fitted.observed.samples.selection
+    parts = [counted(len(samples), "row")]
+    if samples.dropped:
+        parts.append(f"{len(samples.dropped):,} more dropped as incomplete")
+    if selection.by is not None:
+        parts.append(f"{counted(samples.replicate_count, 'replicate')} by {selection.by}")
+    if selection.time is not None:
+        parts.append(f"times from {selection.time}")
+    parts.append(samples.sites.crs.name if samples.sites.crs else "no CRS")
+    if selection.use_z or samples.ignores_z:
+        parts.append("z is used" if selection.use_z else "z is ignored (use_z=True uses it)")
+    return ", ".join(parts)
+
+
+def _parameters(fitted: Fitted) -> Table:
+    table: Table = [("parameter", "value", "std error", "95% interval", "unit")]
+    for name, value in parameter_values(fitted).items():
+        slot, error = fitted.structure.parameters.get(name), fitted.report.std_errors.get(name)
+        spread = "fixed" if slot and name not in fitted.asked.free else ""
+        span = ""
+        if slot and isinstance(error, float):
+            span = "{:.4g} to {:.4g}".format(*interval(slot, error))
+        spread = spread if error is None else _number(error, 3)
+        table.append(
+            (name, _number(value), spread, span, parameter_unit(slot, fitted) if slot else "")
+        )
+    return table
+
+
+def _coefficients(coefficients: pd.DataFrame) -> Table:
+    table: Table = [("trend", "estimate", "std error")]
+    for label, estimate, error in coefficients.head(_MOST_COEFFICIENTS).itertuples():
+        name = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+        table.append((name, _number(estimate), _number(error, 3)))
+    if len(coefficients) > _MOST_COEFFICIENTS:
+        table.append(
+            (f"... {len(coefficients) - _MOST_COEFFICIENTS} more in .coefficients", "", "")
+        )
+    return table
+
+
+def _practical_range(term: Term, fitted: Fitted) -> str:
+    """Where the correlation falls to 0.05."""
+    if term.intrinsic:
+        return "none, as there is no sill"
+    landmarks = fitted.observed.landmarks
+    reach = lag_at(_PRACTICAL_CORRELATION, term, landmarks, "distance") ** (1 / term.distance.power)
+    text = f"{reach:.4g} {_length_unit(term, fitted)}".strip()
+    if term.covariance.needs_time:
+        text += f" and {lag_at(_PRACTICAL_CORRELATION, term, landmarks, 'time'):.4g} {_time_unit(fitted)}"
+    return text
+
+
+def _length_unit(term: Term, fitted: Fitted) -> str:
+    crs = fitted.observed.samples.sites.crs
+    return _time_unit(fitted) if term.distance.needs_time else term.distance.unit(crs)
+
+
+def _time_unit(fitted: Fitted) -> str:
+    samples = fitted.observed.samples
+    return f"units of {samples.selection.time}" if samples.clock == NUMBERS else "days"
+
+
+def _number(value: Any, digits: int = 5) -> str:
+    if np.ndim(value):
+        return "[" + ", ".join(_number(item, min(digits, 3)) for item in value) + "]"
+    return f"{value:.{digits}g}"

@@ -1,0 +1,261 @@
+"""What the accessors of frames and rasters share."""
+
+import inspect
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import xarray as xr
+
+from geoaccessor._errors import GeostatError, offer
+from geoaccessor._work import bars
+from geoaccessor.data.samples import Source
+from geoaccessor.data.sites import Observations
+from geoaccessor.inference.fit import fit
+from geoaccessor.inference.observed import Observed
+from geoaccessor.inference.prepare import Request, observe, read
+from geoaccessor.inference.variogram import DEFAULT_BINS, Binning, variogram, variogram_map
+from geoaccessor.model import Model
+from geoaccessor.plugin.base import Covariance, Distance
+from geoaccessor.plugin.component import require_fixed
+from geoaccessor.plugin.structure import Structure
+from geoaccessor.prediction.matrices import distance_matrix
+
+Value = Hashable | list[Hashable]
+
+
+class Accessor:
+    """`.geostat` on a GeoDataFrame of points, a Dataset or a DataArray. It holds no state.
+
+    `value` names a column or variable, and a DataArray takes none.
+    """
+
+    def fit(
+        self,
+        value: Value = None,
+        *,
+        distance: Distance | str | None = None,
+        covariance: Covariance | str = "matern",
+        trend: str | Sequence[Hashable] | None = None,
+        mean: float | Sequence[float] | None = None,
+        nugget: Any = None,
+        error_variance: Value = None,
+        transform: str | None = None,
+        method: str = "reml",
+        neighbors: int | str | None = None,
+        by: Hashable | None = None,
+        time: Hashable | None = None,
+        covariates: Any = None,
+        use_z: bool = False,
+        validity: str = "proven",
+        progress: bool | None = None,
+    ) -> Model:
+        """Fit a model. A parameter given as a number is fixed, and one left out is estimated.
+
+        Parameters
+        ----------
+        value
+            The column to model. A list of several is cokriging.
+        distance
+            A plugin or its name. By default Euclidean, or chordal metres for a geographic CRS.
+        covariance
+            A plugin or its name, or a sum or product of plugins.
+        trend
+            A formula's right-hand side, such as `"sqrt(dist) + C(soil)"`, or a list of columns.
+            `x` and `y` are the coordinates unless columns have those names. None is a constant.
+        mean
+            A known mean on the transformed scale, for simple kriging.
+        nugget
+            The variance that belongs to each observation alone; a matrix in cokriging.
+        error_variance
+            A column of known measurement variances on the transformed scale, added to the nugget.
+        transform
+            `"log"`, `"sqrt"` or `"boxcox"`. Results come back on the original scale.
+        method
+            `"reml"`, `"ml"`, or `"wls"` for weighted least squares on the variogram.
+        neighbors
+            A count for nearest-neighbour algebra, or `"all"` for exact. By default exact up to
+            3,000 rows in a replicate, and 30 neighbours above.
+        by
+            A column or dimension of independent replicates. They share the covariance, and each
+            has its own trend coefficients.
+        time
+            A column or dimension of times, for a space-time covariance. Dates count in days.
+        covariates
+            Rasters from which to read the covariates that the data lack; see `Model.predict`.
+        use_z
+            Whether the points' z, or a raster's coordinate `z`, is a third coordinate.
+        validity
+            `"proven"` refuses a pair that no theorem covers. `"numerical"` admits it with a
+            warning, for as long as the matrices that it meets are positive definite.
+        progress
+            Force progress bars on or off.
+
+        Examples
+        --------
+        >>> import geoaccessor as ga
+        >>> rain = ga.datasets.swiss_rainfall().query("train")
+        >>> model = rain.geostat.fit("rainfall", covariance="exponential", transform="sqrt")
+        >>> round(model.params["range"])
+        51
+        """
+        request = Request(
+            value=self._value(value),
+            distance=distance,
+            covariance=covariance,
+            trend=trend,
+            mean=mean,
+            nugget=nugget,
+            error_variance=error_variance,
+            transform=transform,
+            by=by,
+            time=time,
+            covariates=covariates,
+            use_z=use_z,
+        )
+        with bars(progress):
+            return Model(fit(self._source(), request, method, neighbors, validity))
+
+    def krige(self, value: Value = None, where: Any = None, **options: Any) -> Any:
+        """`fit`, then `Model.predict`, with the options of both."""
+        for_fit, for_predict = split_options(options)
+        return self.fit(value, **for_fit).predict(where, **for_predict)
+
+    def variogram(
+        self,
+        value: Value = None,
+        *,
+        distance: Distance | str | None = None,
+        bins: int | Sequence[float] = DEFAULT_BINS,
+        max_lag: float | None = None,
+        estimator: str = "matheron",
+        azimuth: float | Sequence[float] | None = None,
+        tolerance: float = 22.5,
+        trend: str | Sequence[Hashable] | None = None,
+        transform: str | None = None,
+        by: Hashable | None = None,
+        time: Hashable | None = None,
+        time_lags: int | Sequence[float] | None = None,
+        covariates: Any = None,
+        use_z: bool = False,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        """The empirical variogram. The options not listed here are those of `fit`.
+
+        Parameters
+        ----------
+        value
+            A list gives cross-variograms, on the dimensions `variable` and `other`.
+        bins, max_lag
+            A count of equal bins up to `max_lag` (by default a third of the largest distance),
+            or the bins' edges.
+        estimator
+            `"matheron"`, or the robust `"cressie"`.
+        azimuth, tolerance
+            Keep the pairs within `tolerance` degrees of a direction, clockwise from north.
+            A list of directions adds the dimension `azimuth`.
+        trend
+            The variogram is then that of the ordinary least-squares residuals.
+        by
+            Pairs are formed within each replicate, and pooled.
+        time, time_lags
+            Add the dimension `time_lag`: a count of steps, or the lags. A pair goes to the nearest.
+
+        Returns
+        -------
+        Dataset
+            `semivariance` and `pairs` on `lag`, the mean distance in the bin. An empty bin has its
+            middle as lag, and NaN.
+        """
+        binning = Binning(
+            bins=bins,
+            max_lag=max_lag,
+            estimator=estimator,
+            azimuth=azimuth,
+            tolerance=tolerance,
+            time_lags=time_lags,
+        )
+        request = Request(
+            value=self._value(value),
+            distance=distance,
+            trend=trend,
+            transform=transform,
+            by=by,
+            time=time,
+            covariates=covariates,
+            use_z=use_z,
+        )
+        with bars(progress):
+            observed, structure = self._observe(request)
+            return variogram(observed, ("distance",), structure.distance, binning)
+
+    def variogram_map(
+        self,
+        value: Hashable = None,
+        *,
+        bins: int = 8,
+        max_lag: float | None = None,
+        estimator: str = "matheron",
+        trend: str | Sequence[Hashable] | None = None,
+        transform: str | None = None,
+        by: Hashable | None = None,
+    ) -> xr.Dataset:
+        """The variogram in square cells of the lag vector, `bins` to each side of the centre.
+
+        Returns
+        -------
+        Dataset
+            `semivariance` and `pairs` on `lag_y` and `lag_x`, in the unit of the CRS.
+        """
+        request = Request(value=self._value(value), trend=trend, transform=transform, by=by)
+        observed, _ = self._observe(request)
+        if observed.variables > 1:
+            raise GeostatError("Not supported: a variogram map of several values. Name one.")
+        return variogram_map(observed, Binning(bins=bins, max_lag=max_lag, estimator=estimator))
+
+    def distances(
+        self,
+        distance: Distance | str | None = None,
+        other: Any = None,
+        *,
+        time: Hashable | None = None,
+        use_z: bool = False,
+        progress: bool | None = None,
+    ) -> xr.DataArray:
+        """The distances from these sites to each other, or to the points of `other`.
+
+        Returns
+        -------
+        DataArray
+            On the dimensions `site` and `other`, labelled by the rows' index.
+        """
+        with bars(progress):
+            samples, structure = read(
+                self._source(), Request(distance=distance, time=time, use_z=use_z)
+            )
+            structure = structure.learned(Observations.at(samples.sites))
+            require_fixed(structure.distance, "A distance matrix")
+            return distance_matrix(structure, samples, other)
+
+    def _source(self) -> Source:
+        raise NotImplementedError
+
+    def _value(self, value: Value) -> Value:
+        if value is None:
+            raise GeostatError("Name the column or variable to use, as in .geostat.fit('zinc').")
+        return value
+
+    def _observe(self, request: Request) -> tuple[Observed, Structure]:
+        observed, structure = observe(*read(self._source(), request), request)
+        require_fixed(structure.distance, "A variogram")
+        return observed, structure
+
+
+def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those of `fit` and those of `predict`. A misspelt one is refused before any work."""
+    known = [
+        set(inspect.signature(call).parameters) - {"self"} for call in (Accessor.fit, Model.predict)
+    ]
+    for key in options.keys() - known[0] - known[1]:
+        raise GeostatError(f"There is no option {key!r}. {offer(key, sorted(known[0] | known[1]))}")
+    for_fit, for_predict = ({k: v for k, v in options.items() if k in names} for names in known)
+    return for_fit, for_predict

@@ -1,0 +1,81 @@
+"""`DataArray.geostat` and `Dataset.geostat`."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoaccessor._errors import GeostatError
+from geoaccessor._work import bars
+from geoaccessor.accessors.common import Accessor, Value, split_options
+from geoaccessor.data.layout import Where
+from geoaccessor.data.raster import NODATA_KEYS, Raster, value_name
+from geoaccessor.data.samples import as_names
+from geoaccessor.prediction import mapping
+
+_NOT_FOR_FILL = ("where", "resolution", "bounds", "times", "quantiles")
+
+
+class RasterAccessor(Accessor):
+    def __init__(self, data: xr.DataArray | xr.Dataset) -> None:
+        self._data = data
+
+    def fill(self, value: Value = None, **options: Any) -> Any:
+        """A copy of the raster with its NaN and nodata cells kriged from the others.
+
+        It takes the options of `fit` and `Model.predict`, but none that changes the grid. Cells
+        outside `mask` stay empty. A Dataset with one raster needs no `value`.
+        """
+        for key in set(options) & set(_NOT_FOR_FILL):
+            raise GeostatError(f"fill keeps the raster's own cells and takes no {key}=. Use krige.")
+        for_fit, for_predict = split_options(options)
+        raster, names = self._source(), as_names(self._value(value), "value")
+        model = self.fit(value, **for_fit)
+        known = {name: raster.variable(name) for name in names}
+        gaps = xr.Variable.concat([v.isnull() for v in known.values()], "_values").any("_values")
+        kind, neighbors = for_predict.pop("kind", "observation"), for_predict.pop("neighbors", None)
+        with bars(for_predict.pop("progress", None)):
+            where = Where(targets=raster.data, only=gaps, **for_predict)
+            found = mapping.predict([model._fitted], where, kind, None, neighbors)
+        filled = raster.data.copy()
+        for name, variable in known.items():
+            prediction = found["prediction" if len(names) == 1 else f"{name}_prediction"]
+            filled[name] = _filled(raster.data[name].variable, variable, prediction.variable)
+        if isinstance(self._data, xr.Dataset):
+            return filled
+        return filled[names[0]].rename(self._data.name)
+
+    def _source(self) -> Raster:
+        return Raster.of(self._data)
+
+
+@xr.register_dataset_accessor("geostat")
+class DatasetAccessor(RasterAccessor):
+    def _value(self, value: Value) -> Value:
+        assert isinstance(self._data, xr.Dataset)
+        rasters = [name for name, variable in self._data.data_vars.items() if variable.ndim]
+        return rasters[0] if value is None and len(rasters) == 1 else super()._value(value)
+
+
+@xr.register_dataarray_accessor("geostat")
+class DataArrayAccessor(RasterAccessor):
+    def krige(self, where: Any = None, **options: Any) -> Any:  # type: ignore[override]
+        """`fit`, then `Model.predict`, with the options of both."""
+        return super().krige(None, where, **options)
+
+    def _value(self, value: Value) -> Hashable:
+        assert isinstance(self._data, xr.DataArray)
+        if value is not None and value != self._data.name:
+            raise GeostatError(f"A DataArray is its own value, so leave out {value!r}.")
+        return value_name(self._data)
+
+
+def _filled(original: xr.Variable, known: xr.Variable, prediction: xr.Variable) -> xr.Variable:
+    """Integers become floats, so what was declared about their storage no longer holds."""
+    values = known.fillna(prediction).set_dims(dict(original.sizes)).transpose(*original.dims)
+    is_float = original.dtype.kind == "f"
+    attrs = {key: item for key, item in original.attrs.items() if key not in NODATA_KEYS}
+    encoding = {k: v for k, v in original.encoding.items() if k == "grid_mapping"}
+    data = values.data.astype(original.dtype if is_float else np.float64)
+    return xr.Variable(original.dims, data, attrs, encoding)

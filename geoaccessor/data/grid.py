@@ -1,0 +1,142 @@
+"""Making a grid, and labelling it so that GIS tools place it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+import xarray as xr
+
+from geoaccessor._errors import GeostatError
+from geoaccessor._typing import Array
+from geoaccessor.data.crs import (
+    axis_attributes,
+    full_turn,
+    is_geographic,
+    length_unit,
+    longitude_span,
+    transform_coordinates,
+    wrap_longitudes,
+)
+from geoaccessor.data.raster import Raster
+
+Box = tuple[float, float, float, float]
+
+MAX_CELLS = 10**10
+DEFAULT_CELLS_ACROSS = 200
+GRID_MAPPING = "spatial_ref"
+
+
+def box_of(coordinates: Array, crs: pyproj.CRS | None) -> Box:
+    """The bounds of points; across 180 degrees, the short way round."""
+    x, y = coordinates[np.isfinite(coordinates).all(axis=1), :2].T
+    west, east = x.min(), x.max()
+    if crs is not None and crs.is_geographic:
+        west, east = longitude_span(x, full_turn(crs))
+    return float(west), float(y.min()), float(east), float(y.max())
+
+
+def box_of_area(area: gpd.GeoSeries, crs: pyproj.CRS | None) -> Box:
+    west, south, east, north = area.total_bounds
+    outline = shapely.segmentize(area.iloc[0], max(east - west, north - south) / 64)
+    vertices = shapely.get_coordinates(outline)
+    if area.crs is not None and crs is not None:
+        vertices = transform_coordinates(vertices, area.crs, crs)
+    box = box_of(vertices, crs)
+    # A polygon right round the globe has a gap between any two of its vertices.
+    unmoved = area.crs in (None, crs) and east - west - (box[2] - box[0]) <= (east - west) / 60
+    return (west, south, east, north) if unmoved else box
+
+
+def with_mask(box: Box, mask: Box, crs: pyproj.CRS | None) -> Box:
+    """Bounds that hold all of a mask, and the data too unless the mask is a small detail."""
+    if crs is not None and crs.is_geographic:
+        centre = (mask[0] + mask[2]) / 2
+        shift = float(wrap_longitudes(np.array(centre), (box[0] + box[2]) / 2, full_turn(crs)))
+        mask = (mask[0] + shift - centre, mask[1], mask[2] + shift - centre, mask[3])
+    both = (min(box[0], mask[0]), min(box[1], mask[1]), max(box[2], mask[2]), max(box[3], mask[3]))
+    return both if shapely.box(*both).area < 25 * shapely.box(*mask).area else mask
+
+
+def new_grid(around: Box, crs: pyproj.CRS | None, resolution: Any, bounds: Any) -> Raster:
+    """Cells from the top left of `bounds`, or else on multiples of the resolution `around` a box."""
+    west, south, east, north = around if bounds is None else _checked_bounds(bounds, crs)
+    if resolution is None:
+        resolution = _round_step(max(east - west, north - south) / DEFAULT_CELLS_ACROSS)
+    dx, dy = _checked_resolution(resolution)
+    if bounds is None:
+        west, north = math.floor(west / dx + 1e-9) * dx, math.ceil(north / dy - 1e-9) * dy
+    if crs is not None and crs.is_geographic:
+        turn = full_turn(crs)
+        north, east = min(north, turn / 4), min(east, west + turn)
+    columns = max(math.ceil((east - west) / dx - 1e-9), 1)
+    rows = max(math.ceil((north - south) / dy - 1e-9), 1)
+    if rows * columns > MAX_CELLS:
+        raise GeostatError(
+            f"A resolution of {resolution} makes {columns:,} x {rows:,} = {rows * columns:.2g} "
+            f"cells, and the limit is {MAX_CELLS:.0e}. The resolution is in the unit of the CRS "
+            f"({length_unit(crs) or 'that of the coordinates'}); coarsen it, or narrow the bounds."
+        )
+    x, y = west + dx * (np.arange(columns) + 0.5), north - dy * (np.arange(rows) + 0.5)
+    if crs is not None and crs.is_geographic:
+        y = y[y >= -full_turn(crs) / 4]
+        if not len(y):
+            raise GeostatError(
+                f"A resolution of {resolution} is larger than the globe: the CRS is geographic, so "
+                "it is in degrees. Give degrees, or project the samples with to_crs."
+            )
+    _require_some_detail(dx, around if bounds is None else None, crs)
+    axes = axis_attributes(crs)
+    data = xr.Dataset(coords={"y": ("y", y, axes["Y"]), "x": ("x", x, axes["X"])})
+    if crs is not None:
+        # Strided slicing makes a GeoTransform stale, so it is kept for where nothing else will do.
+        lone = {"GeoTransform": f"{west} {dx} 0 {north} 0 {-dy}"} if 1 in (len(x), len(y)) else {}
+        data = with_crs(data, crs, **lone)
+    return Raster(data, xr.Variable("x", x), xr.Variable("y", y), crs, (dx, dy))
+
+
+def with_crs(data: xr.Dataset, crs: pyproj.CRS, **extra: str) -> xr.Dataset:
+    return data.assign_coords({GRID_MAPPING: ((), 0, crs.to_cf() | extra)})
+
+
+def _require_some_detail(dx: float, around: Box | None, crs: pyproj.CRS | None) -> None:
+    if around and is_geographic(crs) and dx >= 10 and dx > 2 * (around[2] - around[0]):
+        raise GeostatError(
+            f"A resolution of {dx:g} degrees is wider than all of the data. The CRS is geographic: "
+            "give the resolution in degrees, or project the samples with to_crs to work in metres."
+        )
+
+
+def _round_step(step: float) -> float:
+    """The largest of 1, 2, 2.5 or 5 times a power of ten that is at most `step`."""
+    if step <= 0:
+        return 1.0
+    decade = 10.0 ** math.floor(math.log10(step) + 1e-9)
+    return decade * max(m for m in (1, 2, 2.5, 5) if m * decade <= step * (1 + 1e-8))
+
+
+def _checked_resolution(resolution: Any) -> Sequence[float]:
+    try:
+        steps = np.broadcast_to(np.asarray(resolution, dtype=float), 2)
+    except (TypeError, ValueError):
+        steps = np.zeros(2)
+    if not (np.isfinite(steps) & (steps > 0)).all():
+        raise GeostatError(f"resolution must be a positive number or (dx, dy), not {resolution!r}.")
+    return steps.tolist()
+
+
+def _checked_bounds(bounds: Any, crs: pyproj.CRS | None) -> Box:
+    try:
+        west, south, east, north = map(float, bounds)
+    except (TypeError, ValueError):
+        west = south = east = north = math.nan
+    if crs is not None and crs.is_geographic:
+        east += full_turn(crs) * (east < west)
+        if max(abs(south), abs(north)) > full_turn(crs) / 4:
+            raise GeostatError(f"bounds must be in degrees, longitude first, not {bounds!r}.")
+    if not (west < east and south < north and math.isfinite(east - west + north - south)):
+        raise GeostatError(f"bounds must be (xmin, ymin, xmax, ymax), not {bounds!r}.")
+    return west, south, east, north

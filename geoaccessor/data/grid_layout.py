@@ -1,0 +1,207 @@
+"""Targets that are the cells of a grid, computed in chunks or lazily on Dask."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geoaccessor._errors import GeostatError, optional
+from geoaccessor._typing import Array
+from geoaccessor._work import bars, progress, require_memory, slices
+from geoaccessor.data.grid import GRID_MAPPING, with_crs
+from geoaccessor.data.raster import Raster, grid_mapping_names
+from geoaccessor.data.resample import cell_edges
+from geoaccessor.data.targets import Evaluate, Outputs, Reader, requested_times
+
+POINTS_ACROSS_A_CELL = 8
+_SITES_AT_ONCE = 131_072
+# Inputs that are not columns. No name of the user's can equal a tuple with this head.
+_X, _Y, _Z, _DX, _DY, _SHOWN = (("cell", part) for part in ("x", "y", "z", "dx", "dy", "shown"))
+
+
+@dataclass(frozen=True, eq=False)
+class GridLayout:
+    raster: Raster
+    inputs: dict[Hashable, xr.Variable]
+    sizes: dict[Hashable, int]
+    reader: Reader
+    chunks: Any
+
+    @classmethod
+    def of(
+        cls, raster: Raster, reader: Reader, times: Any, block: bool, shown: Any, chunks: Any
+    ) -> Self:
+        selection = reader.samples.selection
+        if times is not None or (selection.time is not None and not raster.has(selection.time)):
+            raster = _at_times(raster, reader, requested_times(times, reader.samples))
+        reader.require_columns([name for name in raster.data.variables if raster.has(name)])
+        names = [n for n in (*reader.columns, selection.by, selection.time) if raster.has(n)]
+        inputs: dict[Hashable, xr.Variable] = {_X: raster.x, _Y: raster.y}
+        inputs |= {name: raster.variable(name) for name in names}
+        if selection.use_z:
+            inputs[_Z] = raster.variable("z")
+        if block:
+            inputs |= _cell_sizes(raster)
+        if shown is not None:
+            inputs[_SHOWN] = shown
+        dims = raster.ordered({dim for variable in inputs.values() for dim in variable.dims})
+        sizes = {dim: raster.data.sizes[dim] for dim in dims}
+        if chunks is None:
+            lazy = [v.chunksizes for v in raster.data.variables.values() if v.chunks]
+            chunks = {d: c for own in lazy[::-1] for d, c in own.items() if d in sizes} or None
+        return cls(raster, inputs, sizes, reader, chunks)
+
+    @property
+    def replicate_labels(self) -> pd.Index | None:
+        """The replicates by which the result grows; None where the grid has that dimension."""
+        samples = self.reader.samples
+        return None if samples.selection.by in self.inputs else samples.replicate_labels
+
+    def compute(self, evaluate: Evaluate, outputs: Outputs) -> Any:
+        """An array of shape (layers, replicates, *the grid's shape)."""
+        labels = self.replicate_labels
+        leading = (outputs.layers, 1 if labels is None else len(labels))
+        job = _Job(self.reader, evaluate, tuple(self.inputs), leading, outputs.joint)
+        if self.chunks is not None and not outputs.joint:
+            return self._lazy(job)
+        cells = math.prod(self.sizes.values())
+        require_memory(
+            8.0 * cells * math.prod(leading),
+            f"A result of {cells:,} cells",
+            "Coarsen the resolution (it is in the unit of the CRS), or pass chunks= for a lazy one.",
+        )
+        return job(*(variable.set_dims(self.sizes).values for variable in self.inputs.values()))
+
+    def to_dataset(self, values: Any, outputs: Outputs) -> xr.Dataset:
+        data, labels, dims = self.raster.data, self.replicate_labels, tuple(self.sizes)
+        mappings = grid_mapping_names(data)
+        foreign = [n for n, v in data.coords.items() if not set(v.dims) <= set(dims)]
+        grid = data.set_coords(mappings[:1]).coords.to_dataset()
+        grid = grid.drop_vars([*foreign, *outputs.variables], errors="ignore")
+        if not mappings and self.reader.crs is not None:
+            grid, mappings = with_crs(grid, self.reader.crs), [GRID_MAPPING]
+        coords: dict[Hashable, Any] = {}
+        if labels is not None:
+            by = self.reader.samples.selection.by
+            coords[by], dims = labels.rename(by), (by, *dims)
+        result = outputs.dataset(values if labels is not None else values[:, 0], dims, coords)
+        result = result.assign_coords(grid.coords)
+        for name in outputs.variables if mappings else ():
+            # In encoding alone it is lost after arithmetic; in both places, export fails.
+            result[name].attrs["grid_mapping"] = mappings[0]
+        return result
+
+    def _lazy(self, job: "_Job") -> Any:
+        array, dask = optional("dask.array", "dask"), optional("dask", "dask")
+        shape, wanted = tuple(self.sizes.values()), self.chunks
+        try:
+            if isinstance(wanted, dict):
+                dims = list(self.sizes)
+                wanted = {dims.index(dim): size for dim, size in wanted.items()}
+            chunks = array.core.normalize_chunks(wanted, shape, limit=2**21, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise GeostatError(
+                f"chunks={self.chunks!r} does not fit the dimensions {self.sizes}. Give a size, "
+                "'auto', or a dict of sizes by dimension."
+            ) from error
+        by_dim = dict(zip(self.sizes, chunks, strict=True))
+        inputs = [
+            variable.chunk({dim: by_dim[dim] for dim in variable.dims}).set_dims(self.sizes).data
+            for variable in self.inputs.values()
+        ]
+        return array.map_blocks(
+            _run_quietly,
+            *(layer.rechunk(chunks) for layer in inputs),
+            # One key in the graph, so that the model travels to each worker once.
+            job=dask.delayed(job, traverse=False),
+            new_axis=[0, 1],
+            chunks=(*((size,) for size in job.leading), *chunks),
+            meta=np.empty((0,) * (len(shape) + 2)),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """Computes a block of cells from its inputs, a bounded number of them at a time."""
+
+    reader: Reader
+    evaluate: Evaluate
+    keys: tuple[Hashable, ...]
+    leading: tuple[int, int]
+    joint: bool
+
+    def __call__(self, *blocks: Array) -> Array:
+        shape, size = blocks[0].shape, blocks[0].size
+        result = np.full((*self.leading, size), np.nan)
+        step = _SITES_AT_ONCE // (POINTS_ACROSS_A_CELL**2 if _DX in self.keys else 1)
+        for part in progress(slices(size, size if self.joint else step), "Mapping"):
+            cells = {key: block.flat[part] for key, block in zip(self.keys, blocks, strict=True)}
+            values, found = self._cells(cells)
+            result[..., part.start + found] = values
+        return result.reshape(*self.leading, *shape)
+
+    def _cells(self, cells: dict[Hashable, Array]) -> tuple[Array, Array]:
+        centres = np.column_stack([cells.pop(key) for key in (_X, _Y, _Z) if key in cells])
+        rows = np.flatnonzero(cells.pop(_SHOWN, np.ones(len(centres))))
+        rows = rows[self.reader.shows(centres[rows])]
+        if not len(rows):
+            return np.empty((*self.leading, 0)), rows
+        coordinates, owner = centres[rows].astype(float), None
+        if _DX in cells:
+            sides = np.column_stack([cells.pop(_DX), cells.pop(_DY)])[rows]
+            coordinates, owner = _spread_over_cells(coordinates, sides)
+            shown = self.reader.shows(coordinates)
+            coordinates, owner = coordinates[shown], owner[shown]
+        labels = pd.MultiIndex.from_arrays(centres[rows, :2].T) if cells else range(len(rows))
+        table = pd.DataFrame({name: column[rows] for name, column in cells.items()}, labels)
+        values, found = self.reader.evaluate(self.evaluate, coordinates, table, owner)
+        return values, rows[found]
+
+
+def _run_quietly(*blocks: Array, job: _Job) -> Array:
+    with bars(False):
+        return job(*blocks)
+
+
+def _spread_over_cells(centres: Array, sides: Array) -> tuple[Array, Array]:
+    steps = (np.arange(POINTS_ACROSS_A_CELL) + 0.5) / POINTS_ACROSS_A_CELL - 0.5
+    offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    owner = np.repeat(np.arange(len(centres)), len(offsets))
+    coordinates = centres[owner]
+    coordinates[:, :2] += (sides[:, None, :] * offsets).reshape(-1, 2)
+    return coordinates, owner
+
+
+def _cell_sizes(raster: Raster) -> dict[Hashable, xr.Variable]:
+    if raster.cell_size is not None:
+        return {
+            key: xr.Variable((), s) for key, s in zip((_DX, _DY), raster.cell_size, strict=True)
+        }
+    if raster.x.ndim != 1 or raster.y.ndim != 1 or raster.x.dims == raster.y.dims:
+        raise GeostatError(
+            "block=True needs a grid with one-dimensional x and y. Give the cells as polygons."
+        )
+    return {
+        key: axis.copy(data=np.abs(np.diff(cell_edges(axis.values))))
+        for key, axis in ((_DX, raster.x), (_DY, raster.y))
+    }
+
+
+def _at_times(raster: Raster, reader: Reader, labels: Array) -> Raster:
+    """The same places, at other times."""
+    name, data = reader.samples.selection.time, raster.data
+    if name in data.variables:
+        dims = set(data[name].dims)
+        if changing := [n for n in reader.columns if n in data and dims & set(data[n].dims)]:
+            raise GeostatError(
+                f"times= cannot be used while the covariate {changing[0]!r} has times of its own. "
+                "Select the times on the raster instead."
+            )
+        # One layer stays behind, so that the order of the other dimensions is remembered.
+        data = data.isel(dict.fromkeys(dims, 0), drop=True).drop_vars([name], errors="ignore")
+    data = data.assign_coords({name: (name, labels)})
+    return Raster(data, raster.x, raster.y, raster.crs, raster.cell_size)

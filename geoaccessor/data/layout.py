@@ -1,0 +1,134 @@
+"""From `where` and the grid options to a layout of targets."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import shapely
+import xarray as xr
+
+from geoaccessor._errors import DataError, GeostatError
+from geoaccessor.data.frame_layout import FrameLayout
+from geoaccessor.data.geometry import active_geometry, merge_polygons
+from geoaccessor.data.grid import Box, box_of, box_of_area, new_grid, with_mask
+from geoaccessor.data.grid_layout import GridLayout
+from geoaccessor.data.raster import Raster, value_name
+from geoaccessor.data.resample import cell_edges, read_layer, read_layers
+from geoaccessor.data.samples import Samples
+from geoaccessor.data.targets import Reader, target_crs
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Where:
+    """The options that say where to predict; `Model.predict` explains them.
+
+    `only` marks the cells of a raster that are wanted, whatever the mask.
+    """
+
+    targets: Any = None
+    resolution: Any = None
+    bounds: Any = None
+    mask: Any = None
+    times: Any = None
+    covariates: Any = None
+    block: bool = False
+    chunks: Any = None
+    only: xr.Variable | None = None
+
+
+def lay_out(
+    where: Where, samples: Samples, footprints: tuple[gpd.GeoSeries, ...]
+) -> FrameLayout | GridLayout:
+    """`footprints` confine a grid. Points are left to the distance, which may snap them."""
+    targets = as_targets(where.targets)
+    crs = samples.sites.crs
+    if targets is not None:
+        crs = target_crs(targets.crs, np.reshape(_corners(targets), (2, 2)), samples.sites)
+    gridded_mask = isinstance(where.mask, xr.DataArray)
+    areas = () if where.mask is None or gridded_mask else (merge_polygons(where.mask, "mask"),)
+    # Geometry without a CRS is in that of the samples, whatever the targets' may be.
+    areas, footprints = (
+        tuple(a if a.crs else a.set_crs(samples.sites.crs) for a in group)
+        for group in (areas, footprints)
+    )
+    layers = read_layers(where.covariates, samples.sites.columns)
+    if targets is None or where.resolution is not None or where.bounds is not None:
+        if isinstance(targets, Raster):
+            layers = read_layers(targets.data, samples.sites.columns) | layers
+        box = _default_box(targets, samples, footprints)
+        for area in areas:
+            box = with_mask(box, box_of_area(area, crs), crs) if targets is None else box
+        targets = new_grid(box, crs, where.resolution, where.bounds)
+    reader = Reader(samples=samples, crs=crs, areas=areas, layers=layers)
+    shown = _on_same_cells(where.mask, targets) if gridded_mask else None
+    if gridded_mask and shown is None:
+        reader = replace(reader, mask=read_layer(where.mask))
+    if where.only is not None:
+        shown = where.only if shown is None else where.only & shown
+    if isinstance(targets, Raster):
+        reader = replace(reader, areas=areas + footprints)
+        return GridLayout.of(targets, reader, where.times, where.block, shown, where.chunks)
+    if where.chunks is not None:
+        raise GeostatError("chunks= needs a grid. For a GeoDataFrame of targets, leave it out.")
+    if where.block and (targets.geom_type == "Point").any():
+        raise GeostatError("block=True needs a grid or polygons: a point has no area to average.")
+    return FrameLayout.of(targets, reader, where.times)
+
+
+def as_targets(given: Any) -> gpd.GeoDataFrame | Raster | None:
+    if isinstance(given, xr.DataArray | xr.Dataset):
+        return Raster.of(given)
+    if isinstance(given, shapely.Geometry):
+        given = gpd.GeoSeries([given])
+    if isinstance(given, gpd.GeoSeries):
+        return gpd.GeoDataFrame(geometry=given)
+    if isinstance(given, gpd.GeoDataFrame):
+        active_geometry(given)
+    elif given is not None:
+        raise DataError(
+            f"Targets must be a GeoDataFrame, a GeoSeries, a DataArray or a Dataset, not a "
+            f"{type(given).__name__}. Make points with geopandas.points_from_xy, or pass "
+            "resolution= for a new grid."
+        )
+    return given
+
+
+def _corners(targets: gpd.GeoDataFrame | Raster) -> Box:
+    if not isinstance(targets, Raster):
+        return tuple(targets.total_bounds) if len(targets) else (np.nan,) * 4
+    x, y = targets.x.values, targets.y.values
+    return np.nanmin(x), np.nanmin(y), np.nanmax(x), np.nanmax(y)
+
+
+def _default_box(
+    targets: gpd.GeoDataFrame | Raster | None, samples: Samples, footprints: tuple[Any, ...]
+) -> Box:
+    if targets is None:
+        crs = samples.sites.crs
+        return (
+            box_of_area(footprints[0], crs)
+            if footprints
+            else box_of(samples.sites.coordinates, crs)
+        )
+    if not isinstance(targets, Raster):
+        raise GeostatError(
+            "resolution= and bounds= make a new grid, so they cannot go with a GeoDataFrame of "
+            "targets. To map inside polygons, pass them as mask=."
+        )
+    if targets.x.dims == targets.y.dims or min(targets.x.size, targets.y.size) < 2:
+        return _corners(targets)
+    x, y = cell_edges(np.sort(targets.x.values)), cell_edges(np.sort(targets.y.values))
+    return x[0], y[0], x[-1], y[-1]
+
+
+def _on_same_cells(mask: xr.DataArray, targets: Any) -> xr.Variable | None:
+    """A mask on the very cells of the targets needs no matching, and may vary in time."""
+    if not isinstance(targets, Raster) or not set(mask.dims) <= set(targets.data.dims):
+        return None
+    own = Raster.of(mask)
+    same_places = own.x.equals(targets.x) and own.y.equals(targets.y)
+    same_labels = all(mask.get_index(d).equals(targets.data.get_index(d)) for d in mask.dims)
+    if not (same_places and same_labels and own.crs in (None, targets.crs)):
+        return None
+    return own.variable(value_name(mask)).fillna(0) != 0

@@ -1,0 +1,214 @@
+"""The one input layer: from any table of places to clean samples."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+
+from geoaccessor._errors import DataError, GeostatError, counted, some, warn
+from geoaccessor._typing import Array
+from geoaccessor.data.columns import (
+    find_column,
+    has_column,
+    to_covariate,
+    to_numbers,
+    warn_of_missing_codes,
+)
+from geoaccessor.data.geometry import active_geometry, point_coordinates
+from geoaccessor.data.sites import Sites
+from geoaccessor.data.times import read_times
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    """Which columns play which part."""
+
+    values: tuple[Hashable, ...] = ()
+    covariates: tuple[Hashable, ...] = ()
+    errors: tuple[Hashable, ...] = ()
+    by: Hashable | None = None
+    time: Hashable | None = None
+    use_z: bool = False
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        keys = (key for key in (self.by, self.time) if key is not None)
+        return tuple(dict.fromkeys([*self.values, *self.covariates, *self.errors, *keys]))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows as the user gave them, whether from a frame or from a raster."""
+
+    columns: pd.DataFrame
+    coordinates: Array
+    crs: pyproj.CRS | None
+    has_z: bool = False
+
+
+class Source(Protocol):
+    def table(self, selection: Selection) -> Table: ...
+
+
+@dataclass(frozen=True, eq=False)
+class PointSource:
+    frame: gpd.GeoDataFrame
+
+    def table(self, selection: Selection) -> Table:
+        geometry = active_geometry(self.frame)
+        coordinates = point_coordinates(geometry, selection.use_z)
+        return Table(pd.DataFrame(self.frame), coordinates, geometry.crs, geometry.has_z.any())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Samples:
+    """Complete rows.
+
+    `values` and `errors` are `(n, variables)`; only cokriging leaves NaN there. `dropped` holds
+    the positions of the incomplete rows in the user's table.
+    """
+
+    selection: Selection
+    sites: Sites
+    values: Array
+    errors: Array | None = None
+    replicates: Array | None = None
+    replicate_labels: pd.Index | None = None
+    clock: str | None = None
+    dropped: tuple[int, ...] = ()
+    ignores_z: bool = False
+
+    @property
+    def names(self) -> tuple[Hashable, ...]:
+        return self.selection.values
+
+    @property
+    def replicate_count(self) -> int:
+        return 1 if self.replicate_labels is None else len(self.replicate_labels)
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    def __getitem__(self, rows: Any) -> Self:
+        return replace(
+            self,
+            sites=self.sites[rows],
+            values=self.values[rows],
+            errors=None if self.errors is None else self.errors[rows],
+            replicates=None if self.replicates is None else self.replicates[rows],
+        )
+
+
+def as_names(given: Any, option: str) -> tuple[Hashable, ...]:
+    """One column name, or a list of them."""
+    names = tuple(given) if isinstance(given, list | pd.Index) else (given,)
+    if not all(isinstance(name, Hashable) for name in names):
+        raise GeostatError(
+            f"{option} takes the name of a column, not a {type(given).__name__}. "
+            "Assign it to a column first."
+        )
+    if not names:
+        raise GeostatError(f"{option} is an empty list. Name at least one column.")
+    return names
+
+
+def read_covariates(table: pd.DataFrame, names: Iterable[Hashable], where: str) -> dict[Any, Array]:
+    """The named columns, but for `x` and `y` where they stand for the coordinates."""
+    return {
+        name: to_covariate(find_column(table, name, where), name)
+        for name in names
+        if name not in ("x", "y") or has_column(table, name)
+    }
+
+
+def read_samples(table: Table, selection: Selection) -> Samples:
+    """Check the rows and drop the incomplete ones, with one warning."""
+    frame, missing = table.columns, {"the geometry": np.isnan(table.coordinates).any(axis=1)}
+    if len(set(selection.values)) < len(selection.values):
+        raise GeostatError(f"A value is named twice in {list(selection.values)}. Name each once.")
+    values = _numbers(frame, selection.values)
+    if selection.values:
+        missing[some(selection.values)] = np.isnan(values).all(axis=1)
+    covariates = read_covariates(frame, selection.covariates, "the data")
+    missing |= {repr(name): pd.isna(column) for name, column in covariates.items()}
+    errors = _errors(frame, selection) if selection.errors else None
+    if errors is not None:
+        missing[some(selection.errors)] = (np.isnan(errors) & ~np.isnan(values)).any(axis=1)
+    time, clock = None, None
+    if selection.time is not None:
+        time, clock = read_times(find_column(frame, selection.time), selection.time)
+        missing[repr(selection.time)] = np.isnan(time)
+    by = None if selection.by is None else find_column(frame, selection.by)
+    if by is not None:
+        missing[repr(selection.by)] = by.isna().to_numpy()
+
+    keep = _complete_rows(missing, frame.index)
+    sites = Sites(
+        coordinates=table.coordinates,
+        crs=table.crs,
+        time=time,
+        columns=covariates,
+        labels=frame.index,
+    )
+    samples = Samples(selection=selection, sites=sites, values=values, errors=errors)[keep]
+    for name, column in [*zip(selection.values, samples.values.T, strict=True)]:
+        warn_of_missing_codes(column, name)
+    for name, column in samples.sites.columns.items():
+        if column.dtype.kind == "f":
+            warn_of_missing_codes(column, name)
+    codes, labels = (None, None) if by is None else _replicates(by[keep])
+    return replace(
+        samples,
+        replicates=codes,
+        replicate_labels=labels,
+        clock=clock,
+        dropped=tuple(np.flatnonzero(~keep).tolist()),
+        ignores_z=bool(table.has_z and not selection.use_z),
+    )
+
+
+def _numbers(frame: pd.DataFrame, names: Sequence[Hashable]) -> Array:
+    columns = [to_numbers(find_column(frame, name), name) for name in names]
+    return np.column_stack(columns) if columns else np.empty((len(frame), 0))
+
+
+def _errors(frame: pd.DataFrame, selection: Selection) -> Array:
+    if len(selection.errors) != len(selection.values):
+        raise GeostatError("error_variance needs one column for each value. Give a list of them.")
+    errors = _numbers(frame, selection.errors)
+    if (negative := (errors < 0).any(axis=1)).any():
+        raise DataError(
+            f"The error variance {some(selection.errors)} is negative at rows "
+            f"{some(frame.index[negative])}. Give variances: squared standard errors."
+        )
+    return errors
+
+
+def _complete_rows(missing: dict[str, Array], labels: pd.Index) -> Array:
+    dropped = np.any(list(missing.values()), axis=0)
+    causes = " or ".join(name for name, rows in missing.items() if rows.any())
+    if dropped.all():
+        raise DataError(
+            f"No row is complete: {causes} is missing in each. Fill in or leave out those columns."
+            if len(labels)
+            else "The data have no rows with a value. Check the selection that made them."
+        )
+    if dropped.any():
+        warn(
+            f"Dropped {counted(dropped.sum(), 'row')} where {causes} is missing: "
+            f"{some(labels[dropped])}."
+        )
+    return ~dropped
+
+
+def _replicates(column: pd.Series) -> tuple[Array, pd.Index]:
+    try:
+        codes, labels = pd.factorize(column, sort=True)
+    except TypeError:  # labels of mixed types have no order
+        codes, labels = pd.factorize(column)
+    plain = labels if isinstance(labels, pd.DatetimeIndex) else np.asarray(labels)
+    return codes, pd.Index(plain)

@@ -1,0 +1,191 @@
+"""What a model needs to know of its targets, and the form in which it gets them."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+import xarray as xr
+
+from geoaccessor._errors import DataError, GeostatError, offer, some, warn
+from geoaccessor._typing import Array
+from geoaccessor.data.crs import require_in_range
+from geoaccessor.data.geometry import covers
+from geoaccessor.data.resample import Layer
+from geoaccessor.data.samples import Samples, read_covariates
+from geoaccessor.data.sites import Sites
+from geoaccessor.data.times import read_times_on, time_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Places to predict at, in the CRS of the samples.
+
+    Attributes
+    ----------
+    replicates
+        The replicate that each site belongs to; None asks for every replicate at every site.
+    blocks
+        For averages: the first site of each block, and lastly the number of sites.
+    """
+
+    sites: Sites
+    replicates: Array | None = None
+    blocks: Array | None = None
+
+
+# Gives an array of shape (layers, replicates, sites or blocks).
+Evaluate = Callable[[Targets], Array]
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What the layers of a result are: one for each variable, or for each realization of each."""
+
+    variables: Mapping[str, Mapping[str, Any]]
+    attrs: Mapping[str, Any]
+    realizations: int | None = None
+
+    @property
+    def layers(self) -> int:
+        return len(self.variables) * (self.realizations or 1)
+
+    @property
+    def joint(self) -> bool:
+        """Whether the targets depend on each other, so that they cannot be taken in chunks."""
+        return self.realizations is not None
+
+    def dataset(self, layers: Any, dims: tuple[Hashable, ...], coords: Any) -> xr.Dataset:
+        if self.realizations is not None:
+            layers = layers.reshape(-1, self.realizations, *layers.shape[1:])
+            dims, coords = (
+                ("realization", *dims),
+                {**coords, "realization": range(self.realizations)},
+            )
+        variables = {
+            name: (dims, layers[index], dict(attrs))
+            for index, (name, attrs) in enumerate(self.variables.items())
+        }
+        return xr.Dataset(variables, coords, dict(self.attrs))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reader:
+    """Turns rows or cells into `Targets`, in the same way for frames and for grids."""
+
+    samples: Samples
+    crs: pyproj.CRS | None
+    areas: tuple[gpd.GeoSeries, ...] = ()
+    mask: Layer | None = None
+    layers: Mapping[Hashable, Layer] = field(default_factory=dict)
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The covariates that the targets themselves must bring."""
+        return [name for name in self.samples.sites.columns if name not in self.layers]
+
+    def shows(self, coordinates: Array) -> Array:
+        shown = np.isfinite(coordinates).all(axis=1)
+        for area in self.areas:
+            shown[shown] = covers(area, coordinates[shown], self.crs)
+        if self.mask is not None:
+            shown[shown] = np.nan_to_num(self.mask.at(coordinates[shown], self.crs)) != 0
+        return shown
+
+    def evaluate(
+        self,
+        evaluate: Evaluate,
+        coordinates: Array,
+        table: pd.DataFrame,
+        owner: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """Results for the rows of `table`, and which rows they are for.
+
+        With `owner`, there are many coordinates to a row, and they are averaged.
+        """
+        rows = np.arange(len(table)) if owner is None else owner
+        sites, replicates = self._read(coordinates, table, rows)
+        if owner is None:
+            return evaluate(Targets(sites, replicates)), rows
+        rows, first = np.unique(owner, return_index=True)
+        return evaluate(Targets(sites, replicates, np.append(first, len(owner)))), rows
+
+    def require_columns(self, available: Sequence[Hashable]) -> None:
+        for name in self.columns:
+            if name not in available and not self.stands_for_a_coordinate(name):
+                raise DataError(
+                    f"The model needs the covariate {name!r} at the targets, which lack it. "
+                    f"{offer(name, available) if available else ''} Predict on a frame or raster "
+                    "that holds it, or pass a raster of it as covariates=."
+                )
+
+    def stands_for_a_coordinate(self, name: Hashable) -> bool:
+        """Whether the samples' column `x` or `y` merely repeats their geometry."""
+        sites = self.samples.sites
+        if name not in ("x", "y") or sites.columns[name].dtype.kind != "f":
+            return False
+        return np.allclose(sites.columns[name], sites.coordinates[:, int(name == "y")], 1e-12, 0)
+
+    def _read(
+        self, coordinates: Array, table: pd.DataFrame, rows: Array
+    ) -> tuple[Sites, Array | None]:
+        selection, clock = self.samples.selection, self.samples.clock
+        own = [name for name in self.columns if name in table]
+        columns = {k: v[rows] for k, v in read_covariates(table, own, "the targets").items()}
+        columns |= {name: layer.at(coordinates, self.crs) for name, layer in self.layers.items()}
+        time = None
+        if clock is not None:
+            time = read_times_on(clock, table[selection.time], selection.time)[rows]
+        sites = Sites(
+            coordinates=coordinates,
+            crs=self.crs,
+            time=time,
+            columns=columns,
+            labels=table.index[rows],
+        )
+        sites = replace(sites.to_crs(self.samples.sites.crs), crs=self.samples.sites.crs)
+        by_row = selection.by is not None and selection.by in table
+        return sites, self._replicates(table[selection.by])[rows] if by_row else None
+
+    def _replicates(self, column: pd.Series) -> Array:
+        known = self.samples.replicate_labels
+        assert known is not None
+        codes = known.get_indexer(pd.Index(column))
+        if (unknown := (codes < 0) & column.notna().to_numpy()).any():
+            raise DataError(
+                f"The targets' {column.name!r} holds {some(column[unknown].unique())}, which the "
+                f"fit did not see (it saw {some(known)}). Drop those rows, or drop the column to "
+                "predict every replicate."
+            )
+        return codes
+
+
+def target_crs(own: pyproj.CRS | None, corners: Array, samples: Sites) -> pyproj.CRS | None:
+    """The CRS in which to read targets. One side without a CRS is taken to be in the other's."""
+    if own is None:
+        require_in_range(corners, samples.crs, np.array(["lowest", "highest"]))
+    if (own is None) != (samples.crs is None) and len(samples) and np.isfinite(corners).all():
+        low, high = samples.coordinates[:, :2].min(axis=0), samples.coordinates[:, :2].max(axis=0)
+        gap = np.maximum(corners[0] - high, low - corners[1]).max()
+        if gap > 3 * (high - low).max():
+            warn(
+                f"The {'targets' if own is None else 'samples'} have no CRS, so nothing was "
+                "converted, and the targets lie far from all samples. Declare the CRS."
+            )
+    return samples.crs if own is None else own
+
+
+def requested_times(times: Any, samples: Samples) -> Array:
+    """The labels of the times to predict at; by default those of the samples."""
+    if samples.clock is None or samples.sites.time is None:
+        raise GeostatError("times= needs a space-time model. Fit one with time=, or leave it out.")
+    if times is None:
+        return time_labels(np.unique(samples.sites.time), samples.clock)
+    column = pd.Series(np.atleast_1d(getattr(times, "values", times)))
+    days = read_times_on(samples.clock, column, "times")
+    if not len(days) or np.isnan(days).any():
+        raise DataError(f"times= must hold at least one time and no missing one, not {times!r}.")
+    return column.to_numpy() if column.dtype.kind in "iuM" else time_labels(days, samples.clock)

@@ -1,0 +1,137 @@
+"""Search coordinates for one parameter. A step of 1 is a large but plausible one, in any units."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from geoaccessor._errors import InvalidModelError
+from geoaccessor._typing import Array
+from geoaccessor.plugin.component import Slot
+from geoaccessor.plugin.parameters import Estimate
+from geoaccessor.plugin.region import Interval
+
+# A nugget is searched on a log scale down to this share of the variance, then linearly to zero.
+_NUGGET_FLOOR = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class ScalarAxis:
+    """`reference` is the size that the data give to the declared start and search limits."""
+
+    slot: Slot
+    reference: float
+    limits: Interval
+    starts: tuple[float, ...]
+
+    @classmethod
+    def of(cls, slot: Slot, reference: float = 1.0, share: float = 1.0) -> Self:
+        declared, guidance = slot.declared, slot.value
+        assert isinstance(guidance, Estimate)
+        low, high = (reference * limit for limit in declared.search)
+        starts = [reference * share * start for start in declared.starts]
+        if guidance.start is not None:
+            starts, low, high = (
+                [guidance.start],
+                min(low, guidance.start),
+                max(high, guidance.start),
+            )
+        floor, ceiling = guidance.bounds or (None, None)
+        if declared.periodic and guidance.bounds:
+            low, high = (
+                declared.lower if floor is None else floor,
+                declared.upper if ceiling is None else ceiling,
+            )
+        else:
+            if floor is not None and floor > declared.lower:
+                low, high = floor, max(high, min(1e3 * floor, declared.upper))
+            if ceiling is not None and (ceiling < math.inf or declared.scale == "reciprocal"):
+                high = min(ceiling, declared.upper)
+                low = low if low < high or floor is not None else max(high / 1e3, declared.lower)
+        if low > high:
+            raise InvalidModelError(
+                f"The bounds of {slot.name} leave nothing to search. Widen them."
+            )
+        starts = [min(max(start, low), high) for start in starts]
+        return cls(slot, reference, (low, high), tuple(dict.fromkeys(starts)))
+
+    @property
+    def guided(self) -> bool:
+        return self.slot.value.bounds is not None
+
+    def box(self, limits: Interval) -> Interval:
+        """The limits of the coordinate. An angle has none, as it wraps round."""
+        if self.slot.declared.periodic and not self.guided:
+            return -math.inf, math.inf
+        return self.warp(limits[0]), self.warp(limits[1])
+
+    def up_to(self, ceiling: float) -> Self:
+        low, high = self.limits[0], max(min(self.limits[1], ceiling), 10 * self.limits[0])
+        return replace(self, limits=(low, high), starts=tuple(min(s, high) for s in self.starts))
+
+    def warp(self, value: float) -> float:
+        scale = self.slot.declared.scale
+        if scale == "log":
+            return math.log(max(value / self.reference, 1e-300))
+        if scale == "reciprocal":
+            return -self._unit / value
+        return math.asinh(value / self._unit) if self._reaches_zero else value / self._unit
+
+    def unwarp(self, coordinate: float) -> float:
+        declared = self.slot.declared
+        if declared.scale == "log":
+            return self.reference * math.exp(coordinate)
+        if declared.scale == "reciprocal":
+            return -self._unit / coordinate if coordinate else math.inf
+        value = self._unit * (math.sinh(coordinate) if self._reaches_zero else coordinate)
+        if declared.periodic and not self.guided:
+            return declared.lower + (value - declared.lower) % (declared.upper - declared.lower)
+        return value
+
+    @property
+    def _reaches_zero(self) -> bool:
+        return self.slot.declared.unit == "variance"
+
+    @property
+    def _unit(self) -> float:
+        declared = self.slot.declared
+        if declared.scale == "reciprocal":
+            return 2.0 * self.reference * declared.starts[0]
+        if self._reaches_zero:
+            return _NUGGET_FLOOR * self.reference
+        width = declared.search[1] - declared.search[0]
+        return self.reference * (width / 4 if width < 1e3 else 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixAxis:
+    """A covariance matrix between variables, by its Cholesky factor, so that it is always valid."""
+
+    slot: Slot
+    spreads: Array
+    starts: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, slot: Slot, covariance: Array, share: float) -> Self:
+        if slot.value.bounds is not None or slot.value.start is not None:
+            raise InvalidModelError(
+                f"In cokriging {slot.name} is a matrix, which takes no start or bounds. "
+                "Leave it out, or fix the whole matrix."
+            )
+        starts = tuple(share * start * covariance for start in slot.declared.starts)
+        return cls(slot, np.sqrt(np.diag(covariance)), starts)
+
+    @property
+    def size(self) -> int:
+        return len(self.spreads) * (len(self.spreads) + 1) // 2
+
+    def warp(self, value: Any) -> Array:
+        unit = value / np.outer(self.spreads, self.spreads)
+        return 4 * np.linalg.cholesky(unit + 1e-12 * np.eye(len(unit)))[np.tril_indices(len(unit))]
+
+    def unwarp(self, coordinates: Array) -> Array:
+        factor = np.zeros((len(self.spreads),) * 2)
+        factor[np.tril_indices(len(factor))] = coordinates / 4
+        factor *= self.spreads[:, None]
+        return factor @ factor.T

@@ -1,0 +1,158 @@
+"""Estimating the free parameters of a structure."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from geoaccessor._errors import InvalidModelError
+from geoaccessor._typing import Array
+from geoaccessor._work import bars, one_blas_thread
+from geoaccessor.data.transforms import BoxCox
+from geoaccessor.inference.likelihood import Likelihood, evaluate
+from geoaccessor.inference.observed import Observed
+from geoaccessor.inference.optimiser import Objective, Optimum, minimise
+from geoaccessor.inference.space import Space
+from geoaccessor.inference.starts import first_guess, pilot, promising_starts
+from geoaccessor.inference.wls import BinnedPairs
+from geoaccessor.plugin.component import assign
+from geoaccessor.plugin.structure import Structure
+from geoaccessor.solvers.choice import is_local
+
+# Box-Cox exponents below 0 would give predictions no finite mean.
+_EXPONENTS = (0.0, 2.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    method: str
+    neighbors: int | None
+    validity: str
+
+    @property
+    def restricted(self) -> bool:
+        return self.method != "ml"
+
+    @property
+    def proven_only(self) -> bool:
+        return self.validity == "proven"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimated:
+    """`observed` carries the estimated transform, if there is one."""
+
+    observed: Observed
+    space: Space
+    optimum: Optimum
+
+    @property
+    def structure(self) -> Structure:
+        return self.space.decode(self.optimum.point.coordinates, self.optimum.point.scale)
+
+
+def estimate(
+    observed: Observed, structure: Structure, settings: Settings, near: Structure | None = None
+) -> Estimated:
+    """The best of the fits from several starts, or the one fit from `near`."""
+    space = Space(structure, observed, settings.proven_only, profile=settings.method != "wls")
+    found = [_search(observed, space, settings, near)]
+    if spikes := space.region.spikes():
+        found.append(estimate(observed, assign(structure, spikes), settings, near))
+    return min(found, key=lambda candidate: candidate.optimum.point.value)
+
+
+def estimate_with_transform(
+    observed: Observed, structure: Structure, settings: Settings
+) -> Estimated:
+    """Alternate between the covariance and a Box-Cox exponent, which hardly depend on each other."""
+    found = estimate(observed, structure, settings)
+    for _ in range(12 if isinstance(observed.transform, BoxCox) else 0):
+        before: Any = found.observed.transform
+        transform = _best_exponent(found, settings)
+        observed = replace(observed, transform=transform)
+        found = estimate(observed, structure, settings, near=found.structure)
+        if abs(transform.exponent - before.exponent) < 1e-3:
+            break
+    return found
+
+
+def _search(
+    observed: Observed, space: Space, settings: Settings, near: Structure | None
+) -> Estimated:
+    batches, start = observed.informative_batches, first_guess(space)
+    tolerance = min(1e-8 * max(sum(batch.values.size for batch in batches), 100), 1e-3)
+    if settings.method == "wls":
+        objective = BinnedPairs(observed, space.structure)
+        return Estimated(observed, space, _best(objective, space, 2, tolerance))
+    if near is not None:
+        start = space.locate(near)
+    else:
+        small = pilot(batches, space.kernel(start))
+        trial = Likelihood(small, space.kernel(start), None, settings.restricted)
+        exact = not any(is_local(batch.points, settings.neighbors) for batch in batches)
+        if small is batches and exact:
+            return Estimated(observed, space, _best(trial, space, 3, tolerance))
+        with bars(False), one_blas_thread:
+            start = _off_the_bounds(_best(trial, space, 1, 1e-2).point.coordinates, start, space)
+    steps = 0
+    for _ in range(2 if _neighbours_may_change(observed, space, settings) else 1):
+        likelihood = Likelihood(
+            batches, space.kernel(start), settings.neighbors, settings.restricted
+        )
+        optimum = minimise(likelihood, space, start, tolerance) or _best(
+            likelihood, space, 1, tolerance
+        )
+        start, steps = optimum.point.coordinates, steps + optimum.steps
+        del likelihood  # its pairs are the bulk of the memory
+    return Estimated(observed, space, replace(optimum, steps=steps))
+
+
+def _best(objective: Objective, space: Space, runs_per_range: int, tolerance: float) -> Optimum:
+    starts = promising_starts(objective, space, runs_per_range)
+    optima = [found for start in starts if (found := minimise(objective, space, start, tolerance))]
+    if not optima:
+        raise InvalidModelError(
+            f"The covariance matrix of {space.structure.covariance!r} with "
+            f"{space.structure.distance!r} is not positive definite at any starting value. "
+            "Choose a proven pair, or let the nugget be estimated."
+        )
+    # The first among equals, so that round-off does not choose between them.
+    lowest = min(optimum.point.value for optimum in optima)
+    return next(optimum for optimum in optima if optimum.point.value <= lowest + 100 * tolerance)
+
+
+def _off_the_bounds(found: Array, neutral: Array, space: Space) -> Array:
+    """A small pilot may lose a term or run up a ridge, where the full fit would have no gradient."""
+    logarithmic = [axis.slot.declared.scale == "log" for axis in space.scalars]
+    reach = np.where(np.pad(logarithmic, (0, len(space) - len(logarithmic))), 4.0, np.inf)
+    return np.clip(found, neutral - reach, neutral + reach)
+
+
+def _neighbours_may_change(observed: Observed, space: Space, settings: Settings) -> bool:
+    structure = space.structure
+    shaped = any("distance" in slot.path for slot in structure.free.values())
+    local = any(is_local(batch.points, settings.neighbors) for batch in observed.batches)
+    return local and (shaped or structure.needs_time or len(structure.distances) > 1)
+
+
+def _best_exponent(found: Estimated, settings: Settings) -> BoxCox:
+    observed, kernel = found.observed, found.space.kernel(found.optimum.point.coordinates)
+    likelihood = Likelihood(
+        observed.informative_batches, kernel, settings.neighbors, settings.restricted
+    )
+    factors = likelihood(kernel).factors
+    transform = observed.transform
+    assert isinstance(transform, BoxCox)
+
+    def loss(exponent: float) -> float:
+        trial = replace(observed, transform=replace(transform, exponent=exponent))
+        batches = trial.informative_batches
+        if len(batches) != len(factors):
+            return np.inf
+        value = evaluate(batches, factors, settings.restricted, bool(found.space.scaling)).value
+        return value - trial.log_jacobian(batches)
+
+    inner = scipy.optimize.minimize_scalar(loss, bounds=_EXPONENTS, options={"xatol": 1e-5}).x
+    return replace(transform, exponent=float(min([*_EXPONENTS, inner], key=loss)))

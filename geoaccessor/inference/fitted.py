@@ -1,0 +1,59 @@
+"""Data together with a structure whose parameters all have values."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from geoaccessor.data.transforms import BoxCox
+from geoaccessor.inference.estimate import Settings
+from geoaccessor.inference.likelihood import Gls, evaluate
+from geoaccessor.inference.observed import Batch, Observed
+from geoaccessor.inference.report import Report
+from geoaccessor.plugin.structure import Structure
+from geoaccessor.solvers.choice import make_solver
+from geoaccessor.solvers.interface import Factor
+from geoaccessor.solvers.kernel import Kernel
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted:
+    """`asked` is the structure as the user gave it, with its `Estimate`s."""
+
+    observed: Observed
+    asked: Structure
+    structure: Structure
+    settings: Settings
+    report: Report
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return Kernel(self.structure, self.observed.landmarks)
+
+    def factor(self, batch: Batch) -> Factor:
+        return make_solver(batch.points, self.kernel, self.settings.neighbors).factor(self.kernel)
+
+    def gls(self, batch: Batch) -> Gls:
+        return Gls.of(batch, self.factor(batch))
+
+    @property
+    def likelihood_batches(self) -> tuple[Batch, ...]:
+        return self.observed.informative_batches or self.observed.batches
+
+    @property
+    def parameter_count(self) -> int:
+        """Estimated parameters, trend coefficients, and the exponent of a transform."""
+        values = [self.structure.parameters[name].value for name in self.asked.free]
+        own = sum(1 if isinstance(v, float) else len(v) * (len(v) + 1) // 2 for v in values)
+        trend = sum(batch.offset.size for batch in self.likelihood_batches)
+        return own + trend + isinstance(self.observed.transform, BoxCox)
+
+    @cached_property
+    def loglik(self) -> float:
+        """A model with nothing to estimate needs no likelihood until somebody asks."""
+        if self.report.loglik is not None:
+            return self.report.loglik
+        batches = self.likelihood_batches
+        values = (
+            evaluate([batch], [self.factor(batch)], self.settings.restricted, False).value
+            for batch in batches
+        )
+        return self.observed.log_jacobian(batches) - sum(values)

@@ -1,0 +1,131 @@
+"""The one likelihood, restricted or not, for every distance, covariance and solver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from geoaccessor._typing import Array
+from geoaccessor.inference.observed import Batch, least_squares
+from geoaccessor.solvers.choice import make_solver
+from geoaccessor.solvers.interface import Factor
+from geoaccessor.solvers.kernel import Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Gls:
+    """The generalised least-squares trend of a batch.
+
+    Attributes
+    ----------
+    correction
+        What the coefficients differ by from the batch's ordinary ones.
+    triangle
+        `R` with `R'R = X'V⁻¹X`.
+    squares
+        `r'V⁻¹r`, summed over the replicates.
+    """
+
+    batch: Batch
+    correction: Array
+    triangle: Array
+    squares: float
+
+    @classmethod
+    def of(cls, batch: Batch, factor: Factor) -> "Gls":
+        white = factor.whiten(np.hstack([batch.design, batch.values]))
+        design, values = np.hsplit(white, [batch.design.shape[1]])
+        correction, triangle = least_squares(design, values)
+        squares = np.square(values - np.einsum("np,pr->nr", design, correction)).sum()
+        return cls(batch, correction, triangle, float(squares))
+
+    @property
+    def residuals(self) -> Array:
+        return self.batch.values - np.einsum("np,pr->nr", self.batch.design, self.correction)
+
+    @property
+    def logdet(self) -> float:
+        return 2.0 * float(np.log(np.abs(np.diag(self.triangle))).sum())
+
+    def standardised(self, design: Array) -> Array:
+        """`design @ R⁻¹`, whose rows' squared lengths are the variances of the trend there."""
+        return (
+            scipy.linalg.blas.dtrsm(1.0, self.triangle, design, side=1) if design.size else design
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The likelihood at one kernel. If `profiled`, the kernel is taken times its best `scale`."""
+
+    factors: Sequence[Factor]
+    trends: Sequence[Gls]
+    restricted: bool
+    profiled: bool
+
+    @cached_property
+    def freedom(self) -> int:
+        sizes = ((t.batch.values.shape, t.batch.design.shape[1]) for t in self.trends)
+        return sum(count * (rows - self.restricted * terms) for (rows, count), terms in sizes)
+
+    @cached_property
+    def scale(self) -> float:
+        return sum(trend.squares for trend in self.trends) / self.freedom if self.profiled else 1.0
+
+    @cached_property
+    def value(self) -> float:
+        """Minus the log-likelihood."""
+        total = self.freedom * np.log(2 * np.pi * self.scale)
+        for factor, trend in zip(self.factors, self.trends, strict=True):
+            logdet = factor.logdet + self.restricted * trend.logdet
+            total += len(trend.batch.replicates) * logdet + trend.squares / self.scale
+        return float(total) / 2
+
+    @property
+    def jitter(self) -> float:
+        return max(factor.jitter for factor in self.factors)
+
+    def slopes(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]:
+        """The change of `value` towards each nearby kernel, and the information on those steps.
+
+        The information has a last row and column for the logarithm of the scale.
+        """
+        gradient, information = np.zeros(len(nearby)), np.zeros((len(nearby) + 1,) * 2)
+        for factor, trend in zip(self.factors, self.trends, strict=True):
+            design = trend.batch.design
+            basis = trend.standardised(design) if self.restricted else design[:, :0]
+            slopes = factor.slopes(nearby, trend.residuals / np.sqrt(self.scale), basis)
+            gradient += (len(trend.batch.replicates) * slopes.logdet + slopes.quadratic) / 2
+            information += slopes.information
+        return gradient, information
+
+
+class Likelihood:
+    """`kernel` only chooses the neighbours, where there are any."""
+
+    def __init__(
+        self, batches: Sequence[Batch], kernel: Kernel, neighbors: int | None, restricted: bool
+    ) -> None:
+        self.batches, self.restricted = batches, restricted
+        self.solvers = [make_solver(batch.points, kernel, neighbors) for batch in batches]
+
+    def __call__(self, kernel: Kernel, profiled: bool = False) -> Evaluation:
+        factors = [solver.factor(kernel) for solver in self.solvers]
+        return evaluate(self.batches, factors, self.restricted, profiled)
+
+
+def evaluate(
+    batches: Sequence[Batch], factors: Sequence[Factor], restricted: bool, profiled: bool
+) -> Evaluation:
+    trends = [Gls.of(batch, factor) for batch, factor in zip(batches, factors, strict=True)]
+    return Evaluation(factors, trends, restricted, profiled)
+
+
+def independent_noise(batches: Sequence[Batch], restricted: bool) -> Evaluation:
+    """The likelihood of a nugget alone, whose variance is the evaluation's `scale`."""
+    identity: Any = SimpleNamespace(logdet=0.0, jitter=0.0, whiten=lambda columns: columns)
+    return evaluate(batches, [identity] * len(batches), restricted, profiled=True)

@@ -1,0 +1,181 @@
+"""A second-order minimiser in a box, for objectives that bring their own information matrix.
+
+SciPy's methods take several times as many evaluations, and each one is a factorisation.
+"""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy
+
+from geoaccessor._typing import Array
+from geoaccessor._work import progress
+from geoaccessor.inference.space import Space
+from geoaccessor.solvers.interface import NotPositiveDefinite
+from geoaccessor.solvers.kernel import Kernel
+
+MAX_STEPS = 150
+# The plugins are differentiated by a step of this size in the search coordinates.
+DIFFERENCE = 1e-5
+_WIDEST_TRUST, _NARROWEST_TRUST = 4.0, 1e-4
+
+
+class Evaluation(Protocol):
+    @property
+    def value(self) -> float: ...
+    @property
+    def scale(self) -> float: ...
+    @property
+    def jitter(self) -> float: ...
+    def slopes(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]: ...
+
+
+Objective = Callable[[Kernel, bool], Evaluation]
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An evaluated point. The information has a last row and column for the log of the scale."""
+
+    coordinates: Array
+    value: float
+    scale: float
+    jitter: float
+    gradient: Array
+    information: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    point: Point
+    steps: int
+    converged: bool
+
+
+def value_at(objective: Objective, space: Space, coordinates: Array) -> float:
+    found = _evaluate(objective, space, coordinates)
+    return np.inf if found is None else found[1].value
+
+
+def point_at(
+    objective: Objective, space: Space, coordinates: Array, below: float = np.inf
+) -> Point | None:
+    """The value and its derivatives; None if the value is not `below` some level."""
+    found = _evaluate(objective, space, coordinates)
+    if found is None or not found[1].value < below:
+        return None
+    kernel, evaluation = found
+    steps = np.where(coordinates + DIFFERENCE <= space.upper, DIFFERENCE, -DIFFERENCE)
+    nearby = [space.kernel(coordinates + move, kernel) for move in np.diag(steps)]
+    # Kernels with the same distances go first, while those are still remembered.
+    order = np.argsort([_moves_a_distance(k, kernel) for k in nearby], kind="stable")
+    changes, information = evaluation.slopes([nearby[index] for index in order])
+    back, sizes = np.append(np.argsort(order), len(order)), np.append(steps, 1.0)
+    information = information[np.ix_(back, back)] / np.outer(sizes, sizes)
+    gradient = changes[back[:-1]] / steps
+    return Point(
+        coordinates, evaluation.value, evaluation.scale, evaluation.jitter, gradient, information
+    )
+
+
+def minimise(objective: Objective, space: Space, start: Array, tolerance: float) -> Optimum | None:
+    """Take trust-region steps until less than `tolerance` is left to gain; None if `start` fails."""
+    if (point := point_at(objective, space, start)) is None:
+        return None
+    radius, secants = 1.0, deque[tuple[Array, Array]](maxlen=max(len(space), 1))
+    for steps in progress(iter(range(MAX_STEPS)), "Fitting"):
+        curvature = _curvature(point, bool(space.scaling), secants)
+        remaining = _best_step(point, curvature, space, 1.0)[1]
+        if remaining < tolerance or radius < _NARROWEST_TRUST:
+            # At a kink, as a compact support makes, the gradient promises more than there is.
+            return Optimum(
+                point, steps, remaining < tolerance or _is_lowest(objective, space, point)
+            )
+        moved, promised = _best_step(point, curvature, space, radius)
+        step = moved - point.coordinates
+        if (better := point_at(objective, space, moved, below=point.value)) is None:
+            radius = np.abs(step).max() / 4
+            secants.clear()
+            continue
+        achieved = (point.value - better.value) / max(promised, np.finfo(float).tiny)
+        if achieved < 0.25:
+            radius = np.abs(step).max() / 2
+        elif achieved > 0.5:
+            radius = min(max(radius, 2 * np.abs(step).max()), _WIDEST_TRUST)
+        if np.abs(step).max() > 0.7:
+            secants.clear()
+        else:
+            secants.append((step, better.gradient - point.gradient))
+        point = better
+    return Optimum(point, MAX_STEPS, False)
+
+
+def _evaluate(
+    objective: Objective, space: Space, coordinates: Array
+) -> tuple[Kernel, Evaluation] | None:
+    kernel = space.kernel(coordinates)
+    if space.region.paths and not kernel.structure.proven:
+        return None
+    try:
+        return kernel, objective(kernel, bool(space.scaling))
+    except NotPositiveDefinite:
+        return None
+
+
+def _moves_a_distance(kernel: Kernel, base: Kernel) -> bool:
+    return any(d is not base.structure.distances[p] for p, d in kernel.structure.distances.items())
+
+
+def _curvature(point: Point, profiled: bool, secants: Sequence[tuple[Array, Array]]) -> Array:
+    """The information, corrected by BFGS along the last short steps.
+
+    The information alone converges slowly where the model does not suit the data.
+    """
+    full = point.information
+    curvature = full[:-1, :-1]
+    if profiled:
+        curvature = curvature - np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
+    for step, change in secants:
+        pushed = curvature @ step
+        if (expected := step @ pushed) <= 0:
+            continue
+        if (seen := step @ change) < 0.2 * expected:  # Powell's damping
+            share = 0.8 * expected / (expected - seen)
+            change, seen = share * change + (1 - share) * pushed, 0.2 * expected
+        curvature = (
+            curvature - np.outer(pushed, pushed) / expected + np.outer(change, change) / seen
+        )
+    return curvature
+
+
+def _best_step(point: Point, curvature: Array, space: Space, radius: float) -> tuple[Array, float]:
+    """Where the quadratic model is lowest within the box and the radius, and what it promises."""
+    here = point.coordinates
+    if not len(here):
+        return here, 0.0
+    size = np.sqrt(np.maximum(np.diag(curvature), 1e-6 * np.abs(point.gradient) + 1e-30))
+    values, vectors = np.linalg.eigh(curvature / np.outer(size, size))
+    roots = np.sqrt(np.maximum(values, 1e-10))
+    low, high = np.maximum(space.lower, here - radius), np.minimum(space.upper, here + radius)
+    found = scipy.optimize.lsq_linear(
+        (vectors * roots).T,
+        -(vectors.T @ (point.gradient / size)) / roots,
+        ((low - here) * size, (high - here) * size),
+        method="bvls",
+        tol=1e-14,
+    )
+    moved = np.select(
+        [found.active_mask < 0, found.active_mask > 0], [low, high], here + found.x / size
+    )
+    step = np.clip(moved, low, high) - here
+    return np.clip(moved, low, high), float(-step @ (point.gradient + curvature @ step / 2))
+
+
+def _is_lowest(objective: Objective, space: Space, point: Point) -> bool:
+    """Whether no short step along one coordinate gains anything that matters."""
+    moves = 0.02 * np.vstack([np.eye(len(space)), -np.eye(len(space))])
+    trials = np.clip(point.coordinates + moves, space.lower, space.upper)
+    return all(value_at(objective, space, trial) > point.value - 0.01 for trial in trials)

@@ -1,0 +1,172 @@
+"""Sampling the posterior of the covariance parameters.
+
+The field and the trend, under a flat prior, integrate out to the restricted likelihood. That leaves
+a few parameters, which emcee samples in the search coordinates of the fit: a box that lies in the
+valid region.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from geoaccessor._errors import GeostatError, offer, optional
+from geoaccessor._typing import Array
+from geoaccessor._work import progress
+from geoaccessor.data.transforms import BoxCox
+from geoaccessor.inference.axes import ScalarAxis
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.likelihood import Likelihood
+from geoaccessor.inference.optimiser import DIFFERENCE, value_at
+from geoaccessor.inference.space import Space
+from geoaccessor.plugin.structure import NUGGET
+
+_WARM_UP_SHARE, _LEAST_WARM_UP = 0.3, 150
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """`coordinates` is `(chain, draw, axis)`; `effective` has the sample size of each axis."""
+
+    space: Space
+    coordinates: Array
+    effective: Array
+
+
+def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Any) -> Chains:
+    _refuse_unsupported(fitted)
+    emcee, rng = optional("emcee", "bayes"), np.random.default_rng(seed)
+    space = Space(fitted.asked, fitted.observed, fitted.settings.proven_only)
+    if not len(space):
+        raise GeostatError("Every parameter is fixed, so there is no posterior. Leave some out.")
+    likelihood = Likelihood(
+        fitted.likelihood_batches, fitted.kernel, fitted.settings.neighbors, True
+    )
+    log_prior = _log_prior(space, priors)
+
+    def log_density(coordinates: Array) -> float:
+        if not ((coordinates > space.lower) & (coordinates < space.upper)).all():
+            return -np.inf
+        prior = log_prior(coordinates)
+        return prior - value_at(likelihood, space, coordinates) if np.isfinite(prior) else -np.inf
+
+    walkers = max(8, 2 * len(space) + 2)
+    start = _scatter(fitted, space, priors, log_density, walkers, rng)
+    moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.StretchMove(), 0.3)]
+    sampler = emcee.EnsembleSampler(walkers, len(space), log_density, moves=moves)
+    state = emcee.State(start, random_state=np.random.RandomState(rng.integers(2**32)).get_state())
+    warm_up = max(int(_WARM_UP_SHARE * draws), _LEAST_WARM_UP)
+    for _ in progress(
+        sampler.sample(state, iterations=warm_up + draws), "Sampling", warm_up + draws
+    ):
+        pass
+    chain = sampler.get_chain(discard=warm_up)
+    for index, axis in enumerate(space.scalars):
+        if axis.slot.declared.periodic:  # walkers a whole turn apart are at the same place
+            chain[..., index] = np.vectorize(lambda at, a=axis: a.warp(a.unwarp(at)))(
+                chain[..., index]
+            )
+    with np.errstate(invalid="ignore"):
+        lags = np.nan_to_num(emcee.autocorr.integrated_time(chain, tol=0), nan=draws)
+    return Chains(space, chain.swapaxes(0, 1), walkers * draws / np.maximum(lags, 1.0))
+
+
+def default_prior(axis: ScalarAxis) -> Any:
+    """A weak prior in the data's own units; None is uniform over the values searched."""
+    declared = axis.slot.declared
+    if axis.slot.path == NUGGET:
+        return scipy.stats.gamma(0.5, scale=0.5 * axis.reference)
+    if declared.unit in ("variance", "distance", "time"):
+        return scipy.stats.lognorm(1.5, scale=axis.reference * declared.starts[0])
+    if declared.scale == "log":
+        return scipy.stats.lognorm(1.0, scale=declared.starts[0])
+    if declared.scale == "reciprocal":
+        return scipy.stats.invgamma(1.0, scale=declared.starts[0])
+    wide = declared.search[1] - declared.search[0] >= 1e3
+    return scipy.stats.norm(declared.starts[0], 1.0) if wide else None
+
+
+def _log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], float]:
+    """The density of the priors in the search coordinates."""
+    names = {slot.path: name for name, slot in space.structure.free.items()}
+    known = [names[axis.slot.path] for axis in space.scalars]
+    for name, prior in priors.items():
+        if name not in known:
+            raise GeostatError(
+                f"{name!r} is not estimated, so it takes no prior. {offer(name, known)}"
+            )
+        if not (hasattr(prior, "logpdf") and hasattr(prior, "dist")):
+            raise GeostatError(
+                f"The prior of {name!r} must be a frozen continuous distribution, such as "
+                f"scipy.stats.lognorm(1, scale=100), not {prior!r}."
+            )
+    chosen = [
+        priors.get(n) or default_prior(axis) for n, axis in zip(known, space.scalars, strict=True)
+    ]
+
+    def log_prior(coordinates: Array) -> float:
+        total = 0.0
+        for index, (axis, prior) in enumerate(zip(space.scalars, chosen, strict=True)):
+            # The defaults are on the values as searched, which are free of the other estimates.
+            read = space.values if known[index] in priors else space.searched
+            moved = coordinates.copy()
+            moved[index] += DIFFERENCE * (
+                1 if moved[index] + DIFFERENCE < space.upper[index] else -1
+            )
+            value = read(coordinates)[axis.slot.path]
+            # No two values depend on each other, so the Jacobian is the product of these slopes.
+            slope = 1.0 if axis.slot.declared.periodic else abs(read(moved)[axis.slot.path] - value)
+            if not slope > 0:
+                return -np.inf
+            total += np.log(slope) + (0.0 if prior is None else prior.logpdf(value))
+        return float(total)
+
+    return log_prior
+
+
+def _scatter(
+    fitted: Fitted,
+    space: Space,
+    priors: Mapping[str, Any],
+    log_density: Callable[[Array], float],
+    walkers: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Starting points: the likeliest of many, some about the fit and some from the priors."""
+    centre, names = (
+        space.locate(fitted.structure),
+        {s.path: n for n, s in space.structure.free.items()},
+    )
+    searched = space.searched(centre)
+    candidates = []
+    for attempt in range(12 * walkers):
+        values = dict(searched)
+        for axis in space.scalars:
+            name, prior = names[axis.slot.path], default_prior(axis)
+            prior = priors.get(name, prior)
+            outside = name in priors and not prior.pdf(values[axis.slot.path]) > 0
+            if prior is not None and (outside or attempt % 3 == 0):
+                values[axis.slot.path] = prior.rvs(random_state=rng)
+        point = space.encode(values) + rng.normal(0, 0.2 if attempt % 2 else 0.01, len(space))
+        point = np.where(point <= space.lower, 2 * space.lower - point, point)
+        candidates.append(np.where(point >= space.upper, 2 * space.upper - point, point))
+    densities = np.array([log_density(point) for point in candidates])
+    if np.isfinite(densities).sum() < walkers:
+        raise GeostatError(
+            "The priors give next to no weight to values that are valid and within the bounds of "
+            "the search. Widen them, or move the bounds with ga.Estimate(bounds=...)."
+        )
+    return np.array(candidates)[np.argsort(-densities)[:walkers]]
+
+
+def _refuse_unsupported(fitted: Fitted) -> None:
+    if fitted.observed.variables > 1:
+        raise GeostatError("Not supported: a posterior for cokriging. Fit one value at a time.")
+    if isinstance(fitted.observed.transform, BoxCox):
+        raise GeostatError(
+            "Not supported: a posterior with transform='boxcox'. Use 'log' or 'sqrt'."
+        )
+    if not fitted.observed.informative_batches:
+        raise GeostatError("The values do not vary, so there is no posterior to sample.")

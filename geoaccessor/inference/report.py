@@ -1,0 +1,125 @@
+"""What a fit has to say of itself: uncertainty, bounds, ridges and convergence."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from geoaccessor._typing import Array
+from geoaccessor.inference.axes import ScalarAxis
+from geoaccessor.inference.optimiser import DIFFERENCE, Point
+from geoaccessor.inference.space import Space
+from geoaccessor.plugin.component import Slot
+from geoaccessor.plugin.structure import NUGGET, Structure
+from geoaccessor.solvers.points import Pairs, Points
+
+Z95 = 1.959963984540054
+# A correlation still above this across all the data means that the sill was never seen.
+_RIDGE_CORRELATION = 0.75
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """`notes` are sentences. `loglik` is None until it has been computed."""
+
+    std_errors: dict[str, float | Array] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    steps: int = 0
+    converged: bool = True
+    loglik: float | None = None
+
+
+def standard_errors(space: Space, point: Point) -> dict[str, float | Array]:
+    """From the information, by the delta method. An estimate on a bound has none."""
+    here, names = point.coordinates, {s.path: name for name, s in space.structure.free.items()}
+    inside = np.flatnonzero((here > space.lower) & (here < space.upper))
+    rows = [*inside, *([len(here)] if space.scaling else [])]
+    information = point.information[np.ix_(rows, rows)]
+    size = np.sqrt(np.maximum(np.diag(information), 1e-24))
+    eigenvalues, vectors = np.linalg.eigh(information / np.outer(size, size))
+    root = vectors / np.sqrt(np.maximum(eigenvalues, 1e-14)) / size[:, None]
+
+    base, errors = space.values(here), {}
+    steps = np.where(here + DIFFERENCE <= space.upper, DIFFERENCE, -DIFFERENCE)
+    moved = [space.values(here + move) for move in np.diag(steps)[inside]]
+    bound = {axis.slot.path for index, axis in enumerate(space.scalars) if index not in inside}
+    for path in (path for path in names if path not in bound and path not in space.confined):
+        slopes = [(m[path] - base[path]) / s for m, s in zip(moved, steps[inside], strict=True)]
+        slopes += [base[path] * (path in space.scaling)] * bool(space.scaling)
+        error = np.sqrt(np.square(np.tensordot(root, np.array(slopes), (0, 0))).sum(axis=0))
+        error = error * (point.scale if path in space.scaling else 1.0)
+        errors[names[path]] = error if np.ndim(error) else float(error)
+    return errors
+
+
+def interval(slot: Slot, error: float) -> tuple[float, float]:
+    """A 95% interval, symmetric on the scale on which the parameter was searched."""
+    value, declared, reach = slot.value, slot.declared, Z95 * error
+    low, high = value - reach, value + reach
+    if declared.scale == "log" and value > 0:
+        factor = math.exp(reach / value) if reach < 20 * value else math.inf
+        low, high = value / factor, value * factor
+    elif declared.scale == "reciprocal":
+        low, high = (
+            value / (1 + reach / value),
+            value / (1 - reach / value) if reach < value else math.inf,
+        )
+    return (
+        (low, high) if declared.periodic else (max(low, declared.lower), min(high, declared.upper))
+    )
+
+
+def bounds_reached(space: Space, point: Point, fitted: Structure) -> list[tuple[str, bool]]:
+    """A sentence for each estimate on a bound, and whether it deserves a warning."""
+    names = {slot.path: name for name, slot in space.structure.free.items()}
+    found = [
+        (
+            f"{names[path]} is held at {value:.6g}, the only value proven valid for this pair. "
+            "To estimate it, choose a rougher covariance or give the distance power=0.5.",
+            True,
+        )
+        for path, value in space.confined.items()
+    ]
+    searched = space.searched(point.coordinates)
+    for index, axis in enumerate(space.scalars):
+        if not space.lower[index] < point.coordinates[index] < space.upper[index]:
+            name = names[axis.slot.path]
+            which = _which_bound(
+                axis, searched[axis.slot.path], axis.slot.path in space.region.paths
+            )
+            sentence = f"{name} reached {which}, at {fitted.parameters[name].value:.6g}."
+            found.append((sentence, which == "the bound that you gave"))
+    return found
+
+
+def ridges(asked: Structure, fitted: Structure, landmarks: Points) -> list[str]:
+    found, names = [], {slot.path: name for name, slot in asked.free.items()}
+    for term in fitted.terms:
+        ranges = [
+            name
+            for name, slot in asked.free.items()
+            if slot.declared.unit == "distance" and slot.path[: len(term.path)] == term.path
+        ]
+        if not ranges or term.amplitude is None or term.amplitude.path not in names:
+            continue
+        lags, apart = Pairs(landmarks, landmarks).lags(term)
+        covariances = term.unit_covariance.between(lags)
+        if apart is None and covariances.min() > _RIDGE_CORRELATION * covariances.max():
+            found.append(
+                f"{names[term.amplitude.path]} and {ranges[0]} lie on a ridge of the likelihood: the "
+                "variogram does not level off within the data, so they can grow together and are "
+                "not identified one by one. Predictions are sound. A trend may describe this better."
+            )
+    return found
+
+
+def _which_bound(axis: ScalarAxis, value: float, confined: bool) -> str:
+    if value in (axis.slot.value.bounds or ()) and value not in (0, math.inf):
+        return "the bound that you gave"
+    if value in (axis.slot.declared.lower, axis.slot.declared.upper):
+        return "its natural bound"
+    if confined and value not in axis.limits:
+        return "the bound of the valid region"
+    if axis.slot.path == NUGGET and value == axis.limits[0]:
+        return "the lowest bound that repeated sites allow"
+    return "the bound of the search (ga.Estimate(bounds=...) moves it)"

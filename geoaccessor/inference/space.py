@@ -1,0 +1,222 @@
+"""The free parameters of a structure, as a box of coordinates that lies in the valid region."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geoaccessor._typing import Array
+from geoaccessor.inference.axes import MatrixAxis, ScalarAxis
+from geoaccessor.inference.observed import Observed
+from geoaccessor.plugin.component import Path, Slot, assign, slots
+from geoaccessor.plugin.region import Interval, ValidRegion
+from geoaccessor.plugin.structure import NUGGET, Structure, Term
+from geoaccessor.solvers.kernel import Kernel, lag_at
+from geoaccessor.solvers.points import Pairs, Points
+
+# Repeated sites need some nugget: this share of the variance.
+_LEAST_NUGGET = 1e-7
+# A range grows until the correlation across all the data is this. Beyond, the sill would be a
+# hundred times any variation that was seen: the map no longer changes, and digits are lost.
+_RIDGE_END = 0.99
+
+
+class Space:
+    """Maps coordinates to structures.
+
+    Parameters
+    ----------
+    proven_only
+        Keep to the valid region.
+    profile
+        Where every variance is free, hold the first; the likelihood then finds their common scale.
+    """
+
+    def __init__(
+        self, structure: Structure, observed: Observed, proven_only: bool, profile: bool = False
+    ) -> None:
+        self.structure, self._observed = structure, observed
+        axes = [self._axis(slot) for slot in structure.free.values()]
+        self.matrices = [axis for axis in axes if isinstance(axis, MatrixAxis)]
+        scalars = {axis.slot.path: axis for axis in axes if isinstance(axis, ScalarAxis)}
+        limits = {path: axis.limits for path, axis in scalars.items()}
+        self.region = ValidRegion(structure, limits if proven_only else {})
+        self.scaling = self._scaling(scalars) if profile else []
+        self.held = {path: scalars[path].starts[0] for path in self.scaling[:1]}
+        self.confined: dict[Path, float] = {}
+        witness, self._nominal = self.region.witness(), dict(limits)
+        for path in self.region.paths:
+            self._nominal[path] = low, high = self.region.interval(path, witness) or limits[path]
+            if high - low <= 1e-9 * abs(low):
+                self.confined[path] = witness[path]
+        ordered = dict.fromkeys([*self.region.paths, *scalars])
+        self.scalars = [scalars[p] for p in ordered if p not in self.held | self.confined]
+        box = [axis.box(self._nominal[axis.slot.path]) for axis in self.scalars]
+        box += [(-1e4, 1e4)] * sum(axis.size for axis in self.matrices)
+        self.lower, self.upper = np.reshape(box, (-1, 2)).T
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+    def decode(self, coordinates: Array, scale: float = 1.0) -> Structure:
+        values = self.values(coordinates)
+        values |= {path: values[path] * scale for path in self.scaling}
+        return assign(self.structure, values)
+
+    def kernel(self, coordinates: Array, like: Kernel | None = None) -> Kernel:
+        """Whatever is unchanged from `like` stays the same object, so cached distances serve."""
+        values = self.values(coordinates)
+        if like is None:
+            return Kernel(assign(self.structure, values), self._observed.landmarks)
+        known = {slot.path: slot.value for slot in like.structure.parameters.values()}
+        changed = {path: v for path, v in values.items() if not np.array_equal(v, known[path])}
+        return replace(like, structure=assign(like.structure, changed))
+
+    def values(self, coordinates: Array) -> dict[Path, Any]:
+        return self._in_units(self.searched(coordinates), 1)
+
+    def searched(self, coordinates: Array) -> dict[Path, Any]:
+        """The values in the units of the axes, whose limits and starts they compare with."""
+        values: dict[Path, Any] = self.held | self.confined
+        for index, axis in enumerate(self.scalars):
+            low, high = self._interval(axis, values)
+            at, (start, stop) = coordinates[index], (self.lower[index], self.upper[index])
+            if at <= start or at >= stop:
+                values[axis.slot.path] = low if at <= start else high
+                continue
+            if (low, high) != self._nominal[axis.slot.path]:
+                at = np.interp(at, (start, stop), (axis.warp(low), axis.warp(high)))
+            values[axis.slot.path] = min(max(axis.unwarp(at), low), high)
+        parts = np.split(
+            coordinates[len(self.scalars) :], np.cumsum([m.size for m in self.matrices], dtype=int)
+        )
+        values |= {
+            m.slot.path: m.unwarp(part) for m, part in zip(self.matrices, parts, strict=False)
+        }
+        return values
+
+    def encode(self, values: Mapping[Path, Any]) -> Array:
+        """The coordinates nearest to some `searched` values."""
+        settled: dict[Path, Any] = dict(self.confined)
+        coordinates: list[float] = []
+        for index, axis in enumerate(self.scalars):
+            low, high = self._interval(axis, settled)
+            settled[axis.slot.path] = value = min(max(values[axis.slot.path], low), high)
+            at = axis.warp(value)
+            if (low, high) != self._nominal[axis.slot.path]:
+                ends = (self.lower[index], self.upper[index])
+                at = np.interp(at, (axis.warp(low), axis.warp(high)), ends)
+            coordinates.append(at)
+        return np.concatenate([coordinates, *(m.warp(values[m.slot.path]) for m in self.matrices)])
+
+    def locate(self, fitted: Structure) -> Array:
+        """The coordinates of a fitted structure of the same form."""
+        free = {slot.path for slot in self.structure.free.values()}
+        values = self._in_units({s.path: s.value for s in slots(fitted) if s.path in free}, -1)
+        for path, held in self.held.items():
+            ratio = held / max(values[path], 1e-8 * held)
+            values |= {other: values[other] * ratio for other in self.scaling}
+        return self.encode(values)
+
+    def _interval(self, axis: ScalarAxis, settled: Mapping[Path, float]) -> Interval:
+        path = axis.slot.path
+        valid = self.region.interval(path, settled) if path in self.region.paths else None
+        return valid or self._nominal[path]
+
+    def _in_units(self, values: dict[Path, Any], sign: int) -> dict[Path, Any]:
+        """Apply (1) or undo (-1) what makes the search free of units that depend on estimates.
+
+        A range is in the unit of distance to its power, and the scale of a variogram without a sill
+        is a variance over distance to its shape.
+        """
+        result = dict(values)
+        for path, power_path, start in self._powered_ranges:
+            result[path] = values[path] ** ((values[power_path] / start) ** sign)
+        for index, path in self._unbounded_amplitudes:
+            term = assign(self.structure, result if sign > 0 else values).terms[index]
+            lags, _ = self._landmark_pairs.lags(term)
+            result[path] = values[path] * float(-term.unit_covariance.between(lags).min()) ** -sign
+        return result
+
+    @cached_property
+    def _powered_ranges(self) -> list[tuple[Path, Path, float]]:
+        free = self.structure.free.values()
+        return [
+            (slot.path, (*term.distance_path, "power"), float(term.distance.power))
+            for term in self.structure.terms
+            for slot in free
+            if slot.declared.unit == "distance" and self._owner(slot) is term and _unguided(slot)
+            if any(other.path == (*term.distance_path, "power") for other in free)
+        ]
+
+    @cached_property
+    def _unbounded_amplitudes(self) -> list[tuple[int, Path]]:
+        return [
+            (index, term.amplitude.path)
+            for index, term in enumerate(self.structure.terms)
+            if term.intrinsic
+            and term.amplitude
+            and term.amplitude.free
+            and _unguided(term.amplitude)
+        ]
+
+    @cached_property
+    def _landmark_pairs(self) -> Pairs:
+        return Pairs(self._observed.landmarks, self._observed.landmarks)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """Of the variables about their trends, with correlations tamed so as to be a safe start."""
+        residuals = self._observed.residuals
+        spreads = np.sqrt(np.nanmean(np.square(residuals), axis=0))
+        correlation = pd.DataFrame(residuals).corr(min_periods=3).fillna(0.0).to_numpy()
+        values, vectors = np.linalg.eigh(correlation)
+        tamed = (vectors * np.maximum(values, 0.05)) @ vectors.T if len(spreads) > 1 else 1.0
+        return tamed * np.outer(spreads, spreads)
+
+    def _owner(self, slot: Slot) -> Term:
+        return next(term for term in self.structure.terms if term.reads(slot.path))
+
+    def _axis(self, slot: Slot) -> ScalarAxis | MatrixAxis:
+        unit, carriers = slot.declared.unit, self.structure.carriers
+        if slot.path == NUGGET or (unit == "variance" and self._owner(slot) in carriers):
+            share = 1.0 if slot.path == NUGGET else 1 / len(carriers)
+            if self._observed.variables > 1:
+                return MatrixAxis.of(slot, self._covariance, share)
+            axis = ScalarAxis.of(slot, variance := float(self._covariance[0, 0]), share)
+            if slot.path == NUGGET and len(self._observed.repeated_rows):
+                low, high = axis.limits
+                return replace(axis, limits=(min(max(low, _LEAST_NUGGET * variance), high), high))
+            return axis
+        if unit == "distance":
+            return self._range_axis(slot)
+        if unit == "time" and self._observed.samples.sites.time is not None:
+            return ScalarAxis.of(slot, float(np.ptp(self._observed.samples.sites.time)) or 1.0)
+        return ScalarAxis.of(slot)
+
+    def _range_axis(self, slot: Slot) -> ScalarAxis:
+        term, landmarks = self._owner(slot), self._observed.landmarks
+        axis = ScalarAxis.of(slot, across := extent(term, landmarks) or 1.0)
+        if not _unguided(slot) or slot.path[-1] != "range" or term.covariance.needs_time:
+            return axis
+        return axis.up_to(across * slot.value / lag_at(_RIDGE_END, term, landmarks, "distance"))
+
+    def _scaling(self, scalars: Mapping[Path, ScalarAxis]) -> list[Path]:
+        """The parameters that scale the whole covariance together, if all of them are free."""
+        paths = [term.amplitude.path if term.amplitude else () for term in self.structure.carriers]
+        if not np.array_equal(self.structure.nugget, 0) or NUGGET in scalars:
+            paths.append(NUGGET)
+        unbounded = all(path in scalars and not scalars[path].guided for path in paths)
+        return paths if unbounded and self._observed.samples.errors is None else []
+
+
+def extent(term: Term, landmarks: Points) -> float:
+    """The largest finite distance across the data, as a term sees it."""
+    return float(Pairs(landmarks, landmarks).distance(term.distance_path, term.distance)[0].max())
+
+
+def _unguided(slot: Slot) -> bool:
+    return slot.value.start is None and slot.value.bounds is None

@@ -1,0 +1,81 @@
+"""Starting values from the data: try the declared starts on a small pilot sample."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from geoaccessor._typing import Array
+from geoaccessor.inference.axes import MatrixAxis, ScalarAxis
+from geoaccessor.inference.observed import Batch
+from geoaccessor.inference.optimiser import Objective, value_at
+from geoaccessor.inference.space import Space
+from geoaccessor.plugin.component import Path
+from geoaccessor.solvers.kernel import Kernel
+
+_WHOLE_UP_TO, _CLUSTERS, _CLUSTER_SIZE, _BATCHES = 450, 30, 10, 6
+_MOST_TRIALS, _MOST_RUNS = 100, 6
+
+
+def pilot(batches: Sequence[Batch], kernel: Kernel) -> Sequence[Batch]:
+    """The batches themselves if they are small, or else a few clusters of a few of them."""
+    if len(batches) <= _BATCHES and all(len(b.points) <= _WHOLE_UP_TO for b in batches):
+        return batches
+    largest = sorted(batches, key=lambda batch: -batch.values.size)
+    count = 1 if len(largest[0].points) > _WHOLE_UP_TO else _BATCHES
+    return [_clusters(b, kernel) if len(b.points) > _WHOLE_UP_TO else b for b in largest[:count]]
+
+
+def first_guess(space: Space) -> Array:
+    return space.encode({axis.slot.path: axis.starts[0] for axis in _axes(space)})
+
+
+def promising_starts(objective: Objective, space: Space, runs_per_range: int) -> list[Array]:
+    """The best combination of starts, and the best with each start of a shape or an angle."""
+    axes, spikes = _axes(space), space.region.spikes()
+    trials = [dict(zip(axes, picks, strict=True)) for picks in _combinations(axes)]
+    starts = [space.encode(_values(trial, spikes)) for trial in trials]
+    values = np.array([value_at(objective, space, start) for start in starts])
+    ranking = [index for index in np.argsort(values, kind="stable") if np.isfinite(values[index])]
+    chosen = ranking[:1]
+    for axis in axes:
+        best = {trials[index][axis]: index for index in reversed(ranking)}
+        runs = {"variance": 1, "distance": runs_per_range, "time": 1}.get(axis.slot.declared.unit)
+        chosen += sorted(best.values(), key=ranking.index)[:runs]
+    return [starts[index] for index in sorted(set(chosen), key=ranking.index)[:_MOST_RUNS]]
+
+
+def _axes(space: Space) -> list[ScalarAxis | MatrixAxis]:
+    return [*space.scalars, *space.matrices]
+
+
+def _combinations(axes: Sequence[ScalarAxis | MatrixAxis]) -> list[tuple[int, ...]]:
+    counts = [len(axis.starts) for axis in axes]
+    if math.prod(counts) <= _MOST_TRIALS:
+        return list(itertools.product(*map(range, counts)))
+    picks = np.random.default_rng(0).integers(counts, size=(_MOST_TRIALS, len(counts)))
+    return list(dict.fromkeys(map(tuple, picks.tolist())))
+
+
+def _values(
+    trial: dict[ScalarAxis | MatrixAxis, int], spikes: dict[Path, float]
+) -> dict[Path, Any]:
+    values = {axis.slot.path: axis.starts[pick] for axis, pick in trial.items()}
+    # No derivative exists on a spike; it gets a fit of its own.
+    return values | {p: 0.99 * at for p, at in spikes.items() if p in values and values[p] == at}
+
+
+def _clusters(batch: Batch, kernel: Kernel) -> Batch:
+    """Clusters hold the short distances that a thin even sample would lack."""
+    centres = np.linspace(0, len(batch.points) - 1, _CLUSTERS + 2).astype(int)[1:-1]
+    signal = batch.points.join([batch.points])
+    closeness = kernel.matrix(signal, signal[centres]).T
+    rows = np.unique([np.argpartition(-row, _CLUSTER_SIZE)[:_CLUSTER_SIZE] for row in closeness])
+    points = batch.points[rows]
+    # The trend is already off the values, and its terms might be collinear on so few.
+    constants = (points.variable[:, None] == np.unique(points.variable)) * 1.0
+    design = constants if batch.design.shape[1] else constants[:, :0]
+    return replace(batch, points=points, design=design, values=batch.values[rows])

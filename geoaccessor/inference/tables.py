@@ -1,0 +1,64 @@
+"""A fit's parameters and trend coefficients, as users read them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geoaccessor.data.transforms import BoxCox
+from geoaccessor.inference.fitted import Fitted
+
+
+class Parameters(Mapping[str, Any]):
+    """A read-only mapping that prints like a dict."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, name: str) -> Any:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+def parameter_values(fitted: Fitted) -> dict[str, Any]:
+    """A distance's `power` is left out while it is simply 1."""
+    values = {
+        name: slot.value
+        for name, slot in fitted.structure.parameters.items()
+        if slot.path[-2:] != ("distance", "power") or slot.value != 1 or name in fitted.asked.free
+    }
+    transform = fitted.observed.transform
+    return values | ({"boxcox": transform.exponent} if isinstance(transform, BoxCox) else {})
+
+
+def coefficient_table(fitted: Fitted) -> pd.DataFrame:
+    observed, samples = fitted.observed, fitted.observed.samples
+    levels: dict[Any, Any] = {}
+    if samples.replicate_labels is not None:
+        levels[samples.selection.by] = samples.replicate_labels
+    if observed.variables > 1:
+        levels["variable"] = samples.names
+    levels["term"] = observed.trend.terms if observed.trend else ()
+    size = observed.variables * len(levels["term"])
+    table = np.full((2, samples.replicate_count, size), np.nan)
+    for batch in observed.batches if size else ():
+        gls = fitted.gls(batch)
+        table[0, batch.replicates] = (batch.offset + gls.correction).T
+        table[1, batch.replicates] = np.linalg.norm(gls.standardised(np.eye(size)), axis=1)
+    if fitted.structure.intrinsic and observed.trend:
+        # Without a sill the level of the field is not estimable.
+        table[1][:, np.tile(np.array(observed.trend.terms) == "Intercept", observed.variables)] = (
+            np.inf
+        )
+    index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+    columns = {"estimate": table[0].ravel(), "std_error": table[1].ravel()}
+    return pd.DataFrame(columns, index if len(levels) > 1 else index.get_level_values(0))

@@ -1,0 +1,120 @@
+"""Sorting all pairs of sites into bins, tile by tile."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from geoaccessor._typing import Array
+from geoaccessor._work import progress, slices, threaded
+
+_TILE, _TILES_PER_TASK = 256, 32
+# Fewer pairs than this are done sooner than the compiler is imported.
+_COMPILE_FROM = 20_000_000
+
+# For two runs of rows: each pair's lag, and its layer (negative to leave it out; None for all 0).
+Measure = Callable[[slice, slice], tuple[Array, Array | None]]
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """A bin holds its upper edge; the first also holds its lower edge."""
+
+    edges: Array
+    layers: int = 1
+    root_differences: bool = False
+
+
+def tiles_within(
+    groups: Array, time: Array | None, max_time_lag: float
+) -> list[tuple[slice, slice]]:
+    """Tiles that hold each pair of a group once. Rows come sorted by group, then by time."""
+    tiles = []
+    starts = np.flatnonzero(np.diff(groups, prepend=-1))
+    for start, stop in zip(starts, [*starts[1:], len(groups)], strict=False):
+        runs = [slice(start + run.start, start + run.stop) for run in slices(stop - start, _TILE)]
+        for index, first in enumerate(runs):
+            for second in runs[index:]:
+                if time is not None and time[second.start] - time[first.stop - 1] > max_time_lag:
+                    break
+                tiles.append((first, second))
+    return tiles
+
+
+def tally(
+    tiles: list[tuple[slice, slice]], measure: Measure, u: Array, v: Array, bins: Bins
+) -> Array:
+    """The count, the sum of lags and the sum of `Δu Δv` (or `|Δu|^½`): `(3, layers, bins)`."""
+    pairs = sum((a.stop - a.start) * (b.stop - b.start) for a, b in tiles)
+    add = _add_by_numpy if pairs < _COMPILE_FROM else _compiled()
+
+    def of_tiles(part: slice) -> Array:
+        totals = np.zeros((bins.layers, len(bins.edges) - 1, 3))
+        for first, second in tiles[part]:
+            lags, layers = measure(first, second)
+            if first == second:
+                lags = np.where(np.tri(len(lags), dtype=bool), np.inf, lags)
+            layers = np.zeros((0, 0), np.intp) if layers is None else layers.astype(np.intp)
+            values = u[first], v[first], u[second], v[second]
+            add(
+                np.array(lags, copy=None),
+                layers,
+                *values,
+                bins.edges,
+                bins.root_differences,
+                totals,
+            )
+        return totals
+
+    totals = np.zeros((bins.layers, len(bins.edges) - 1, 3))
+    tasks = slices(len(tiles), _TILES_PER_TASK)
+    for part in progress(slices(len(tasks), 64), "Pairing"):
+        totals += sum(threaded(of_tiles, tasks[part]))
+    return np.moveaxis(totals, -1, 0)
+
+
+def _add_by_numpy(
+    lags: Array, layers: Array, ua: Array, va: Array, ub: Array, vb: Array,
+    edges: Array, roots: bool, totals: Array,
+) -> None:  # fmt: skip
+    layers = layers if layers.size else np.zeros(lags.shape, dtype=int)
+    i, j = np.nonzero((lags >= edges[0]) & (lags <= edges[-1]) & (layers >= 0))
+    cell = layers[i, j] * (len(edges) - 1) + np.searchsorted(edges[1:], lags[i, j])
+    gaps = np.sqrt(np.abs(ua[i] - ub[j])) if roots else (ua[i] - ub[j]) * (va[i] - vb[j])
+    for index, weights in enumerate((None, lags[i, j], gaps)):
+        totals[..., index].flat += np.bincount(cell, weights, totals[..., 0].size)
+
+
+def _add_by_loop(
+    lags: Array, layers: Array, ua: Array, va: Array, ub: Array, vb: Array,
+    edges: Array, roots: bool, totals: Array,
+) -> None:  # fmt: skip
+    low, high, count = edges[0], edges[-1], len(edges) - 1
+    per_lag, inside = count / (high - low), np.empty(len(ub) + 1, np.intp)
+    for i in range(len(ua)):
+        # Listing the pairs first keeps an unpredictable branch out of the loops.
+        found = 0
+        for j in range(len(ub)):
+            inside[found] = j
+            found += (lags[i, j] >= low) & (lags[i, j] <= high)
+        for j in inside[:found]:
+            lag, layer = lags[i, j], layers[i, j] if layers.size else 0
+            if layer < 0:
+                continue
+            cell = min(int((lag - low) * per_lag), count - 1)
+            while lag > edges[cell + 1]:
+                cell += 1
+            while lag <= edges[cell] and cell:
+                cell -= 1
+            du = ua[i] - ub[j]
+            totals[layer, cell, 0] += 1.0
+            totals[layer, cell, 1] += lag
+            totals[layer, cell, 2] += np.sqrt(abs(du)) if roots else du * (va[i] - vb[j])
+
+
+@cache
+def _compiled() -> Callable[..., None]:
+    import numba
+
+    return numba.njit(cache=True, nogil=True, error_model="numpy")(_add_by_loop)

@@ -1,0 +1,212 @@
+"""Empirical variograms: plain, directional, cross, space-time, and as a map."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyproj
+import xarray as xr
+
+from geoaccessor._errors import DataError, GeostatError, require_choice, require_count, warn
+from geoaccessor._typing import Array
+from geoaccessor.data.crs import full_turn, length_unit, wrap_longitudes
+from geoaccessor.data.resample import cell_edges
+from geoaccessor.data.times import NUMBERS
+from geoaccessor.inference.observed import Observed
+from geoaccessor.inference.tally import Bins, Measure, tally, tiles_within
+from geoaccessor.plugin.base import Distance
+from geoaccessor.plugin.component import Path
+from geoaccessor.solvers.points import Pairs
+
+DEFAULT_BINS, DEFAULT_TIME_LAGS = 15, 6
+DEFAULT_SHARE_OF_EXTENT = 1 / 3
+MAX_PAIRS = 6_000_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Binning:
+    """The options of `variogram` that say which pairs go together."""
+
+    bins: Any = DEFAULT_BINS
+    max_lag: float | None = None
+    estimator: str = "matheron"
+    azimuth: Any = None
+    tolerance: float = 22.5
+    time_lags: Any = None
+
+    def __post_init__(self) -> None:
+        require_choice("estimator", self.estimator, ("matheron", "cressie"))
+        if self.max_lag is not None and not 0 < self.max_lag < np.inf:
+            raise GeostatError(f"max_lag must be a positive distance, not {self.max_lag!r}.")
+        if not 0 < self.tolerance <= 90:
+            raise GeostatError(f"tolerance must be above 0 and at most 90, not {self.tolerance!r}.")
+
+    def edges(self, extent: float) -> Array:
+        if not np.ndim(self.bins):
+            reach = self.max_lag or DEFAULT_SHARE_OF_EXTENT * extent or 1.0
+            return np.linspace(0, reach, require_count("bins", self.bins) + 1)
+        edges = _rising("bins", self.bins, 2)
+        if self.max_lag is not None and self.max_lag < edges[-1]:
+            raise GeostatError("The edges in bins reach beyond max_lag. Give one of the two.")
+        return edges
+
+
+def variogram(observed: Observed, path: Path, distance: Distance, binning: Binning) -> xr.Dataset:
+    samples, names = observed.samples, observed.samples.names
+    landmarks = observed.landmarks
+    edges = binning.edges(float(Pairs(landmarks, landmarks).distance(path, distance)[0].max()))
+    if binning.estimator == "cressie" and len(names) > 1:
+        raise GeostatError("estimator='cressie' has no cross-variogram. Use 'matheron'.")
+    time_lags = _time_lags(samples.sites.time, binning.time_lags)
+    time_edges = None if time_lags is None else cell_edges(time_lags)
+    azimuths = [None] if binning.azimuth is None else np.atleast_1d(binning.azimuth).astype(float)
+    bins = Bins(edges, 1 if time_lags is None else len(time_lags), binning.estimator == "cressie")
+    totals = np.zeros((3, len(names), len(names), len(azimuths), bins.layers, len(edges) - 1))
+    for a, b in itertools.combinations_with_replacement(range(len(names)), 2):
+        used, tiles, u, v = _paired(observed, a, b, time_edges)
+        for index, azimuth in enumerate(azimuths):
+            measure = _measure(used, path, distance, time_edges, azimuth, binning.tolerance)
+            totals[:, a, b, index] = totals[:, b, a, index] = tally(tiles, measure, u, v, bins)
+    counts, lags, sums = totals
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean_lags = lags.sum(axis=(0, 1, 2, 3)) / counts.sum(axis=(0, 1, 2, 3))
+    dims = ("variable", "other", "azimuth", "time_lag", "lag")
+    unit = distance.unit(samples.sites.crs)
+    unit += f"^{distance.power:g}" if unit and distance.power != 1 else ""
+    lag = np.where(np.isnan(mean_lags), (edges[1:] + edges[:-1]) / 2, mean_lags)
+    coords: dict[str, Any] = {"lag": ("lag", lag, {"units": unit} if unit else {})}
+    if len(names) > 1:
+        coords |= {"variable": list(names), "other": list(names)}
+    if np.ndim(binning.azimuth):
+        coords["azimuth"] = ("azimuth", azimuths, {"units": "degrees"})
+    if time_lags is not None:
+        coords["time_lag"] = (
+            "time_lag",
+            time_lags,
+            {} if samples.clock == NUMBERS else {"long_name": "time lag in days"},
+        )
+    result = _dataset(counts, sums, dims, coords, binning.estimator)
+    result.attrs |= {"distance": repr(distance), "edges": edges}
+    return result.squeeze([dim for dim in dims if dim not in coords])
+
+
+def variogram_map(observed: Observed, binning: Binning) -> xr.Dataset:
+    """The semivariance in square cells of the lag vector, which shows anisotropy."""
+    used, tiles, u, v = _paired(observed, 0, 0, None)
+    xy, crs = used.samples.sites.coordinates, used.samples.sites.crs
+    spread = offsets(xy, xy[0], crs)
+    reach = binning.edges(float(np.hypot(*map(np.ptp, spread))))[-1]
+    count = require_count("bins", binning.bins)
+    centres = np.linspace(-reach, reach, 2 * count + 1)
+    edges = cell_edges(centres)
+
+    def measure(first: slice, second: slice) -> tuple[Array, Array]:
+        east, north = offsets(xy[first, None], xy[None, second], crs)
+        return east, np.where(np.abs(north) < edges[-1], np.searchsorted(edges, north) - 1, -1)
+
+    totals = tally(tiles, measure, u, v, Bins(edges, len(centres), binning.estimator == "cressie"))
+    counts, _, sums = totals + totals[:, ::-1, ::-1]
+    counts[count, count] /= 2
+    sums[count, count] /= 2
+    attrs = {"units": length_unit(crs)} if crs else {}
+    coords = {name: (name, centres, attrs) for name in ("lag_y", "lag_x")}
+    return _dataset(counts, sums, tuple(coords), coords, binning.estimator)
+
+
+def offsets(a: Array, b: Array, crs: pyproj.CRS | None) -> tuple[Array, Array]:
+    """Eastward and northward steps. On the globe both are in degrees of latitude."""
+    east, north = b[..., 0] - a[..., 0], b[..., 1] - a[..., 1]
+    if crs is not None and crs.is_geographic:
+        turn = full_turn(crs)
+        east = wrap_longitudes(east, 0.0, turn) * np.cos((a[..., 1] + b[..., 1]) * np.pi / turn)
+    return east, north
+
+
+def bearings(a: Array, b: Array, crs: pyproj.CRS | None) -> Array:
+    return np.degrees(np.arctan2(*offsets(a, b, crs)))
+
+
+def _paired(
+    observed: Observed, a: int, b: int, time_edges: Array | None
+) -> tuple[Observed, list[tuple[slice, slice]], Array, Array]:
+    """The rows that have both variables, the tiles of their pairs, and their residuals."""
+    residuals = observed.residuals_of(observed.informative_batches or observed.batches)
+    rows = observed.order[~np.isnan(residuals[observed.order][:, [a, b]]).any(axis=1)]
+    samples = observed.samples
+    groups = np.zeros(len(samples), dtype=int) if samples.replicates is None else samples.replicates
+    time, share, reach = samples.sites.time, 1.0, np.inf if time_edges is None else time_edges[-1]
+    if time is not None:
+        rows = rows[np.lexsort([time[rows], groups[rows]])]
+        share = min(2 * reach / (np.ptp(time) or 1.0), 1.0)
+    if (pairs := share * np.square(np.bincount(groups[rows]), dtype=float).sum() / 2) > MAX_PAIRS:
+        count = int(len(rows) * np.sqrt(MAX_PAIRS / pairs))
+        warn(f"There are {pairs:.2g} pairs, so the variogram uses {count:,} rows chosen at random.")
+        rows = rows[np.sort(np.random.default_rng(0).choice(len(rows), count, replace=False))]
+    tiles = tiles_within(groups[rows], None if time is None else time[rows], reach)
+    return observed[rows], tiles, residuals[rows, a], residuals[rows, b]
+
+
+def _measure(
+    used: Observed,
+    path: Path,
+    distance: Distance,
+    time_edges: Array | None,
+    azimuth: float | None,
+    tolerance: float,
+) -> Measure:
+    places, sites = used.points.places[path], used.samples.sites
+
+    def measure(first: slice, second: slice) -> tuple[Array, Array | None]:
+        lags, layers = distance.pairwise(places[first], places[second]), None
+        if time_edges is not None and sites.time is not None:
+            layers = np.searchsorted(
+                time_edges, np.abs(sites.time[first, None] - sites.time[second])
+            )
+            layers = np.where(layers < len(time_edges), layers - 1, -1)
+        if azimuth is not None:
+            found = bearings(sites.coordinates[first, None], sites.coordinates[second], sites.crs)
+            aligned = (np.abs((found - azimuth + 90) % 180 - 90) <= tolerance) | (lags == 0)
+            layers = np.where(aligned, 0 if layers is None else layers, -1)
+        return lags if distance.power == 1 else lags**distance.power, layers
+
+    return measure
+
+
+def _dataset(counts: Array, sums: Array, dims: Any, coords: Any, estimator: str) -> xr.Dataset:
+    if not counts.any():
+        raise DataError("No pair of sites falls in any bin. Widen max_lag or the tolerance.")
+    pairs = np.where(counts > 0, counts, np.nan)
+    semivariance = sums / pairs / 2
+    if estimator == "cressie":
+        semivariance = (sums / pairs) ** 4 / (2 * (0.457 + 0.494 / pairs))
+    variables = {"semivariance": (dims, semivariance), "pairs": (dims, counts.astype(np.int64))}
+    return xr.Dataset(variables, coords, {"estimator": estimator})
+
+
+def _time_lags(time: Array | None, given: Any) -> Array | None:
+    if time is None:
+        if given is not None:
+            raise GeostatError("time_lags needs time=. Name the column of times.")
+        return None
+    if np.ndim(given):
+        return _rising("time_lags", given, 2)
+    count = DEFAULT_TIME_LAGS if given is None else require_count("time_lags", given, 2)
+    steps = np.diff(np.unique(time))
+    step = float(np.median(steps)) if len(steps) else 1.0
+    # Where each row has a time of its own, the typical step holds too few pairs.
+    scattered = len(steps) > len(time) / 2
+    return np.arange(count) * (
+        np.ptp(time) * DEFAULT_SHARE_OF_EXTENT / count if scattered else step
+    )
+
+
+def _rising(option: str, given: Any, least: int) -> Array:
+    values = np.array(given, dtype=float)
+    if (
+        values.ndim != 1
+        or len(values) < least
+        or not ((np.diff(values) > 0).all() and 0 <= values[0] and values[-1] < np.inf)
+    ):
+        raise GeostatError(f"{option} must be a count, or rising numbers from 0 up, not {given!r}.")
+    return values

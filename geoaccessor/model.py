@@ -1,0 +1,280 @@
+"""The fitted model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+
+from geoaccessor import _storage, _summary
+from geoaccessor._typing import Array
+from geoaccessor._work import bars
+from geoaccessor.data.layout import Where
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.tables import Parameters, coefficient_table, parameter_values
+from geoaccessor.inference.verdict import judge
+from geoaccessor.plugin.base import Covariance, Distance
+from geoaccessor.plugin.validity import Verdict
+from geoaccessor.prediction import mapping
+from geoaccessor.prediction.cross_validation import cross_validate
+from geoaccessor.prediction.folds import assign_folds
+from geoaccessor.prediction.matrices import covariance_matrix
+from geoaccessor.prediction.posterior import Posterior, sample_posterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A fitted model with its data. It is immutable and picklable; `geostat.fit` makes one."""
+
+    _fitted: Fitted
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """`sill` (without the nugget), `range`, `nugget` and the plugins' own parameters.
+
+        Those of the terms of a sum or product begin with `0.`, `1.` and so on.
+        """
+        return Parameters(parameter_values(self._fitted))
+
+    @property
+    def std_errors(self) -> Mapping[str, Any]:
+        """Standard errors of the estimated `params`. One on a bound, or fitted by WLS, has none."""
+        return Parameters(self._fitted.report.std_errors)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The trend's `estimate` and `std_error` by term, and by replicate and variable if any."""
+        return self._coefficients.copy()
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood of the values on their original scale; restricted unless by ML."""
+        return self._fitted.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting estimated parameters and trend coefficients."""
+        return 2.0 * (self._fitted.parameter_count - self.loglik)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search ended at a maximum."""
+        return self._fitted.report.converged
+
+    @property
+    def distance(self) -> Distance:
+        """The distance plugin with its fitted values."""
+        return self._fitted.structure.distance
+
+    @property
+    def covariance(self) -> Covariance:
+        """The covariance plugin with its fitted values."""
+        return self._fitted.structure.covariance
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Why the fitted pair is valid, or that it is not proven to be."""
+        return judge(self._fitted.structure, self._fitted.observed.samples.sites)
+
+    def summary(self) -> str:
+        """Parameters with units and intervals, the trend, validity, convergence and notes."""
+        return _summary.as_text(self._sections)
+
+    def predict(
+        self,
+        where: Any = None,
+        *,
+        resolution: float | Sequence[float] | None = None,
+        bounds: Sequence[float] | None = None,
+        mask: Any = None,
+        times: Any = None,
+        covariates: Any = None,
+        kind: str = "observation",
+        quantiles: float | Sequence[float] | None = None,
+        block: bool = False,
+        neighbors: int | str | None = None,
+        chunks: Any = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Krige onto points, polygons or a grid.
+
+        Parameters
+        ----------
+        where
+            A GeoDataFrame or GeoSeries: points are kriged, and polygons get their average.
+            A DataArray or Dataset gives its grid and covariates. With None, a grid is made over
+            the data or the distance's domain.
+        resolution, bounds
+            Make a new grid: a cell size or `(dx, dy)`, and `(xmin, ymin, xmax, ymax)`, in the CRS
+            of a raster `where` or else of the samples.
+        mask
+            Polygons, or a boolean raster. Cells outside are NaN; it is no barrier.
+        times
+            The times at which to predict with a space-time model. A grid defaults to the samples'.
+        covariates
+            Rasters of covariates on any grid and CRS: a named DataArray, a Dataset, or a list or
+            dict of them. Each target takes the value of the cell that it lies in.
+        kind
+            `"observation"` is a new measurement, whose variance includes the nugget. `"signal"`
+            leaves the nugget out. `"exact"` is as observation, but the datum at a sampled site.
+        quantiles
+            Levels such as `[0.05, 0.95]`, which add `quantile_0.05` and `quantile_0.95`.
+        block
+            Whether a cell gets its average, and not the value at its centre.
+        neighbors
+            Krige from this many nearest samples, or from `"all"`. By default, as the fit did.
+        chunks
+            Chunk sizes as Dask takes them, for a lazy result. A Dask-backed `where` implies it.
+        progress
+            Force progress bars on or off.
+
+        Returns
+        -------
+        GeoDataFrame or Dataset
+            `prediction` and `variance` on the original scale; in cokriging, `<value>_prediction`
+            and `<value>_variance`. Replicates and times add a dimension to a Dataset, and a
+            column and repeated rows to a GeoDataFrame, unless the targets name their own.
+        """
+        place = Where(
+            targets=where,
+            resolution=resolution,
+            bounds=bounds,
+            mask=mask,
+            times=times,
+            covariates=covariates,
+            block=block,
+            chunks=chunks,
+        )
+        with bars(progress):
+            return mapping.predict([self._fitted], place, kind, quantiles, neighbors)
+
+    def simulate(
+        self,
+        where: Any = None,
+        *,
+        n: int = 1,
+        seed: int | np.random.Generator | None = None,
+        resolution: float | Sequence[float] | None = None,
+        bounds: Sequence[float] | None = None,
+        mask: Any = None,
+        times: Any = None,
+        covariates: Any = None,
+        kind: str = "observation",
+        neighbors: int | str | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Draw `n` fields that agree with the data. The other options are those of `predict`.
+
+        Up to 3,000 sites in all the draws are exact. Above that the cost is linear in their number.
+
+        Returns
+        -------
+        DataArray
+            With a first dimension `realization`; points lie along `site`. Cokriging gives a
+            Dataset of its variables.
+        """
+        place = Where(
+            targets=where,
+            resolution=resolution,
+            bounds=bounds,
+            mask=mask,
+            times=times,
+            covariates=covariates,
+        )
+        with bars(progress):
+            return mapping.simulate(self._fitted, place, kind, n, seed, neighbors)
+
+    def cross_validate(
+        self,
+        folds: Any = None,
+        *,
+        block_size: float | None = None,
+        seed: int | None = 0,
+        progress: bool | None = None,
+    ) -> gpd.GeoDataFrame:
+        """Predict each sample from the others, with the covariance parameters held.
+
+        Parameters
+        ----------
+        folds
+            None leaves out one row at a time. A number makes that many random folds, `"blocks"`
+            makes five folds of spatial blocks, and a Series or array gives each row's own fold.
+        block_size
+            The side of the square blocks that go into folds whole, in the unit of the CRS.
+        seed
+            For the random assignment to folds.
+
+        Returns
+        -------
+        GeoDataFrame
+            `observed`, `prediction`, `variance` and `zscore`, for `ga.scores`. Under a transform
+            the z-score is on the transformed scale, and there is a column `crps`.
+        """
+        with bars(progress):
+            labels = assign_folds(self._fitted.observed, folds, block_size, seed)
+            return cross_validate(self._fitted, labels)
+
+    def covariance_matrix(self, a: Any = None, b: Any = None) -> Array:
+        """Covariances between two sets of points, on the transformed scale.
+
+        `a` defaults to the samples. Without `b`, it is `a` with itself and has the nugget on its
+        diagonal. In cokriging the rows run through the sites for each variable in turn.
+        """
+        return covariance_matrix(self._fitted, a, b)
+
+    def posterior(
+        self,
+        draws: int = 1000,
+        *,
+        priors: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Sample the estimated parameters' posterior with emcee (extra `bayes`).
+
+        Parameters
+        ----------
+        draws
+            How many to keep from each chain, after a warm-up.
+        priors
+            Frozen `scipy.stats` distributions by parameter name, in place of the defaults.
+            The posterior is confined to the valid region either way.
+        """
+        with bars(progress):
+            return sample_posterior(self._fitted, draws, priors or {}, seed)
+
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
+        """Draw the variogram with the fitted curve; see `geoaccessor.plot.variogram`."""
+        from geoaccessor import plot
+
+        return plot.variogram(self, ax=ax, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model and its data to one file, which `ga.load` opens in any later version."""
+        _storage.save(self._fitted, path)
+
+    def __repr__(self) -> str:
+        return _summary.as_line(self._fitted)
+
+    def _repr_html_(self) -> str:
+        return _summary.as_html(self._sections)
+
+    @cached_property
+    def _coefficients(self) -> pd.DataFrame:
+        return coefficient_table(self._fitted)
+
+    @property
+    def _sections(self) -> _summary.Summary:
+        return _summary.summarise(self._fitted, self._coefficients, self.verdict)
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Open a model that `Model.save` wrote. Nothing is refitted, and no code in the file is run."""
+    return Model(_storage.load(path))

@@ -1,0 +1,194 @@
+"""A distance, a covariance and a nugget, taken together."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import geopandas as gpd
+
+from geoaccessor._errors import InvalidModelError
+from geoaccessor.data.sites import Observations
+from geoaccessor.plugin.base import Combination, Covariance, Distance, Plugin, Product
+from geoaccessor.plugin.component import Component, Path, Slot, assign, slots
+from geoaccessor.plugin.parameters import parameter
+from geoaccessor.plugin.validity import CovarianceValidity, DistanceValidity, proof, raised
+
+NUGGET: Path = ("nugget",)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """One covariance plugin of a sum or product, with the distance that it sees."""
+
+    path: Path
+    covariance: Covariance
+    distance_path: Path
+    distance: Distance
+    ndim: int
+
+    @cached_property
+    def declarations(self) -> tuple[DistanceValidity, CovarianceValidity]:
+        of_distance = raised(self.distance.validity(self.ndim), self.distance.power)
+        return of_distance, self.covariance.validity()
+
+    @property
+    def proof(self) -> str | None:
+        return proof(*self.declarations)
+
+    @property
+    def intrinsic(self) -> bool:
+        return self.declarations[1].intrinsic
+
+    @cached_property
+    def amplitude(self) -> Slot | None:
+        """The parameter to which the covariance is proportional."""
+        own = slots(self.covariance, self.path)
+        return next((slot for slot in own if slot.declared.unit == "variance"), None)
+
+    @cached_property
+    def unit_covariance(self) -> Covariance:
+        if self.amplitude is None:
+            return self.covariance
+        return assign(self.covariance, {self.amplitude.path[len(self.path) :]: 1.0})
+
+    def reads(self, path: Path) -> bool:
+        return any(path[: len(root)] == root for root in (self.path, self.distance_path))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Structure(Component):
+    """Everything that has a parameter. `ndim` is the number of the sites' coordinates."""
+
+    name = "the model"
+    covariance: Covariance
+    distance: Distance
+    nugget: Any = parameter(start=(0.05, 0.5), search=(0.0, 1e8), scale="linear", unit="variance")
+    ndim: int = 2
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        return tuple(self._terms(self.covariance, ("covariance",), ("distance",), self.distance))
+
+    @cached_property
+    def distances(self) -> dict[Path, Distance]:
+        """The distances in use; the model's own is not if every term brings one."""
+        return {term.distance_path: term.distance for term in self.terms}
+
+    @property
+    def plugins(self) -> dict[Path, Plugin]:
+        return {**self.distances, **{term.path: term.covariance for term in self.terms}}
+
+    @cached_property
+    def parameters(self) -> dict[str, Slot]:
+        """The parameters that have an effect, by their public names."""
+        found = [
+            slot
+            for path, plugin in sorted(
+                self.plugins.items(), key=lambda item: _reading_order(item[0])
+            )
+            for slot in slots(plugin, path)
+            if (field := slot.path[len(path)]) not in plugin.idle_parameters(self.ndim)
+            and (field != "distance" or isinstance(plugin, Distance))
+        ]
+        found.append(next(slot for slot in slots(self) if slot.path == NUGGET))
+        uses = Counter(slot.name for slot in found)
+        clashes = [slot for slot in found if uses[slot.name] > 1 and "distance" in slot.path]
+        return {_distinct_name(slot) if slot in clashes else slot.name: slot for slot in found}
+
+    @property
+    def free(self) -> dict[str, Slot]:
+        return {name: slot for name, slot in self.parameters.items() if slot.free}
+
+    @property
+    def proven(self) -> bool:
+        return all(term.proof for term in self.terms)
+
+    @property
+    def intrinsic(self) -> bool:
+        return any(term.intrinsic for term in self.terms)
+
+    @property
+    def needs_time(self) -> bool:
+        return any(plugin.needs_time for plugin in self.plugins.values())
+
+    def required_columns(self) -> tuple[Hashable, ...]:
+        names = (name for plugin in self.plugins.values() for name in plugin.required_columns())
+        return tuple(dict.fromkeys(names))
+
+    def footprints(self) -> tuple[gpd.GeoSeries, ...]:
+        areas = (distance.footprint() for distance in self.distances.values())
+        return tuple(area for area in areas if area is not None)
+
+    def learned(self, observations: Observations) -> Self:
+        """A copy whose plugins have seen the data."""
+        structure = assign(self, {p: d.learn(observations) for p, d in self.distances.items()})
+        return assign(
+            structure, {t.path: t.covariance.learn(observations) for t in structure.terms}
+        )
+
+    def with_one_sill_per_product(self) -> Self:
+        """Only the product of sills shows in the data, so all factors but one are held at 1."""
+        held = {}
+        for factors in self._factors():
+            if any(term.intrinsic for terms in factors for term in terms):
+                raise InvalidModelError(
+                    "A variogram without a sill cannot be a factor of a product. Add it instead."
+                )
+            scalable = [terms for terms in factors if all(map(_has_free_amplitude, terms))]
+            held |= {terms[0].amplitude.path: 1.0 for terms in scalable[1:] if terms[0].amplitude}
+        return assign(self, held)
+
+    @cached_property
+    def carriers(self) -> tuple[Term, ...]:
+        """The terms whose amplitudes are in the data's units: in a product, those of one factor."""
+        others: list[Term] = []
+        for factors in self._factors():
+            carrier = max(factors, key=lambda terms: sum(map(_carrying, terms)) / len(terms))
+            others += [term for terms in factors if terms is not carrier for term in terms]
+        return tuple(term for term in self.terms if term not in others)
+
+    def _factors(
+        self, node: Any = None, path: Path = ("covariance",)
+    ) -> Iterator[list[list[Term]]]:
+        """For each product, the terms of each of its factors."""
+        node = self.covariance if node is None else node
+        if isinstance(node, Combination):
+            roots = [(*path, "terms", index) for index in range(len(node.terms))]
+            if isinstance(node, Product):
+                yield [[t for t in self.terms if t.path[: len(root)] == root] for root in roots]
+            for child, root in zip(node.terms, roots, strict=True):
+                yield from self._factors(child, root)
+
+    def _terms(self, node: Covariance, path: Path, at: Path, distance: Distance) -> Iterator[Term]:
+        if node.distance is not None:
+            at, distance = (*path, "distance"), node.distance
+        if not isinstance(node, Combination):
+            yield Term(path, node, at, distance, self.ndim)
+            return
+        for index, child in enumerate(node.terms):
+            yield from self._terms(child, (*path, "terms", index), at, distance)
+
+
+def _has_free_amplitude(term: Term) -> bool:
+    return term.amplitude is not None and term.amplitude.free
+
+
+def _carrying(term: Term) -> int:
+    """How surely a term carries the units: a matrix does, then an estimate, then a sill but 1."""
+    if term.amplitude is None:
+        return 0
+    if not isinstance(term.amplitude.value, float):
+        return 3
+    return 2 if term.amplitude.free else int(term.amplitude.value != 1)
+
+
+def _reading_order(path: Path) -> tuple[Any, ...]:
+    """Term by term, each covariance before its distance, and the model's distance last."""
+    return path == ("distance",), [step for step in path if isinstance(step, int)], len(path)
+
+
+def _distinct_name(slot: Slot) -> str:
+    *prefix, last = slot.name.split(".")
+    return ".".join([*prefix, "distance", last])

@@ -1,0 +1,121 @@
+"""Predicting each sample from the others, with the parameters held."""
+
+from dataclasses import replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import scipy
+
+from geoaccessor._errors import counted, warn
+from geoaccessor._typing import Array
+from geoaccessor._work import progress
+from geoaccessor.data.times import time_labels
+from geoaccessor.data.transforms import Transform
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.likelihood import Gls
+from geoaccessor.inference.observed import Batch, Observed
+from geoaccessor.prediction.located import Located
+from geoaccessor.prediction.predictor import Predictor
+from geoaccessor.solvers.choice import blas_threads
+
+_CRPS_LEVELS = 400
+
+
+def cross_validate(fitted: Fitted, folds: Array | None) -> gpd.GeoDataFrame:
+    """`folds` labels each sample; None leaves out one at a time."""
+    observed, samples = fitted.observed, fitted.observed.samples
+    with blas_threads(observed.largest_batch, fitted.settings.neighbors):
+        means, variances = _leave_one_out(fitted) if folds is None else _by_folds(fitted, folds)
+    if (lost := (np.isnan(means) & ~np.isnan(samples.values)).any(axis=1)).any():
+        warn(
+            f"{counted(lost.sum(), 'row')} ({samples.sites.name_rows(lost)}) cannot be predicted: "
+            "without them, their replicate or category has too few rows for the trend."
+        )
+    columns: dict[Any, Any] = {}
+    if samples.replicate_labels is not None:
+        columns[samples.selection.by] = samples.replicate_labels[samples.replicates]
+    if samples.sites.time is not None and samples.clock is not None:
+        columns[samples.selection.time] = time_labels(samples.sites.time, samples.clock)
+    if folds is not None:
+        columns["fold"] = folds
+    for index, name in enumerate(samples.names):
+        found = _columns(observed, samples.values[:, index], means[:, index], variances[:, index])
+        columns |= {f"{name}_{k}" if observed.variables > 1 else k: v for k, v in found.items()}
+    geometry = gpd.points_from_xy(*samples.sites.coordinates.T, crs=samples.sites.crs)
+    return gpd.GeoDataFrame(columns, index=samples.sites.labels, geometry=geometry)
+
+
+def _leave_one_out(fitted: Fitted) -> Array:
+    result = np.full((2, *fitted.observed.values.shape), np.nan)
+    for batch in progress(fitted.observed.batches, "Cross-validating"):
+        errors, variances = _dubrule(fitted, batch)
+        where = batch.rows, batch.points.variable[:, None]
+        result[0][where] = fitted.observed.values[where] - errors
+        result[1][where] = variances[:, None]
+    result[0] += fitted.observed.mean
+    return result
+
+
+def _dubrule(fitted: Fitted, batch: Batch) -> tuple[Array, Array]:
+    """Errors and their variances from one factorisation. A row's variables leave together.
+
+    With `P` the precision after the trend is taken out, a group's errors are `P_gg⁻¹ (P y)_g`, and
+    their covariance is `P_gg⁻¹`.
+    """
+    factor, count = fitted.factor(batch), fitted.observed.variables
+    gls = Gls.of(batch, factor)
+    solved = factor.solve(np.hstack([gls.residuals, gls.standardised(batch.design)]))
+    scores, trend = np.hsplit(solved, [len(batch.replicates)])
+    row, variable = batch.points.row, batch.points.variable
+    entry = np.full((row.max() + 1, count), -1)
+    entry[row, variable] = np.arange(len(row))
+    group, a, b = np.nonzero((entry[:, :, None] >= 0) & (entry[:, None, :] >= 0))
+    i, j = entry[group, a], entry[group, b]
+    precision = factor.precision(i, j)
+    blocks = np.tile(np.eye(count), (len(entry), 1, 1))
+    blocks[group, a, b] = precision - (trend[i] * trend[j]).sum(axis=1)
+    # A row that alone fixes a trend coefficient has no precision left.
+    alone = group[(i == j) & (blocks[group, a, b] < 1e-9 * precision)]
+    blocks[alone] = np.eye(count)
+    covariance = np.linalg.inv(blocks)
+    covariance[alone] = np.nan
+    errors = covariance @ np.where(entry[:, :, None] >= 0, scores[entry], 0.0)
+    return errors[row, variable], covariance[row, variable, variable]
+
+
+def _by_folds(fitted: Fitted, folds: Array) -> Array:
+    observed, codes = fitted.observed, pd.factorize(folds)[0]
+    replicates, result = observed.samples.replicates, np.full((2, *observed.values.shape), np.nan)
+    for code in progress(range(codes.max() + 1), "Cross-validating"):
+        held, kept = codes == code, codes != code
+        rest = replace(fitted, observed=observed[kept])
+        located = Located(
+            observed.points[held],
+            observed.design[held],
+            np.ones(held.sum(), dtype=bool),
+            None if replicates is None else replicates[held],
+        )
+        predictor = Predictor(fits=[rest], neighbors=fitted.settings.neighbors)
+        result[:, held] = predictor.gaussian(rest, located)[:, :, 0].swapaxes(1, 2)
+    if observed.samples.errors is not None:
+        result[1] += observed.samples.errors
+    return np.where(np.isnan(observed.values), np.nan, result)
+
+
+def _columns(observed: Observed, values: Array, means: Array, variances: Array) -> dict[str, Array]:
+    """The z-score is on the transformed scale, where the model is Gaussian."""
+    transform, spreads = observed.transform, np.sqrt(variances)
+    prediction, variance = transform.moments(means, variances)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        zscore = (transform.forward(values) - means) / spreads
+    found = {"observed": values, "prediction": prediction, "variance": variance, "zscore": zscore}
+    if transform == Transform():
+        return found
+    # The CRPS is twice the mean quantile loss over all levels.
+    loss = np.zeros(len(values))
+    for level in (np.arange(_CRPS_LEVELS) + 0.5) / _CRPS_LEVELS:
+        miss = values - transform.quantile(means + scipy.special.ndtri(level) * spreads)
+        loss += miss * (level - (miss < 0))
+    return found | {"crps": 2 * loss / _CRPS_LEVELS}

@@ -1,0 +1,79 @@
+"""Assigning samples to the folds of a cross-validation."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geoaccessor._errors import DataError, GeostatError, require_count
+from geoaccessor._typing import Array
+from geoaccessor.data.samples import Samples
+from geoaccessor.inference.observed import Observed
+from geoaccessor.inference.variogram import offsets
+
+_DEFAULT_FOLDS, _DEFAULT_BLOCKS_ACROSS = 5, 6
+
+
+def assign_folds(
+    observed: Observed, folds: Any, block_size: float | None, seed: Any
+) -> Array | None:
+    """A label for each sample, or None for leave-one-out."""
+    samples = observed.samples
+    if folds is None and block_size is None:
+        return None
+    in_blocks = isinstance(folds, str) and folds == "blocks"
+    if not (in_blocks or folds is None or isinstance(folds, int | np.integer)):
+        if block_size is not None:
+            raise GeostatError("block_size goes with a number of folds, not with labels.")
+        return _own_labels(folds, samples)
+    count = _DEFAULT_FOLDS if in_blocks or folds is None else require_count("folds", folds, 2)
+    if in_blocks or block_size is not None:
+        units, noun = _blocks(observed, block_size), "blocks"
+    else:
+        units, noun = np.argsort(observed.order), "rows"
+    if units.max() + 1 < count:
+        raise GeostatError(
+            f"{count} folds need at least as many {noun}, and there are {units.max() + 1}. "
+            f"Ask for fewer folds{' or smaller blocks' * (noun == 'blocks')}."
+        )
+    return (np.random.default_rng(seed).permutation(units.max() + 1) % count)[units]
+
+
+def _blocks(observed: Observed, size: float | None) -> Array:
+    sites = observed.samples.sites
+    steps = np.column_stack(
+        offsets(sites.coordinates[observed.order[0]], sites.coordinates, sites.crs)
+    )
+    steps -= steps.min(axis=0)
+    if size is None:
+        size = 1.000001 * steps.max() / _DEFAULT_BLOCKS_ACROSS or 1.0
+    if not 0 < size < np.inf:
+        raise GeostatError(f"block_size must be a positive length in the CRS's unit, not {size!r}.")
+    return np.unique(np.floor(steps / size), axis=0, return_inverse=True)[1].ravel()
+
+
+def _own_labels(folds: Any, samples: Samples) -> Array:
+    index = samples.sites.labels
+    if isinstance(folds, str):
+        if folds == samples.selection.time and samples.sites.time is not None:
+            return samples.sites.time
+        if folds not in samples.sites.columns:
+            raise GeostatError(
+                f"folds={folds!r} is neither 'blocks' nor a column that the model keeps. "
+                f"Pass the labels themselves, as folds=frame[{folds!r}]."
+            )
+        folds = samples.sites.columns[folds]
+    if isinstance(folds, pd.Series) and folds.index.is_unique and index.isin(folds.index).all():  # type: ignore[union-attr]
+        folds = folds.loc[index]
+    labels = np.asarray(folds)
+    if labels.shape == (len(samples) + len(samples.dropped),):
+        labels = np.delete(labels, np.array(samples.dropped, dtype=int))
+    if labels.shape != (len(samples),):
+        raise GeostatError(
+            f"folds needs a label for each of the {len(samples)} rows, not shape {labels.shape}."
+        )
+    if (missing := pd.isna(labels)).any():
+        raise DataError(f"Rows {samples.sites.name_rows(missing)} have no fold. Label every row.")
+    if len(pd.unique(labels)) < 2:
+        raise GeostatError("All rows are in one fold, which leaves none to predict from.")
+    return labels

@@ -1,0 +1,68 @@
+"""The one kriging routine: simple, ordinary, universal or cokriging, exact or local."""
+
+import numpy as np
+
+from geoaccessor._errors import InvalidModelError
+from geoaccessor._typing import Array
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.likelihood import Gls
+from geoaccessor.inference.observed import Batch
+from geoaccessor.solvers.choice import is_local, local_weigher
+from geoaccessor.solvers.dense import DenseSolver, DenseWeigher
+from geoaccessor.solvers.interface import Weigher
+from geoaccessor.solvers.points import Points
+
+# A variance this far below zero, as a share of the sill, is round-off.
+_ROUND_OFF = 1e-6
+
+
+class Kriging:
+    """Predicts the signal of a batch's replicates, on the transformed scale.
+
+    The residuals from the generalised least-squares trend are weighted, and the trend is added
+    back. Whatever of the trend the weights do not reproduce adds its coefficients' uncertainty.
+    """
+
+    def __init__(self, fitted: Fitted, batch: Batch, neighbors: int | None) -> None:
+        self._kernel, observed = fitted.kernel, fitted.observed
+        self._weigher: Weigher
+        self._gls: Gls | None
+        if neighbors is not None and is_local(batch.points, neighbors):
+            self._weigher = local_weigher(
+                batch.points, self._kernel, neighbors, observed.has_constant
+            )
+            # Local weights reproduce a constant by themselves, so it needs no global estimate.
+            self._gls = (
+                fitted.gls(batch) if observed.design.shape[1] > observed.has_constant else None
+            )
+        else:
+            factor = DenseSolver(batch.points).factor(self._kernel)
+            self._weigher = DenseWeigher(batch.points, self._kernel, factor)
+            self._gls = Gls.of(batch, factor)
+        self._coefficients = batch.offset + (self._gls.correction if self._gls else 0.0)
+        residuals = self._gls.residuals if self._gls else batch.values
+        self._prepared = self._weigher.prepare(np.hstack([batch.design, residuals]))
+
+    def __call__(self, targets: Points, design: Array, joint: bool = False) -> tuple[Array, Array]:
+        """Means `(replicates, targets)`, and the errors' variances or their covariance matrix."""
+        sums, errors = self._weigher.apply(targets, self._prepared, joint)
+        reproduced, residuals = np.hsplit(sums, [design.shape[1]])
+        means = residuals.T + np.einsum("mp,pr->rm", design, self._coefficients)
+        if self._gls is not None:
+            lack = self._gls.standardised(design - reproduced)
+            errors += np.einsum("ip,jp->ij" if joint else "ip,ip->i", lack, lack)
+        self._require_sound(targets, means, np.diag(errors) if joint else errors)
+        return means, errors if joint else np.maximum(errors, 0.0)
+
+    def _require_sound(self, targets: Points, means: Array, variances: Array) -> None:
+        doubtful = ~(variances >= 0) | ~np.isfinite(means).all(axis=0)
+        if not doubtful.any():
+            return
+        worst = np.min(variances[doubtful] / self._kernel.sizes(targets[doubtful]).clip(1e-300))
+        if not (worst >= -_ROUND_OFF and np.isfinite(means).all()):
+            structure = self._kernel.structure
+            raise InvalidModelError(
+                f"Kriging gave a negative or undefined variance ({variances[doubtful].min():.3g}), "
+                f"so {structure.covariance!r} with {structure.distance!r} is not positive definite "
+                "at these targets. Choose a proven pair; ga.check names some."
+            )

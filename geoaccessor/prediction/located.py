@@ -1,0 +1,86 @@
+"""Targets as the algebra takes them, and the samples that they coincide with."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from geoaccessor._typing import Array
+from geoaccessor.data.crs import full_turn
+from geoaccessor.data.sites import Sites
+from geoaccessor.data.targets import Targets
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.observed import Batch, Observed
+from geoaccessor.solvers.points import Points
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """`usable` marks the targets with a place and all covariates."""
+
+    points: Points
+    design: Array
+    usable: Array
+    replicates: Array | None
+
+    @classmethod
+    def of(cls, targets: Targets, fitted: Fitted) -> "Located":
+        sites = targets.sites
+        points = Points.locate(fitted.structure, sites)
+        design = fitted.observed.design_at(sites)
+        usable = points.placed & ~np.isnan(design).any(axis=1)
+        return cls(points, design, usable, targets.replicates)
+
+    def served_by(self, batch: Batch) -> Array:
+        wanted = True if self.replicates is None else np.isin(self.replicates, batch.replicates)
+        return np.flatnonzero(self.usable & wanted)
+
+    def entries(self, rows: Array, variable: int, observed: Observed) -> tuple[Points, Array]:
+        points = self.points[rows].of_variable(variable)
+        return points, observed.design_for(self.design[rows], points.variable)
+
+    def store(self, out: Array, batch: Batch, rows: Array, values: Array, at: Any = None) -> None:
+        """Put `(..., batch's replicates, rows)` into `(..., replicates or 1, targets)`."""
+        at = rows if at is None else at
+        values = np.broadcast_to(values, (*out.shape[:-2], len(batch.replicates), len(rows)))
+        if self.replicates is None:
+            out[..., batch.replicates[:, None], at] = values
+        else:
+            own = np.searchsorted(batch.replicates, self.replicates[rows])
+            out[..., 0, at] = values[..., own, np.arange(len(rows))]
+
+    def replicate_count(self, observed: Observed) -> int:
+        return observed.samples.replicate_count if self.replicates is None else 1
+
+
+def data_at(
+    sites: Sites, replicates: Array | None, observed: Observed
+) -> Iterator[tuple[int, Array, Array, Array]]:
+    """For each variable: the replicates and targets that lie on a sample, and its value there.
+
+    Repeated samples are averaged.
+    """
+    samples = observed.samples
+    own, wanted = _keys(samples.sites), _keys(sites)
+    size = np.maximum(np.ptp(own, axis=0), 1e-3 * np.abs(own).max(axis=0)).clip(1e-300)
+    trees = [scipy.spatial.KDTree(np.nan_to_num(keys / size, nan=1e30)) for keys in (own, wanted)]
+    found = trees[0].sparse_distance_matrix(trees[1], 1e-10, output_type="ndarray")
+    row, target = found["i"], found["j"]
+    code = np.zeros(len(row), dtype=int) if samples.replicates is None else samples.replicates[row]
+    if replicates is not None:
+        same = code == replicates[target]
+        row, target, code = row[same], target[same], 0 * code[same]
+    for variable, values in enumerate((observed.values + observed.mean)[row].T):
+        known = ~np.isnan(values)
+        cells, inverse = np.unique((code * len(sites) + target)[known], return_inverse=True)
+        average = np.bincount(inverse, values[known]) / np.bincount(inverse)
+        yield variable, cells // len(sites), cells % len(sites), average
+
+
+def _keys(sites: Sites) -> Array:
+    keys = np.column_stack([sites.coordinates, *([] if sites.time is None else [sites.time])])
+    if sites.crs is not None and sites.crs.is_geographic:
+        keys[:, 0] %= full_turn(sites.crs)
+    return keys

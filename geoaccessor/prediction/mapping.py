@@ -1,0 +1,90 @@
+"""Running a predictor or a simulator over a layout of targets, and labelling the result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import xarray as xr
+
+from geoaccessor._errors import require_choice, require_count
+from geoaccessor._version import __version__
+from geoaccessor.data.frame_layout import FrameLayout
+from geoaccessor.data.layout import Where, lay_out
+from geoaccessor.data.targets import Outputs
+from geoaccessor.data.transforms import transform_name
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.plugin.structure import Structure
+from geoaccessor.prediction.predictor import KINDS, Predictor, checked_levels
+from geoaccessor.prediction.simulation import ConditionalSimulator
+from geoaccessor.solvers.choice import resolve_neighbors
+
+
+def predict(
+    fits: Sequence[Fitted], where: Where, kind: str, quantiles: Any, neighbors: Any
+) -> gpd.GeoDataFrame | xr.Dataset:
+    fitted = fits[0]
+    predictor = Predictor(
+        fits=fits,
+        neighbors=_neighbors(fitted, neighbors),
+        kind=kind,
+        quantiles=checked_levels(quantiles),
+    )
+    attrs = _provenance(fitted, kind) | ({"posterior_draws": len(fits)} if len(fits) > 1 else {})
+    outputs = Outputs(predictor.variables(), attrs)
+    layout = lay_out(where, fitted.observed.samples, fitted.structure.footprints())
+    values = layout.compute(predictor, outputs)
+    if isinstance(layout, FrameLayout):
+        return layout.to_table(values, outputs)
+    return layout.to_dataset(values, outputs)
+
+
+def simulate(
+    fitted: Fitted, where: Where, kind: str, count: int, seed: Any, neighbors: Any
+) -> xr.DataArray | xr.Dataset:
+    require_choice("kind", kind, KINDS)
+    simulator = ConditionalSimulator(
+        fitted=fitted,
+        kind=kind,
+        count=require_count("n", count),
+        rng=np.random.default_rng(seed),
+        neighbors=neighbors,
+        kriging_neighbors=_neighbors(fitted, neighbors),
+    )
+    samples = fitted.observed.samples
+    variables = {str(n): {"long_name": f"conditional simulation of {n}"} for n in samples.names}
+    outputs = Outputs(variables, _provenance(fitted, kind), realizations=count)
+    layout = lay_out(where, samples, fitted.structure.footprints())
+    fields = layout.to_dataset(layout.compute(simulator, outputs), outputs)
+    return fields if len(variables) > 1 else lone_variable(fields)
+
+
+def lone_variable(data: xr.Dataset) -> xr.DataArray:
+    (array,) = data.data_vars.values()
+    return array.assign_attrs(data.attrs)
+
+
+def describe_structure(structure: Structure) -> dict[str, Any]:
+    """Attributes that record what made a result, in forms that netCDF and GeoTIFF can hold."""
+    return {
+        "source": f"geoaccessor {__version__}",
+        "distance": repr(structure.distance),
+        "covariance": repr(structure.covariance),
+        "nugget": str(np.asarray(structure.nugget).tolist()),
+    }
+
+
+def _provenance(fitted: Fitted, kind: str) -> dict[str, Any]:
+    observed = fitted.observed
+    return describe_structure(fitted.structure) | {
+        "trend": str(observed.trend.source) if observed.trend else f"known mean {observed.mean}",
+        "value_transform": transform_name(observed.transform) or "none",
+        "method": fitted.settings.method,
+        "kind": kind,
+    }
+
+
+def _neighbors(fitted: Fitted, requested: Any) -> int | None:
+    if requested is None:
+        return fitted.settings.neighbors
+    return resolve_neighbors(requested, fitted.observed.largest_batch, fitted.observed.variables)

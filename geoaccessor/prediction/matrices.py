@@ -1,0 +1,85 @@
+"""Distance and covariance matrices between sets of sites."""
+
+from dataclasses import replace
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import xarray as xr
+
+from geoaccessor._errors import DataError, GeostatError
+from geoaccessor._typing import Array
+from geoaccessor._work import require_memory
+from geoaccessor.data.samples import PointSource, Samples, Selection, read_samples
+from geoaccessor.data.sites import Sites
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.plugin.structure import Structure
+from geoaccessor.solvers.points import Points
+
+
+def distance_matrix(structure: Structure, samples: Samples, other: Any) -> xr.DataArray:
+    sites, distance = samples.sites, structure.distance
+    others = sites if other is None else _read_sites(other, samples, structure)
+    _require_room(len(sites), len(others))
+    a, b = (
+        Points.locate(structure, part).require_placed(part).places["distance",]
+        for part in (sites, others)
+    )
+    values = np.asarray(distance.pairwise(a, b)) ** distance.power
+    labels = {"site": sites.labels, "other": others.labels}
+    coords = {
+        dim: index.to_flat_index().rename(dim) for dim, index in labels.items() if index is not None
+    }
+    unit = distance.unit(sites.crs)
+    attrs = {"distance": repr(distance)} | ({"units": unit} if unit and distance.power == 1 else {})
+    return xr.DataArray(values, coords, tuple(labels), "distance", attrs)
+
+
+def covariance_matrix(fitted: Fitted, a: Any, b: Any) -> Array:
+    if fitted.structure.intrinsic:
+        raise GeostatError(
+            "A variogram without a sill has no covariance matrix. Choose a covariance with a sill."
+        )
+    first, replicates = _entries(fitted, a)
+    second = first if b is None else Points.join([_entries(fitted, b)[0]])
+    _require_room(len(first), len(second))
+    matrix = fitted.kernel.matrix(first, second)
+    if b is None and replicates is not None:
+        matrix[replicates[:, None] != replicates] = 0.0
+    return matrix
+
+
+def _entries(fitted: Fitted, given: Any) -> tuple[Points, Array | None]:
+    """Observations of each variable in turn, at given sites or at the samples that have it."""
+    observed, samples = fitted.observed, fitted.observed.samples
+    if given is None:
+        variable, row = np.nonzero(~np.isnan(samples.values.T))
+        error = None if samples.errors is None else samples.errors[row, variable]
+        points = replace(observed.points[row], variable=variable, row=row, error=error)
+        return points, None if samples.replicates is None else samples.replicates[row]
+    sites = _read_sites(given, samples, fitted.structure)
+    variable, row = np.indices((observed.variables, len(sites))).reshape(2, -1)
+    points = Points.locate(fitted.structure, sites).require_placed(sites)[row]
+    return replace(points, variable=variable, row=row), None
+
+
+def _read_sites(given: Any, samples: Samples, structure: Structure) -> Sites:
+    if isinstance(given, np.ndarray | list) and np.shape(given)[1:] == (structure.ndim,):
+        given = gpd.GeoSeries.from_xy(*np.asarray(given, dtype=float).T, crs=samples.sites.crs)
+    if isinstance(given, gpd.GeoSeries):
+        given = gpd.GeoDataFrame(geometry=given)
+    if not isinstance(given, gpd.GeoDataFrame):
+        raise DataError(
+            "Sites must be a GeoDataFrame, a GeoSeries or an array with a row of coordinates for "
+            f"each, not this {type(given).__name__}."
+        )
+    own = samples.selection
+    selection = Selection(covariates=structure.required_columns(), time=own.time, use_z=own.use_z)
+    found = read_samples(PointSource(given).table(selection), selection)
+    if found.clock != samples.clock:
+        raise DataError(f"The times in {own.time!r} are not of the same kind as the samples'.")
+    return replace(found.sites.to_crs(samples.sites.crs), crs=samples.sites.crs)
+
+
+def _require_room(rows: int, columns: int) -> None:
+    require_memory(16.0 * rows * columns, f"A {rows:,} x {columns:,} matrix", "Select fewer sites.")

@@ -1,0 +1,111 @@
+"""The posterior of a model's parameters, and predictions that carry their uncertainty."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from geoaccessor._errors import require_count, warn
+from geoaccessor._work import bars
+from geoaccessor.data.layout import Where
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.posterior import sample
+from geoaccessor.plugin.component import assign
+from geoaccessor.prediction import mapping
+from geoaccessor.solvers.choice import blas_threads
+
+_ENOUGH_EFFECTIVE_DRAWS, _HIGHEST_R_HAT = 100, 1.1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Posterior:
+    """Draws of the estimated parameters; `Model.posterior` makes them."""
+
+    _fitted: Fitted
+    _draws: xr.Dataset
+    _effective: pd.Series
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """A variable for each parameter, on the dimensions `chain` and `draw`, as ArviZ reads."""
+        return self._draws.copy(deep=True)
+
+    @property
+    def ess(self) -> pd.Series:
+        """Each parameter's effective sample size, from its integrated autocorrelation time."""
+        return self._effective.copy()
+
+    def summary(self) -> pd.DataFrame:
+        """Each parameter's `median`, the `lower` and `upper` ends of 95%, `ess` and `r_hat`."""
+        rows = {
+            name: [
+                *np.quantile(draws, [0.5, 0.025, 0.975]),
+                self._effective[name],
+                _r_hat(draws.values),
+            ]
+            for name, draws in self._draws.items()
+        }
+        return pd.DataFrame.from_dict(
+            rows, "index", columns=["median", "lower", "upper", "ess", "r_hat"]
+        )
+
+    def predict(
+        self,
+        where: Any = None,
+        *,
+        draws: int = 100,
+        kind: str = "observation",
+        quantiles: Any = None,
+        neighbors: int | str | None = None,
+        progress: bool | None = None,
+        **grid: Any,
+    ) -> Any:
+        """Mix the kriging distributions of evenly spaced `draws`; otherwise as `Model.predict`."""
+        pooled = {name: values.values.ravel() for name, values in self._draws.items()}
+        size = self._draws.sizes["chain"] * self._draws.sizes["draw"]
+        picks = np.linspace(0, size - 1, min(require_count("draws", draws), size)).astype(int)
+        fitted, slots = self._fitted, self._fitted.structure.parameters
+        values = [{slots[str(n)].path: float(v[pick]) for n, v in pooled.items()} for pick in picks]
+        fits = [replace(fitted, structure=assign(fitted.structure, drawn)) for drawn in values]
+        with bars(progress):
+            return mapping.predict(fits, Where(targets=where, **grid), kind, quantiles, neighbors)
+
+    def __repr__(self) -> str:
+        sizes = self._draws.sizes
+        return f"Posterior of {sizes['chain']} chains of {sizes['draw']} draws\n{self.summary()}"
+
+
+def sample_posterior(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Any) -> Posterior:
+    with blas_threads(fitted.observed.largest_batch, fitted.settings.neighbors):
+        chains = sample(fitted, require_count("draws", draws, 4), priors, seed)
+    space, shape = chains.space, chains.coordinates.shape[:2]
+    values = [space.values(point) for point in chains.coordinates.reshape(-1, len(space))]
+    names = {slot.path: name for name, slot in fitted.asked.free.items()}
+    paths = [axis.slot.path for axis in space.scalars]
+    variables = {
+        names[p]: (("chain", "draw"), np.reshape([v[p] for v in values], shape)) for p in paths
+    }
+    coords = {"chain": range(shape[0]), "draw": range(shape[1])}
+    effective = pd.Series(chains.effective, list(variables), name="ess")
+    posterior = Posterior(fitted, xr.Dataset(variables, coords), effective)
+    table = posterior.summary()
+    if len(
+        poor := table[(table["ess"] < _ENOUGH_EFFECTIVE_DRAWS) | ~(table["r_hat"] < _HIGHEST_R_HAT)]
+    ):
+        warn(
+            f"The chains may not have converged for {', '.join(poor.index)}: the effective sample "
+            f"size is down to {poor['ess'].min():.0f} and R-hat up to {poor['r_hat'].max():.2f}. "
+            "Ask for more draws, or give tighter priors."
+        )
+    return posterior
+
+
+def _r_hat(draws: Any) -> float:
+    """Gelman and Rubin's ratio on the ranks of half chains."""
+    half = draws.shape[1] // 2
+    ranks = pd.Series(draws[:, : 2 * half].ravel()).rank().to_numpy().reshape(-1, half)
+    within = ranks.var(axis=1, ddof=1).mean()
+    return float(np.sqrt((half - 1) / half + ranks.mean(axis=1).var(ddof=1) / max(within, 1e-300)))

@@ -1,0 +1,148 @@
+"""From targets to output layers: kriging, the way back from a transform, and quantiles."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy
+
+from geoaccessor._errors import GeostatError, require_choice
+from geoaccessor._typing import Array
+from geoaccessor._work import Memo
+from geoaccessor.data.sites import Sites
+from geoaccessor.data.targets import Targets
+from geoaccessor.data.transforms import Transform
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.observed import Batch, Observed
+from geoaccessor.prediction.kriging import Kriging
+from geoaccessor.prediction.located import Located, data_at
+from geoaccessor.solvers.choice import blas_threads
+
+KINDS = ("observation", "signal", "exact")
+# Factorisations are kept between chunks while they have fewer entries than this in all.
+_ENTRIES_TO_KEEP = 2e8
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Predictor:
+    """Mixes the predictions of several `fits` of the same data with equal weights; often one."""
+
+    fits: Sequence[Fitted]
+    neighbors: int | None
+    kind: str = "observation"
+    quantiles: tuple[float, ...] = ()
+    _memo: Memo = field(default_factory=Memo, init=False)
+
+    def __post_init__(self) -> None:
+        require_choice("kind", self.kind, KINDS)
+
+    @property
+    def observed(self) -> Observed:
+        return self.fits[0].observed
+
+    def variables(self) -> dict[str, dict[str, str]]:
+        """The names of the layers, with their attributes."""
+        names, found = self.observed.samples.names, {}
+        layers = {"prediction": "prediction", "variance": "prediction variance"}
+        layers |= {f"quantile_{level:g}": f"{level:g} quantile" for level in self.quantiles}
+        for name, (layer, title) in itertools.product(names, layers.items()):
+            found[f"{name}_{layer}" if len(names) > 1 else layer] = {
+                "long_name": f"{title} of {name}"
+            }
+        return found
+
+    def __call__(self, targets: Targets) -> Array:
+        with blas_threads(self.observed.largest_batch, self.neighbors):
+            return self._layers(targets)
+
+    def _layers(self, targets: Targets) -> Array:
+        located, transform = Located.of(targets, self.fits[0]), self.observed.transform
+        if targets.blocks is None:
+            means, variances = np.stack([self.gaussian(f, located) for f in self.fits], axis=1)
+            if self.kind == "exact":
+                self._put_data(targets.sites, located, means, variances)
+            quantiles = [transform.quantile(_quantile(q, means, variances)) for q in self.quantiles]
+            means, variances = transform.moments(means, variances)
+        else:
+            averages = [self._averages(fitted, located, targets.blocks) for fitted in self.fits]
+            means, variances = np.stack(averages, axis=1)
+            quantiles = self._block_quantiles(means, variances)
+        layers = [means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0), *quantiles]
+        return np.concatenate(np.stack(layers, axis=1))
+
+    def gaussian(self, fitted: Fitted, located: Located) -> Array:
+        """Mean and variance on the transformed scale: `(2, variables, replicates, targets)`."""
+        observed = self.observed
+        shape = (observed.variables, located.replicate_count(observed), len(located.points))
+        result = np.full((2, *shape), np.nan)
+        for batch, rows, kriging in self._krigings(fitted, located):
+            for variable in range(observed.variables):
+                points, design = located.entries(rows, variable, observed)
+                means, variances = kriging(points, design)
+                if self.kind != "signal":
+                    variances += fitted.kernel.nuggets(points.variable)
+                located.store(result[0, variable], batch, rows, means + observed.mean[variable])
+                located.store(result[1, variable], batch, rows, variances)
+        return result
+
+    def _averages(self, fitted: Fitted, located: Located, blocks: Array) -> Array:
+        """As `gaussian`, but of blocks, and on the original scale."""
+        observed = self.observed
+        shape = (observed.variables, located.replicate_count(observed), len(blocks) - 1)
+        result = np.full((2, *shape), np.nan)
+        nuggets = fitted.kernel.nuggets(np.arange(observed.variables)) * (self.kind != "signal")
+        for batch, served, kriging in self._krigings(fitted, located):
+            for block, rows in enumerate(np.split(served, np.searchsorted(served, blocks[1:-1]))):
+                for variable in range(observed.variables if len(rows) else 0):
+                    means, errors = kriging(*located.entries(rows, variable, observed), joint=True)
+                    means += observed.mean[variable]
+                    moments = np.array(observed.transform.average(means, errors, nuggets[variable]))
+                    located.store(result[:, variable], batch, rows[:1], moments[..., None], [block])
+        result[1] = np.maximum(result[1], 0.0)
+        return result
+
+    def _block_quantiles(self, means: Array, variances: Array) -> list[Array]:
+        if self.quantiles and self.observed.transform != Transform():
+            raise GeostatError(
+                "Not supported: quantiles of block averages under a transform. Average the "
+                "realizations of simulate over the blocks instead."
+            )
+        return [_quantile(level, means, variances) for level in self.quantiles]
+
+    def _krigings(self, fitted: Fitted, located: Located) -> Iterator[tuple[Batch, Array, Kriging]]:
+        for batch in self.observed.batches:
+            if len(rows := located.served_by(batch)):
+                memo = self._memo if self._can_keep else Memo()
+                build = partial(Kriging, fitted, batch, self.neighbors)
+                yield batch, rows, memo.get((fitted, batch), build)
+
+    @cached_property
+    def _can_keep(self) -> bool:
+        sizes = [len(batch.points) for batch in self.observed.batches] * len(self.fits)
+        return len(sizes) == 1 or sum(n * (self.neighbors or n) for n in sizes) < _ENTRIES_TO_KEEP
+
+    def _put_data(self, sites: Sites, located: Located, means: Array, variances: Array) -> None:
+        for variable, replicate, at, values in data_at(sites, located.replicates, self.observed):
+            means[:, variable, replicate, at], variances[:, variable, replicate, at] = values, 0.0
+
+
+def checked_levels(quantiles: Any) -> tuple[float, ...]:
+    levels = np.atleast_1d(np.asarray(() if quantiles is None else quantiles, dtype=float))
+    if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+        raise GeostatError(f"quantiles must lie between 0 and 1, as 0.05 does, not {quantiles!r}.")
+    return tuple({f"{level:g}": level for level in levels.tolist()}.values())
+
+
+def _quantile(level: float, means: Array, variances: Array) -> Array:
+    """Of an equal mixture of Gaussians along the first axis. It lies among the parts' own."""
+    spreads = np.sqrt(variances)
+    own = means + scipy.special.ndtri(level) * spreads
+    low, high = own.min(axis=0), own.max(axis=0)
+    for _ in range(24 if len(means) > 1 else 0):
+        middle = (low + high) / 2
+        under = scipy.special.ndtr((middle - means) / spreads.clip(1e-150)).mean(axis=0) < level
+        low, high = np.where(under, middle, low), np.where(under, high, middle)
+    return (low + high) / 2

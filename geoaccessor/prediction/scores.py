@@ -1,0 +1,65 @@
+"""Scores of predictions against what was observed."""
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from geoaccessor._errors import DataError
+from geoaccessor.data.columns import find_column, to_numbers
+from geoaccessor.inference.report import Z95
+
+
+def scores(table: pd.DataFrame) -> pd.Series:
+    """Score predictions: `rmse`, `mae`, `crps`, `coverage` (of 95%) and `mean_squared_zscore`.
+
+    Parameters
+    ----------
+    table
+        From `Model.cross_validate`, or any table with the columns `observed`, `prediction` and
+        `variance`. Predictions count as Gaussian unless it has columns `zscore` and `crps`.
+        Incomplete rows are left out. A cokriging table gives `<value>_rmse` and so on.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import geoaccessor as ga
+    >>> table = pd.DataFrame({"observed": [1, 4], "prediction": [2, 3], "variance": [1, 1]})
+    >>> float(ga.scores(table)["rmse"])
+    1.0
+    """
+    if not isinstance(table, pd.DataFrame):
+        raise DataError(
+            f"scores takes a table, as cross_validate gives, not a {type(table).__name__}."
+        )
+    prefixes = [
+        str(n).removesuffix("observed") for n in table.columns if str(n).endswith("_observed")
+    ]
+    if "observed" in table.columns or not prefixes:
+        prefixes = [""]
+    return pd.concat([_scores(table, prefix).add_prefix(prefix) for prefix in prefixes])
+
+
+def _scores(table: pd.DataFrame, prefix: str) -> pd.Series:
+    names = ["observed", "prediction", "variance"]
+    names += [name for name in ("zscore", "crps") if prefix + name in table.columns]
+    found = pd.DataFrame(
+        {n: to_numbers(find_column(table, prefix + n, "the table"), n) for n in names[:3]}
+    )
+    found = found.assign(**{n: table[prefix + n].to_numpy(float) for n in names[3:]})
+    found = found.dropna(subset=names[:3])
+    if found.empty or (found["variance"] < 0).any():
+        raise DataError("scores needs complete rows whose variance is not negative.")
+    errors, spreads = found["observed"] - found["prediction"], np.sqrt(found["variance"])
+    gaussian = errors / spreads.clip(lower=1e-150)
+    zscores = found.get("zscore", gaussian)
+    density = np.exp(-np.square(gaussian.clip(-40, 40)) / 2) / np.sqrt(2 * np.pi)
+    crps = errors * (2 * scipy.special.ndtr(gaussian) - 1) + spreads * (2 * density - np.pi**-0.5)
+    return pd.Series(
+        {
+            "rmse": np.sqrt(np.square(errors).mean()),
+            "mae": errors.abs().mean(),
+            "crps": found.get("crps", crps).mean(),
+            "coverage": (zscores.abs() <= Z95).mean(),
+            "mean_squared_zscore": np.square(zscores).mean(),
+        }
+    )

@@ -1,0 +1,161 @@
+"""A k-d tree whose points have ranks: max-min ordering, and the nearest among the lower ranks.
+
+SciPy's tree can do neither. Node `i` has children `2i` and `2i + 1`; the root is node 1.
+"""
+
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from geoaccessor._typing import Array
+
+compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
+_LEAF = 16
+
+
+class Tree(NamedTuple):
+    points: Array  # in the order of the leaves
+    original: Array  # the index that each of them had
+    span: Array  # each node's first point, and the one after its last
+    box: Array  # each node's low and high corner
+
+
+@compiled
+def build(points: Array) -> Tree:
+    size, dim = points.shape
+    leaves = 1
+    while leaves * _LEAF < size:
+        leaves *= 2
+    points, original = points.copy(), np.arange(size)
+    span, box = np.zeros((2 * leaves, 2), np.int64), np.zeros((2 * leaves, 2, dim))
+    span[1, 1] = size
+    for node in range(1, 2 * leaves):
+        start, stop = span[node, 0], span[node, 1]
+        widest, width = 0, -1.0
+        for axis in range(dim):
+            low, high = np.inf, -np.inf
+            for i in range(start, stop):
+                low, high = min(low, points[i, axis]), max(high, points[i, axis])
+            box[node, 0, axis], box[node, 1, axis] = low, high
+            if high - low > width:
+                widest, width = axis, high - low
+        if node < leaves:
+            middle = (start + stop) // 2
+            _select(points, original, widest, start, stop - 1, middle)
+            span[2 * node, 0], span[2 * node, 1] = start, middle
+            span[2 * node + 1, 0], span[2 * node + 1, 1] = middle, stop
+    return Tree(points, original, span, box)
+
+
+@compiled
+def _select(points: Array, original: Array, axis: int, low: int, high: int, middle: int) -> None:
+    """Hoare's selection: move the smaller points before `middle`, and the larger after it."""
+    while low < high:
+        pivot, i, j = points[middle, axis], low, high
+        while i <= j:
+            while points[i, axis] < pivot:
+                i += 1
+            while points[j, axis] > pivot:
+                j -= 1
+            if i <= j:
+                for other in range(points.shape[1]):
+                    points[i, other], points[j, other] = points[j, other], points[i, other]
+                original[i], original[j] = original[j], original[i]
+                i, j = i + 1, j - 1
+        if j < middle:
+            low = i
+        if middle < i:
+            high = j
+
+
+@compiled
+def max_min_ranks(tree: Tree, first: int) -> tuple[Array, Array]:
+    """Rank the points so that each is the farthest from those before; and each node's lowest."""
+    points, span, box = tree.points, tree.span, tree.box
+    size, dim, leaves = len(points), points.shape[1], len(span) // 2
+    gap, rank = np.full(size, np.inf), np.empty(size, np.int32)
+    widest, holder = np.full(len(span), np.inf), np.zeros(len(span), np.int64)
+    lowest, visited = np.full(len(span), size, np.int32), np.ones(len(span), np.int64)
+    chosen = first
+    for step in range(size):
+        rank[chosen], gap[chosen] = step, -1.0
+        seen, count = 0, 1
+        while seen < count:
+            node, seen = visited[seen], seen + 1
+            if span[node, 0] <= chosen < span[node, 1]:
+                lowest[node] = min(lowest[node], step)
+            for child in range(2 * node, 2 * node + 2 * (node < leaves)):
+                holds = span[child, 0] <= chosen < span[child, 1]
+                if holds or _to_box(box, child, points, chosen) < widest[child]:
+                    visited[count], count = child, count + 1
+        for index in range(count - 1, -1, -1):
+            node = visited[index]
+            if node < leaves:
+                child = 2 * node + (widest[2 * node + 1] > widest[2 * node])
+                widest[node], holder[node] = widest[child], holder[child]
+                continue
+            widest[node] = -1.0
+            for i in range(span[node, 0], span[node, 1]):
+                squared = 0.0
+                for axis in range(dim):
+                    squared += (points[i, axis] - points[chosen, axis]) ** 2
+                gap[i] = min(gap[i], squared)
+                if gap[i] > widest[node]:
+                    widest[node], holder[node] = gap[i], i
+        chosen = holder[1]
+    return rank, lowest
+
+
+@compiled
+def nearest(
+    tree: Tree, rank: Array, lowest: Array, queries: Array, limits: Array, count: int
+) -> tuple[Array, Array]:
+    """For each query, the nearest points ranked under its limit, and their squared distances.
+
+    They come nearest first, as indices of the original points, padded with -1.
+    """
+    points, span, box = tree.points, tree.span, tree.box
+    dim, leaves = points.shape[1], len(span) // 2
+    found = np.full((len(queries), count), -1, np.int32)
+    gaps = np.full((len(queries), count), np.inf)
+    stack, bounds = np.empty(128, np.int64), np.empty(128)
+    for query in range(len(queries)):
+        limit, worst, filled = limits[query], np.inf, 0
+        stack[0], bounds[0], top = 1, 0.0, 1
+        while top:
+            top -= 1
+            node = stack[top]
+            if bounds[top] >= worst or lowest[node] >= limit:
+                continue
+            if node < leaves:
+                left = _to_box(box, 2 * node, queries, query)
+                right = _to_box(box, 2 * node + 1, queries, query)
+                stack[top], bounds[top] = 2 * node + (left <= right), max(left, right)
+                stack[top + 1], bounds[top + 1] = 2 * node + (left > right), min(left, right)
+                top += 2
+                continue
+            for i in range(span[node, 0], span[node, 1]):
+                if rank[i] >= limit:
+                    continue
+                squared = 0.0
+                for axis in range(dim):
+                    squared += (points[i, axis] - queries[query, axis]) ** 2
+                if squared < worst:
+                    place = min(filled, count - 1)
+                    while place and gaps[query, place - 1] > squared:
+                        gaps[query, place] = gaps[query, place - 1]
+                        found[query, place] = found[query, place - 1]
+                        place -= 1
+                    gaps[query, place], found[query, place] = squared, tree.original[i]
+                    filled, worst = filled + 1, gaps[query, count - 1]
+    return found, gaps
+
+
+@numba.njit(inline="always")
+def _to_box(box: Array, node: int, points: Array, index: int) -> float:
+    squared = 0.0
+    for axis in range(points.shape[1]):
+        value = points[index, axis]
+        squared += max(box[node, 0, axis] - value, value - box[node, 1, axis], 0.0) ** 2
+    return squared

@@ -1,0 +1,127 @@
+"""Exact algebra by Cholesky's factorisation.
+
+Matrices keep their lower triangle in C order, which LAPACK reads as the upper one of the transpose.
+All large products go through SciPy's BLAS: NumPy ships another, and their threads would compete.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from geoaccessor._typing import Array
+from geoaccessor._work import slices, threaded
+from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, NotPositiveDefinite, Slopes
+from geoaccessor.solvers.kernel import BLOCK, Kernel
+from geoaccessor.solvers.points import Pairs, Points
+
+_ENTRIES_AT_ONCE = 12_000_000
+
+
+class DenseSolver:
+    def __init__(self, points: Points) -> None:
+        self.points = points
+        self.blocks: list[tuple[slice, Pairs]] = []
+        start = 0
+        while start < len(points):
+            stop = min(max(int(start / 2 + np.sqrt(start**2 / 4 + BLOCK)), start + 1), len(points))
+            self.blocks.append((slice(start, stop), Pairs(points[start:stop], points[:stop])))
+            start = stop
+
+    def factor(self, kernel: Kernel) -> "DenseFactor":
+        return DenseFactor(self, kernel)
+
+
+class DenseFactor:
+    def __init__(self, solver: DenseSolver, kernel: Kernel) -> None:
+        self._blocks, size = solver.blocks, len(solver.points)
+        matrix, sizes = np.empty((size, size)), kernel.sizes(solver.points)
+
+        def fill(block: tuple[slice, Pairs]) -> Array:
+            rows, pairs = block
+            matrix[rows, : rows.stop] = values = kernel(pairs)
+            return values
+
+        for self.jitter in JITTERS:
+            self._values = threaded(fill, self._blocks)
+            matrix.flat[:: size + 1] += self.jitter * sizes
+            self.upper, failed = scipy.linalg.lapack.dpotrf(matrix.T, overwrite_a=1, clean=0)
+            pivots = np.diag(self.upper)
+            if not failed and (pivots > np.sqrt(SMALLEST_PIVOT * sizes)).all():
+                self.logdet = 2.0 * float(np.log(pivots).sum())
+                return
+        raise NotPositiveDefinite(kernel)
+
+    def whiten(self, columns: Array) -> Array:
+        return scipy.linalg.blas.dtrsm(1.0, self.upper, columns, trans_a=1)
+
+    def colour(self, columns: Array) -> Array:
+        return scipy.linalg.blas.dtrmm(1.0, self.upper, columns, trans_a=1)
+
+    def solve(self, columns: Array) -> Array:
+        return scipy.linalg.blas.dtrsm(1.0, self.upper, self.whiten(columns))
+
+    def precision(self, i: Array, j: Array) -> Array:
+        return self._inverse[np.maximum(i, j), np.minimum(i, j)]
+
+    def slopes(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Slopes:
+        count, size = residuals.shape[1], len(residuals)
+        solved = self.solve(np.hstack([residuals, np.sqrt(count) * basis]))
+        change, inverse = np.empty((size, size)), self._inverse
+        logdet, quadratic, directions = [], [], []
+        for kernel in nearby:
+
+            def fill(index: int, kernel: Kernel = kernel) -> float:
+                rows, pairs = self._blocks[index]
+                step = np.subtract(
+                    kernel(pairs), self._values[index], out=change[rows, : rows.stop]
+                )
+                return float(np.einsum("ij,ij->", step, inverse[rows, : rows.stop]))
+
+            below = sum(threaded(fill, range(len(self._blocks))))
+            logdet.append(2 * below - (np.diag(change) * np.diag(inverse)).sum())
+            moved = scipy.linalg.blas.dsymm(1.0, change.T, solved)
+            quadratic.append(-(moved * solved).sum())
+            directions.append(moved[:, :count])
+        # The average information: the residuals stand in for the expectation over all data.
+        white = self.whiten(np.hstack([*directions, residuals, basis]))
+        white, trend = np.hsplit(white, [(len(nearby) + 1) * count])
+        white = white - np.einsum("ip,pj->ij", trend, np.einsum("ip,ij->pj", trend, white))
+        white = white.reshape(size, len(nearby) + 1, count)
+        information = np.einsum("iac,ibc->ab", white, white) / 2
+        return Slopes(np.array(logdet), np.array(quadratic), information)
+
+    @cached_property
+    def _inverse(self) -> Array:
+        """The lower triangle of `V⁻¹`, with zeros above it in the blocks on the diagonal."""
+        inverse = scipy.linalg.lapack.dpotri(self.upper)[0].T
+        for rows, _ in self._blocks:
+            inverse[rows, rows] = np.tril(inverse[rows, rows])
+        return inverse
+
+
+class DenseWeigher:
+    def __init__(self, points: Points, kernel: Kernel, factor: DenseFactor) -> None:
+        self._points, self._kernel = points, kernel
+        # Multiplying by the inverse is faster than solving, and is repeated for every chunk.
+        self._inverse = scipy.linalg.lapack.dtrtri(factor.upper)[0]
+
+    def prepare(self, columns: Array) -> Array:
+        return scipy.linalg.blas.dtrmm(1.0, self._inverse, columns, trans_a=1)
+
+    def apply(self, targets: Points, prepared: Array, joint: bool) -> tuple[Array, Array]:
+        blas, kernel = scipy.linalg.blas, self._kernel
+        sums = np.empty((len(targets), prepared.shape[1]))
+        errors = kernel.matrix(targets, targets) if joint else np.array(kernel.variances(targets))
+        step = len(targets) if joint else min(_ENTRIES_AT_ONCE // len(self._points), len(targets))
+        buffer = np.empty((step, len(self._points)))
+        for rows in slices(len(targets), step):
+            cross = kernel.matrix(targets[rows], self._points, buffer[: rows.stop - rows.start])
+            white = blas.dtrmm(1.0, self._inverse, cross.T, trans_a=1, overwrite_b=1)
+            sums[rows] = blas.dgemm(1.0, white, prepared, trans_a=1)
+            if joint:
+                errors -= blas.dgemm(1.0, white, white, trans_a=1)
+            else:
+                errors[rows] -= np.einsum("ij,ij->j", white, white)
+        return sums, errors

@@ -1,0 +1,132 @@
+"""The covariance of any pairs of points under a structure with given values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from geoaccessor._errors import InvalidModelError
+from geoaccessor._typing import Array
+from geoaccessor._work import slices, threaded
+from geoaccessor.plugin.base import Combination, Covariance, Lags
+from geoaccessor.plugin.structure import Structure, Term
+from geoaccessor.solvers.points import Pairs, Points
+
+# A plugin's temporaries for this many pairs stay within the processor's cache.
+BLOCK = 32_768
+# A variogram without a sill is used as `constant - semivariance`. The constant cancels from
+# contrasts, and makes the matrix positive definite once it is well above the largest semivariance.
+_LIFT = 200.0
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """`landmarks` are a few of the samples, which tell the extent of the data."""
+
+    structure: Structure
+    landmarks: Points
+
+    def __call__(self, pairs: Pairs) -> Array:
+        """Covariances, with the nugget and known errors within one observation."""
+        values = self._combine(self.structure.covariance, iter(self.structure.terms), pairs)
+        where, i, j = pairs.shared_rows
+        if len(i):
+            a, b = pairs.a.variable[i], pairs.b.variable[j]
+            noise = _entries(self.structure.nugget, a, b)
+            if pairs.a.error is not None:
+                noise = noise + np.where(a == b, pairs.a.error[i], 0.0)
+            values = values if values.flags.writeable else values.copy()
+            values[where] += noise
+        return values
+
+    def matrix(self, a: Points, b: Points, out: Array | None = None) -> Array:
+        result = np.empty((len(a), len(b))) if out is None else out
+
+        def fill(rows: slice) -> None:
+            result[rows] = self(Pairs(a[rows], b))
+
+        threaded(fill, slices(len(a), BLOCK // max(len(b), 1)))
+        return result
+
+    def variances(self, points: Points) -> Array:
+        return self(Pairs.each_with_itself(points))
+
+    def nuggets(self, variable: Array) -> Array:
+        return np.broadcast_to(_entries(self.structure.nugget, variable, variable), len(variable))
+
+    def sizes(self, points: Points) -> Array:
+        """The variances by which jitter and round-off are judged: without most of the lift."""
+        sizes = self.variances(points)
+        for term, lift in self._lifts.items():
+            amplitude = 1.0 if term.amplitude is None else term.amplitude.value
+            sizes = sizes - (lift - lift / _LIFT) * _entries(amplitude, *[points.variable] * 2)
+        return sizes
+
+    def semivariances(self, pairs: Pairs) -> Array:
+        """Half the expected squared difference between two separate observations."""
+        a, b = pairs.spread(self.variances(pairs.a), self.variances(pairs.b))
+        return (a + b) / 2 - self(pairs)
+
+    @cached_property
+    def _lifts(self) -> dict[Term, float]:
+        lifts = {}
+        for term in (term for term in self.structure.terms if term.intrinsic):
+            lags, _ = Pairs(self.landmarks, self.landmarks).lags(term)
+            lifts[term] = -_LIFT * float(term.unit_covariance.between(lags).min())
+        return lifts
+
+    def _combine(self, node: Covariance, terms: Iterator[Term], pairs: Pairs) -> Array:
+        if isinstance(node, Combination):
+            return reduce(node.operation, [self._combine(n, terms, pairs) for n in node.terms])
+        term = next(terms)
+        lags, apart = pairs.lags(term)
+        amplitude = 1.0 if term.amplitude is None else term.amplitude.value
+        if isinstance(amplitude, float) and not term.intrinsic:
+            values = node.between(lags)
+        else:
+            values = term.unit_covariance.between(lags) + self._lifts.get(term, 0.0)
+            values *= _entries(amplitude, *pairs.spread(pairs.a.variable, pairs.b.variable))
+        if apart is not None and term.intrinsic:
+            raise InvalidModelError(
+                f"The {node.name} variogram has no sill, so it cannot relate places that are not "
+                "connected. Choose a covariance with a sill, such as 'exponential'."
+            )
+        return values if apart is None else np.where(apart, 0.0, values)
+
+
+def _entries(value: Any, a: Array, b: Array) -> Any:
+    return value if isinstance(value, float) else value[a, b]
+
+
+def lag_at(correlation: float, term: Term, landmarks: Points, along: str | int) -> float:
+    """The lag at which a term's correlation first falls so low; infinite if it never does.
+
+    `along` is `"distance"`, `"time"`, or the number of an axis. A variogram without a sill is
+    judged against its value across the data.
+    """
+    seen, _ = Pairs(landmarks, landmarks).lags(term)
+    extent = float(np.max(seen.time if along == "time" else seen.distance)) or 1.0  # type: ignore[arg-type]
+
+    def covariances(lag: Array) -> Array:
+        zero, parts = np.zeros_like(lag), {}
+        if seen.time is not None:
+            parts["time"] = lag if along == "time" else zero
+        if seen.offsets is not None:
+            axes = np.eye(seen.offsets.shape[-1])[along if isinstance(along, int) else 0]
+            parts["offsets"] = (zero if along == "time" else lag)[:, None] * axes
+        if seen.a is not None:
+            parts["a"] = parts["b"] = np.median(seen.a, axis=0)
+        lags = Lags(distance=zero if along == "time" else lag, ndim=seen.ndim, **parts)
+        return term.unit_covariance.between(lags)
+
+    at_zero, across = covariances(np.array([0.0, extent]))
+    level = across * (1 - correlation) if term.intrinsic else at_zero * correlation
+    lags = extent * np.geomspace(1e-9, 1e6, 400)
+    for _ in range(3):
+        if not (below := covariances(lags) <= level).any():
+            return np.inf
+        first = max(int(below.argmax()), 1)
+        lags = np.linspace(lags[first - 1], lags[first], 400)
+    return float(lags[-1])

@@ -1,0 +1,129 @@
+"""Kriging weights from each target's nearest observations.
+
+Deep in a gap the nearest observations all lie on one shore, and a map would show a seam where the
+shore changes. There the weights pass smoothly to those from ever thinner, even subsets of the data,
+whose nearest members surround the target.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy
+
+from geoaccessor._typing import Array
+from geoaccessor._work import slices, threaded
+from geoaccessor.solvers._compiled_tree import build
+from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.neighborhoods import ROWS_PER_TASK, Neighborhoods
+from geoaccessor.solvers.points import Points
+from geoaccessor.solvers.search import Search
+
+# A target is in a gap when its nearest neighbour is almost as far as its last. Between these two
+# ratios it passes to a subset that is `_THINNING` times smaller.
+_GAP_BEGINS, _GAP_IS_CERTAIN = 0.7, 0.85
+_THINNING = 4
+# With fewer neighbours the ratio is often high by chance.
+_FEWEST_TO_TELL_A_GAP = 16
+
+
+class LocalWeigher:
+    """With `local_mean`, each neighbourhood estimates a constant of its own: ordinary kriging."""
+
+    def __init__(self, points: Points, kernel: Kernel, neighbors: int, local_mean: bool) -> None:
+        self._points, self._kernel = points, kernel
+        self._neighbors, self._local_mean = neighbors, local_mean
+        self._variables = np.unique(points.variable)
+        self._entries = [np.flatnonzero(points.variable == v) for v in self._variables]
+        self._searches = [Search(points[entries], kernel) for entries in self._entries]
+
+    def prepare(self, columns: Array) -> Array:
+        return np.ascontiguousarray(columns)
+
+    def apply(self, targets: Points, prepared: Array, joint: bool) -> tuple[Array, Array]:
+        if joint:
+            weights, _ = self._weigh(targets)
+            return weights @ prepared, self._error_covariance(targets, weights)
+        sums, errors = np.empty((len(targets), prepared.shape[1])), np.empty(len(targets))
+        order = build(self._searches[0].locate(targets)).original
+
+        def fill(part: slice) -> None:
+            weights, errors[order[part]] = self._weigh(targets[order[part]])
+            sums[order[part]] = weights @ prepared
+
+        threaded(fill, slices(len(targets), ROWS_PER_TASK))
+        return sums, errors
+
+    def _weigh(self, targets: Points) -> tuple[Any, Array]:
+        """Sparse weights, and the variances; a blend's is at most the blend of the variances."""
+        active, remaining = np.arange(len(targets)), np.ones(len(targets))
+        variances, parts, level = np.zeros(len(targets)), [], 0
+        while len(active):
+            found, passed_on = self._neighbours(targets[active], level)
+            stays = passed_on < 1
+            rows, share = active[stays], (remaining * (1 - passed_on))[stays]
+            weights, variance = self._solve(targets[rows], found[stays])
+            variances[rows] += share * variance
+            parts.append((rows, found[stays], weights * share[:, None]))
+            active, remaining = active[passed_on > 0], (remaining * passed_on)[passed_on > 0]
+            level += 1
+        rows = np.concatenate([np.repeat(rows, found.shape[1]) for rows, found, _ in parts])
+        columns, weights = (np.concatenate([part[i].ravel() for part in parts]) for i in (1, 2))
+        shape = (len(targets), len(self._points))
+        return scipy.sparse.coo_array((weights, (rows, columns)), shape), variances
+
+    def _neighbours(self, targets: Points, level: int) -> tuple[Array, Array]:
+        """The nearest of each variable in one subset, and the share to leave to the next."""
+        found, ratio, can_thin = [], np.ones(len(targets)), False
+        for entries, search in zip(self._entries, self._searches, strict=True):
+            count = min(self._neighbors, len(entries))
+            size = max(len(entries) // _THINNING**level, count)
+            limits = np.full(len(targets), size) if level else None
+            nearest, gaps = search.nearest(targets, count, limits)
+            found.append(entries[nearest])
+            ratio = np.minimum(ratio, gaps[:, 0] / np.maximum(gaps[:, -1], np.finfo(float).tiny))
+            can_thin |= size >= 2 * _THINNING * count and count >= _FEWEST_TO_TELL_A_GAP
+        step = np.clip((ratio - _GAP_BEGINS) / (_GAP_IS_CERTAIN - _GAP_BEGINS), 0, int(can_thin))
+        return np.hstack(found), step**2 * (3 - 2 * step)
+
+    def _solve(self, targets: Points, found: Array) -> tuple[Array, Array]:
+        own = len(self._points) + np.arange(len(targets))
+        members = np.column_stack([found, own]).astype(np.int32)
+        weights, variances = np.empty(found.shape), np.empty(len(targets))
+        variables = self._variables if self._local_mean else self._variables[:0]
+        fetch = partial(self._fetch, targets)
+        for group in Neighborhoods.split(members, slice(0, len(members)), fetch):
+            flags = (self._points.variable[found[group.rows]] == variables[:, None, None]) * 1.0
+            simple = group.regress(self._kernel, flags, strict=False)
+            # What the weights of each variable lack of summing to 1 (or to 0), and its price.
+            lack = (targets.variable[group.rows, None] == variables) * 1.0
+            lack -= np.einsum("vrk,rk->rv", flags, simple.weights)
+            gram = np.einsum("vrk,wrk->rvw", flags, simple.solved)
+            price = (
+                lack / gram[:, 0]
+                if len(variables) == 1
+                else np.linalg.solve(gram, lack[..., None])[..., 0]
+            )
+            weights[group.rows] = simple.weights + np.einsum("vrk,rv->rk", simple.solved, price)
+            variances[group.rows] = simple.variance + (lack * price).sum(axis=1)
+        return weights, variances
+
+    def _fetch(self, targets: Points, used: Array) -> Points:
+        """Points by number, where the targets are numbered after the observations."""
+        observed = used < len(self._points)
+        both = self._points[used[observed]].followed_by(
+            targets[used[~observed] - len(self._points)]
+        )
+        return both[
+            np.where(observed, observed.cumsum(), observed.sum() + (~observed).cumsum()) - 1
+        ]
+
+    def _error_covariance(self, targets: Points, weights: Any) -> Array:
+        used, columns = np.unique(weights.col, return_inverse=True)
+        contrasts = np.hstack([np.zeros((len(targets), len(used))), np.eye(len(targets))])
+        np.subtract.at(contrasts, (weights.row, columns), weights.data)
+        everything = self._points[used].followed_by(targets)
+        return sum(
+            contrasts[:, rows] @ (self._kernel.matrix(everything[rows], everything) @ contrasts.T)
+            for rows in slices(len(everything), 1024)
+        )

@@ -1,0 +1,116 @@
+"""Many small kriging systems that share their pairs, so that the plugin sees each pair once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from geoaccessor._typing import Array
+from geoaccessor.solvers import _compiled_algebra as compiled
+from geoaccessor.solvers._compiled_algebra import LANES
+from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, NotPositiveDefinite
+from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.points import Pairs, Points
+
+# What one thread takes at a time.
+ROWS_PER_TASK = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Each row's weights, its neighbours' `C⁻¹ extra`, the variance left, and the jitter used."""
+
+    weights: Array
+    solved: Array
+    variance: Array
+    jitter: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Neighborhoods:
+    """Consecutive `rows` of a table of members: `size - 1` neighbours, then the point itself."""
+
+    rows: slice
+    size: int
+    pairs: Pairs
+    first: Array
+    index: Array
+
+    @classmethod
+    def split(
+        cls, members: Array, rows: slice, fetch: Callable[[Array], Points]
+    ) -> Iterator["Neighborhoods"]:
+        """Cover some rows with groups whose pairs can be numbered in 16 bits, where that can be."""
+        size, start = members.shape[1], rows.start
+        entries = size * (size + 1) // 2
+        capacity = max(2**16 - 1, LANES * entries + compiled.RESERVED)
+        kind = np.uint16 if capacity < 2**16 else np.uint32
+        while start < rows.stop:
+            index = np.zeros((-((start - rows.stop) // LANES), entries, LANES), dtype=kind)
+            count, used, i, j = compiled.distinct_pairs(members[start : rows.stop], index, capacity)
+            points = fetch(used)
+            pairs = Pairs(points, points, (i, j))
+            yield cls(
+                slice(start, start + count), size, pairs, i, index[: -(-count // LANES)].copy()
+            )
+            start += count
+
+    def regress(
+        self, kernel: Kernel, extra: Array | None = None, strict: bool = True
+    ) -> Regression:
+        """Solve each system with the least jitter that it needs, whatever the others need.
+
+        `extra` is `(columns, rows, neighbours)`. If `strict`, the variance left must be positive.
+        """
+        extra = self._to_lanes(
+            np.empty((0, self._count, self.size - 1)) if extra is None else extra
+        )
+        values, sizes = self._values(kernel), kernel.sizes(self.pairs.a)
+        jitter, pending = np.zeros(self._count), np.ones(self._count, dtype=bool)
+        for rung in JITTERS:
+            jitter[pending] = rung
+            systems = self._systems(values, sizes, jitter)
+            weights, solved, left, least = compiled.regress(systems, extra, strict)
+            pending = ~(self._to_rows(least) > SMALLEST_PIVOT)
+            if not pending.any():
+                return Regression(
+                    self._to_rows(weights), self._to_rows(solved, 1), self._to_rows(left), jitter
+                )
+        raise NotPositiveDefinite(kernel)
+
+    def differentiate(
+        self, kernel: Kernel, nearby: Sequence[Kernel], jitter: Array
+    ) -> tuple[Array, Array, Array]:
+        """Changes of the weights and of the log variance left, and the weights' information."""
+        values = self._values(kernel)
+        changes = np.empty((len(nearby), len(values)))
+        for change, other in zip(changes, nearby, strict=True):
+            np.subtract(self._values(other), values, out=change)
+        systems = self._systems(values, kernel.sizes(self.pairs.a), jitter)
+        moved, growth, information = compiled.differentiate(systems, changes)
+        lower = self._to_rows(information, 2).sum(axis=-1)
+        return self._to_rows(moved, 1), self._to_rows(growth, 1), lower + np.tril(lower, -1).T
+
+    @property
+    def _count(self) -> int:
+        return self.rows.stop - self.rows.start
+
+    def _values(self, kernel: Kernel) -> Array:
+        return np.concatenate([[0.0, 1.0], kernel(self.pairs)])
+
+    def _systems(self, values: Array, sizes: Array, jitter: Array) -> compiled.Systems:
+        lanes = self._to_lanes(jitter[None, :, None]).reshape(-1, LANES)
+        return compiled.Systems(self.size, self.index, values, self.first, np.array(sizes), lanes)
+
+    def _to_lanes(self, array: Array) -> Array:
+        """From `(columns, rows, k)` to `(columns, groups, k, LANES)`."""
+        padded = np.zeros((len(array), len(self.index) * LANES, array.shape[2]))
+        padded[:, : self._count] = array
+        shape = (len(array), len(self.index), LANES, array.shape[2])
+        return np.ascontiguousarray(padded.reshape(shape).swapaxes(2, 3))
+
+    def _to_rows(self, array: Array, axis: int = 0) -> Array:
+        """Merge the groups on `axis` with the lanes on the last axis."""
+        array = np.moveaxis(array, -1, axis + 1)
+        shape = (*array.shape[:axis], len(self.index) * LANES, *array.shape[axis + 2 :])
+        return array.reshape(shape)[(slice(None),) * axis + (slice(self._count),)]

@@ -1,0 +1,181 @@
+"""Sites as the plugins of one structure see them, and pairs of those."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from geoaccessor._errors import DataError, InvalidModelError
+from geoaccessor._typing import Array
+from geoaccessor.data.sites import Sites
+from geoaccessor.plugin.base import Distance, Lags
+from geoaccessor.plugin.component import Path
+from geoaccessor.plugin.structure import Structure, Term
+
+TIME: Path = ("time",)
+UNOBSERVED = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """One entry for each variable at each site.
+
+    Attributes
+    ----------
+    places
+        Arrays `(n, k)`: each distance's coordinates, each covariance's features, and the time.
+    row
+        Entries that share a row belong to one observation, and share its nugget.
+        `UNOBSERVED` marks the signal at a target, which has none.
+    error
+        Known measurement variances.
+    """
+
+    places: Mapping[Path, Array]
+    variable: Array
+    row: Array
+    error: Array | None = None
+
+    @classmethod
+    def locate(cls, structure: Structure, sites: Sites) -> Self:
+        """The first variable's signal at some sites."""
+        places = {path: d.coordinates(sites) for path, d in structure.distances.items()}
+        for term in structure.terms:
+            if (features := term.covariance.features(sites)) is not None:
+                places[term.path] = features
+            if term.covariance.needs_time and sites.time is not None:
+                places[TIME] = sites.time[:, None]
+        for path, place in places.items():
+            if np.ndim(place) != 2 or len(place) != len(sites):
+                raise InvalidModelError(
+                    f"The plugin {structure.plugins[path].name!r} must return one row for each of "
+                    f"the {len(sites)} sites, not an array of shape {np.shape(place)}."
+                )
+        places = {path: np.asarray(place, dtype=float) for path, place in places.items()}
+        return cls(places, np.zeros(len(sites), dtype=np.int8), np.full(len(sites), UNOBSERVED))
+
+    @classmethod
+    def join(cls, parts: Sequence["Points"]) -> Self:
+        """The signals of several sets of points."""
+        places = {path: np.concatenate([p.places[path] for p in parts]) for path in parts[0].places}
+        variable = np.concatenate([part.variable for part in parts])
+        return cls(places, variable, np.full(len(variable), UNOBSERVED))
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, rows: Any) -> Self:
+        places = {path: _rows(place, rows) for path, place in self.places.items()}
+        error = None if self.error is None else self.error[rows]
+        return type(self)(places, self.variable[rows], self.row[rows], error)
+
+    def of_variable(self, variable: int) -> Self:
+        return replace(self, variable=np.full(len(self), variable, dtype=np.int8))
+
+    def followed_by(self, targets: "Points") -> Self:
+        """These observations, and then the signal at some targets."""
+        error = None if self.error is None else np.append(self.error, np.zeros(len(targets)))
+        return replace(
+            self.join([self, targets]), row=np.append(self.row, targets.row), error=error
+        )
+
+    @property
+    def table(self) -> Array:
+        """All the places side by side. Equal rows have the same signal."""
+        return np.column_stack(list(self.places.values()))
+
+    @property
+    def placed(self) -> Array:
+        return ~np.isnan(self.table).any(axis=1)
+
+    def require_placed(self, sites: Sites) -> Self:
+        if (lost := ~self.placed).any():
+            raise DataError(
+                f"The distance or covariance has no place for rows {sites.name_rows(lost)}: they "
+                "lie outside its domain, or lack a value that it needs. Drop or correct them."
+            )
+        return self
+
+    def landmarks(self, count: int) -> Self:
+        """About `count` points spread through the set, its extremes among them."""
+        table = self.table
+        spaced = np.linspace(0, len(self) - 1, min(count, len(self))).astype(int)
+        rows = np.unique([*spaced, *table.argmin(axis=0), *table.argmax(axis=0)])
+        return self.join([self[rows]])
+
+
+class Pairs:
+    """Every point of `a` with every point of `b`, or with `ends`, `a[i]` with `b[j]`.
+
+    It remembers its distances for as long as the distance plugins stay the same objects.
+    """
+
+    def __init__(self, a: Points, b: Points, ends: tuple[Any, Any] | None = None) -> None:
+        self.a, self.b, self._ends = a, b, ends
+        self._distances: dict[Path, tuple[Distance, Array, Array | None]] = {}
+
+    @classmethod
+    def each_with_itself(cls, points: Points) -> Self:
+        return cls(points, points, (slice(None), slice(None)))
+
+    def spread(self, of_a: Array, of_b: Array) -> tuple[Array, Array]:
+        """Values of the points, arranged so that they broadcast to the pairs."""
+        if self._ends is None:
+            return of_a[:, None], of_b[None, :]
+        return _rows(of_a, self._ends[0]), _rows(of_b, self._ends[1])
+
+    def lags(self, term: Term) -> tuple[Lags, Array | None]:
+        """What a term sees, and which pairs are not connected at all."""
+        distance, apart = self.distance(term.distance_path, term.distance)
+        parts: dict[str, Any] = {}
+        if term.covariance.needs_time:
+            parts["time"] = self._time
+        if term.covariance.needs_offsets:
+            places = (points.places[term.distance_path] for points in (self.a, self.b))
+            a, b = self.spread(*map(term.distance.search_coordinates, places))
+            parts["offsets"] = np.abs(a - b)
+        if term.path in self.a.places:
+            parts["a"], parts["b"] = self.spread(self.a.places[term.path], self.b.places[term.path])
+        ndim = term.declarations[0].euclidean_dim or term.ndim
+        return Lags(distance=distance, ndim=ndim, **parts), apart
+
+    def distance(self, path: Path, plugin: Distance) -> tuple[Array, Array | None]:
+        """Distances with 0 for infinity, and where that is."""
+        known = self._distances.get(path)
+        if known is None or known[0] is not plugin:
+            a, b = self.a.places[path], self.b.places[path]
+            lengths = plugin.between(*self.spread(a, b)) if self._ends else plugin.pairwise(a, b)
+            apart = np.isinf(lengths) if lengths.max(initial=0.0) == np.inf else None
+            if apart is not None:
+                lengths = np.where(apart, 0.0, lengths)
+            if plugin.power != 1:
+                lengths = lengths**plugin.power
+            lengths.flags.writeable = False
+            known = self._distances[path] = (plugin, lengths, apart)
+        return known[1:]
+
+    @cached_property
+    def shared_rows(self) -> tuple[tuple[Array, ...], Array, Array]:
+        """The pairs within one observation: their positions, and their indices in `a` and `b`."""
+        if self.a.row.max(initial=UNOBSERVED) == UNOBSERVED:
+            return (), np.empty(0, int), np.empty(0, int)
+        a, b = self.spread(self.a.row, self.b.row)
+        same = (a == b) & (a != UNOBSERVED)
+        where = np.unravel_index(np.flatnonzero(same), same.shape)
+        if self._ends is None:
+            return where, where[0], where[1]
+        i, j = (where[0] if isinstance(end, slice) else end[where] for end in self._ends)
+        return where, i, j
+
+    @cached_property
+    def _time(self) -> Array:
+        a, b = self.spread(self.a.places[TIME][:, 0], self.b.places[TIME][:, 0])
+        return np.abs(a - b)
+
+
+def _rows(array: Array, rows: Any) -> Array:
+    # take() is several times faster than indexing on a two-dimensional array.
+    by_number = isinstance(rows, np.ndarray) and rows.dtype.kind in "iu"
+    return array.take(rows, axis=0) if by_number else array[rows]

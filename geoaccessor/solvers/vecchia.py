@@ -1,0 +1,105 @@
+"""Vecchia's approximation: in max-min order, each point is conditioned on its nearest predecessors."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy
+
+from geoaccessor._typing import Array
+from geoaccessor._work import slices, threaded
+from geoaccessor.solvers._compiled_algebra import substitute
+from geoaccessor.solvers.interface import Slopes
+from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.neighborhoods import ROWS_PER_TASK, Neighborhoods
+from geoaccessor.solvers.points import Points
+from geoaccessor.solvers.search import Search
+
+
+class VecchiaSolver:
+    """Rows are kept in spatial order, so that a group of them shares most of its pairs."""
+
+    def __init__(self, points: Points, kernel: Kernel, neighbors: int) -> None:
+        count = min(neighbors * len(np.unique(points.variable)), len(points) - 1)
+        search = Search(points, kernel)
+        order = search.spatial_order
+        self.ranks = search.ranks[order]
+        self.members = np.empty((len(points), count + 1), dtype=np.int32)
+        self.members[:, -1] = order
+
+        def gather(rows: slice) -> list[Neighborhoods]:
+            self.members[rows, :-1] = search.nearest(points[order[rows]], count, self.ranks[rows])[
+                0
+            ]
+            groups = list(Neighborhoods.split(self.members, rows, points.__getitem__))
+            # The padding has no weight, so from here on any point can stand for it.
+            np.maximum(self.members[rows], 0, out=self.members[rows])
+            return groups
+
+        tasks = threaded(gather, slices(len(points), ROWS_PER_TASK))
+        self.groups = [group for groups in tasks for group in groups]
+
+    def factor(self, kernel: Kernel) -> "VecchiaFactor":
+        return VecchiaFactor(self, kernel)
+
+
+class VecchiaFactor:
+    """`W` is sparse: each row is a point less its regression on its neighbours, standardised."""
+
+    def __init__(self, solver: VecchiaSolver, kernel: Kernel) -> None:
+        self._solver, self._kernel = solver, kernel
+        self._rows, self._jitters = np.empty(solver.members.shape), np.empty(len(solver.members))
+
+        def fill(group: Neighborhoods) -> None:
+            found = group.regress(kernel)
+            self._rows[group.rows, -1] = inverse_sd = found.variance**-0.5
+            np.multiply(found.weights, -inverse_sd[:, None], out=self._rows[group.rows, :-1])
+            self._jitters[group.rows] = found.jitter
+
+        threaded(fill, solver.groups)
+        self.jitter = float(self._jitters.max())
+        self.logdet = -2.0 * float(np.log(self._rows[:, -1]).sum())
+
+    def whiten(self, columns: Array) -> Array:
+        return self._matrix @ columns
+
+    def colour(self, columns: Array) -> Array:
+        order = np.argsort(self._solver.ranks)
+        return substitute(order, self._solver.members, self._rows, np.ascontiguousarray(columns))
+
+    def solve(self, columns: Array) -> Array:
+        return self._matrix.T @ (self._matrix @ columns)
+
+    def precision(self, i: Array, j: Array) -> Array:
+        columns = self._matrix.tocsc()
+        columns.sum_duplicates()
+        return np.asarray(columns[:, i].multiply(columns[:, j]).sum(axis=0)).ravel()
+
+    def slopes(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Slopes:
+        count = residuals.shape[1]
+        columns = np.hstack([residuals, np.sqrt(count) * basis])
+
+        def of_group(group: Neighborhoods) -> tuple[Array, Array, Array]:
+            rows, jitters = self._rows[group.rows], self._jitters[group.rows]
+            moved, growth, of_weights = group.differentiate(self._kernel, nearby, jitters)
+            members = columns.take(self._solver.members[group.rows], axis=0)
+            white = np.einsum("rk,rkc->rc", rows, members)
+            pull = np.einsum("rc,rkc->rk", white * rows[:, -1:], members[:, :-1])
+            quadratic = 2 * np.einsum("qrk,rk->q", moved, pull)
+            quadratic += np.einsum("qr,r->q", growth, np.square(white).sum(axis=1))
+            with_scale = np.vstack([growth, np.ones(len(rows))])
+            information = np.einsum("qr,sr->qs", with_scale, with_scale) / 2
+            information[:-1, :-1] += of_weights
+            return growth.sum(axis=1), -quadratic, count * information
+
+        parts = zip(*threaded(of_group, self._solver.groups), strict=True)
+        return Slopes(*(np.sum(part, axis=0) for part in parts))
+
+    @cached_property
+    def _matrix(self) -> Any:
+        members = self._solver.members
+        kind = np.int32 if members.size < 2**31 else np.int64
+        starts = np.arange(0, members.size + 1, members.shape[1], dtype=kind)
+        shape = (len(members), len(members))
+        return scipy.sparse.csr_array((self._rows.ravel(), members.ravel(), starts), shape)

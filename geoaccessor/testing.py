@@ -1,0 +1,244 @@
+"""Checks for plugin authors: the contract, and a hunt for a counter-example to the declared validity.
+
+Both checks raise `AssertionError`, so each makes a one-line test.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+from geoaccessor._errors import GeostatError
+from geoaccessor._typing import Array
+from geoaccessor.data.samples import PointSource, Selection, read_samples
+from geoaccessor.data.sites import Observations, Sites
+from geoaccessor.inference.axes import ScalarAxis
+from geoaccessor.inference.counterexample import NEGATIVE, counterexample, designs
+from geoaccessor.inference.verdict import default_plugins
+from geoaccessor.plugin.base import Covariance, Distance, Plugin
+from geoaccessor.plugin.component import assign, slots
+from geoaccessor.plugin.embeddability import centred, embeddability
+from geoaccessor.plugin.registry import as_covariance, as_distance, contract_fault
+from geoaccessor.plugin.structure import Structure
+from geoaccessor.plugin.validity import DistanceValidity
+from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.points import Pairs, Points
+
+__all__ = ["check_covariance", "check_distance"]
+
+P = TypeVar("P", bound=Plugin)
+
+
+def check_distance(
+    plugin: Distance | type[Distance] | str, *, sites: gpd.GeoDataFrame | None = None, seed: int = 0
+) -> None:
+    """Test a distance on lattices and random sites, across the values of its free parameters.
+
+    Parameters
+    ----------
+    plugin
+        An instance, a class or a registered name.
+    sites
+        Points to use instead, for a plugin that needs columns, lines or other particular places.
+    """
+    distance = _well_formed(as_distance(plugin), Distance)
+    for name, design in _designs(distance, sites, seed):
+        learned = distance.learn(Observations.at(design)) if distance.state is None else distance
+        coordinates = np.asarray(learned.coordinates(design), dtype=float)
+        _require(
+            coordinates.ndim == 2 and len(coordinates) == len(design),
+            distance,
+            "coordinates must return a row for each site",
+        )
+        coordinates = coordinates[~np.isnan(coordinates).any(axis=1)]
+        for variant in _variants(learned, seed):
+            matrix = _checked_matrix(variant, coordinates)
+            declared = variant.validity(design.coordinates.shape[1])
+            for group in np.unique(np.isfinite(matrix), axis=0):
+                if fault := _overstatement(matrix[np.ix_(group, group)], declared):
+                    _require(
+                        False, variant, f"it overstates its validity: at sites {name}, {fault}"
+                    )
+
+
+def check_covariance(
+    plugin: Covariance | type[Covariance] | str,
+    *,
+    sites: gpd.GeoDataFrame | None = None,
+    seed: int = 0,
+) -> None:
+    """Test a covariance with the most hostile distances that it declares itself valid with.
+
+    The parameters are those of `check_distance`.
+    """
+    covariance = _well_formed(as_covariance(plugin), Covariance)
+    timed = covariance.needs_time
+    own = None if sites is None else _read(sites, covariance)
+    if own is not None and covariance.state is None:
+        covariance = covariance.learn(Observations.at(own))
+    for variant in _variants(covariance, seed):
+        for distance, ndim in _adversaries(variant, own):
+            pair = Structure(distance=distance, covariance=variant, nugget=0.0, ndim=ndim)
+            trials = [("given", own)] if own else designs(ndim, not distance.planar, timed, seed)
+            for name, design in trials:
+                _check_values(pair, design)
+                if pair.proven and (found := counterexample(pair, name, design)):
+                    _require(False, variant, f"it overstates its validity: {found}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Norm(Distance):
+    """`Σ |h_i|^p` is conditionally negative definite, and no higher power of it is."""
+
+    name = "norm"
+    order: float
+
+    def validity(self, ndim: int) -> DistanceValidity:
+        euclidean = self.order == 2
+        return DistanceValidity(max_power=self.order, euclidean_dim=ndim if euclidean else None)
+
+    def between(self, a: Array, b: Array) -> Array:
+        return (np.abs(a - b) ** self.order).sum(axis=-1) ** (1 / self.order)
+
+
+def _adversaries(covariance: Covariance, own: Sites | None) -> Iterator[tuple[Distance, int]]:
+    declared = covariance.validity()
+    largest = 5 if declared.needs_power else int(min(declared.max_dim or 2, 5))
+    for ndim in (
+        [own.coordinates.shape[1]] if own else sorted({min(2, largest), min(3, largest), largest})
+    ):
+        yield _Norm(order=2.0), ndim
+        if declared.needs_power and declared.needs_power < 2:
+            yield _Norm(order=max(declared.needs_power, 0.05)), ndim
+    for distance in () if own else default_plugins("distance"):
+        if not distance.planar and distance.validity(2).sphere_radius:
+            yield distance, 2
+
+
+def _check_values(pair: Structure, design: Sites) -> None:
+    points, covariance = Points.locate(pair, design)[:30], pair.covariance
+    kernel, (i, j) = Kernel(pair, points), np.indices((len(points),) * 2).reshape(2, -1)
+    try:
+        matrix, flat = kernel.matrix(points, points), kernel(Pairs(points, points, (i, j)))
+    except (ValueError, TypeError, IndexError, NotImplementedError) as error:
+        raise AssertionError(
+            f"{covariance!r}: it must take read-only arrays of any shape ({error})."
+        ) from error
+    _require(np.isfinite(matrix).all(), covariance, "it must be finite at every lag, 0 included")
+    _require(_close(flat, matrix.ravel()), covariance, "it must act on each pair by itself")
+    _require(_close(matrix, matrix.T), covariance, "it must be symmetric")
+    if type(covariance).between is Covariance.between:
+        _require(
+            _close(covariance.correlation(np.zeros(1)), 1.0), covariance, "correlation(0) must be 1"
+        )
+
+
+def _checked_matrix(distance: Distance, coordinates: Array) -> Array:
+    coordinates.flags.writeable, size = False, len(coordinates)
+    i, j = np.indices((size, size)).reshape(2, -1)
+    try:
+        matrix = distance.between(coordinates[:, None], coordinates[None])
+        flat = distance.between(coordinates[i], coordinates[j])
+    except (ValueError, TypeError, IndexError, NotImplementedError) as error:
+        raise AssertionError(
+            f"{distance!r}: between must broadcast read-only arrays ({error})."
+        ) from error
+    shaped = np.shape(matrix) == (size, size) and np.shape(flat) == (size**2,)
+    _require(shaped and _close(flat, matrix.ravel()), distance, "between must broadcast")
+    _require((matrix >= 0).all(), distance, "distances must not be negative or NaN")
+    _require(_close(matrix, matrix.T), distance, "it must be symmetric")
+    _require(
+        _close(matrix - np.diag(np.diag(matrix)), matrix), distance, "a site must be 0 from itself"
+    )
+    _require(
+        _close(distance.pairwise(coordinates, coordinates), matrix),
+        distance,
+        "pairwise must equal between",
+    )
+    searched = distance.search_coordinates(coordinates)
+    _require(
+        len(searched) == size and np.isfinite(searched).all(),
+        distance,
+        "search_coordinates must be finite",
+    )
+    return matrix
+
+
+def _overstatement(matrix: Array, declared: DistanceValidity) -> str | None:
+    if declared.max_power and matrix.any():
+        values = np.linalg.eigvalsh(-centred((matrix / matrix.max()) ** declared.max_power))
+        if values[0] < -NEGATIVE * values[-1]:
+            return f"d^{declared.max_power:g} is not conditionally negative definite"
+    if declared.euclidean_dim is not None:
+        found = embeddability((matrix + matrix.T) / 2).dim
+        if found is None or found > declared.euclidean_dim:
+            return f"it is not Euclidean in {declared.euclidean_dim} dimensions"
+    if declared.sphere_radius is not None:
+        values = np.linalg.eigvalsh(np.cos(matrix / declared.sphere_radius))
+        flat = np.abs(values[:-3]).max(initial=0.0) <= NEGATIVE * values[-1]
+        if not flat or matrix.max() > math.pi * declared.sphere_radius * (1 + NEGATIVE):
+            return f"it is not the geodesic of a sphere of radius {declared.sphere_radius:g}"
+    return None
+
+
+def _variants(plugin: P, seed: int) -> Iterator[P]:
+    """The starts, each limit in turn, and random mixtures. Sizes matter little, and stay put."""
+    free = [slot for slot in slots(plugin) if slot.free]
+    plugin = assign(plugin, {slot.path: float(slot.value) for slot in free})
+    axes = [ScalarAxis.of(s) for s in free if s.declared.unit not in ("variance", "distance")]
+    yield plugin
+    spans = [
+        axis.slot.declared.search if axis.slot.declared.periodic else axis.limits for axis in axes
+    ]
+    for axis, span in zip(axes, spans, strict=True):
+        is_wide = axis.slot.declared.scale == "linear" and span[1] - span[0] >= 1e3
+        spans[axes.index(axis)] = span = (
+            (axis.starts[0] - 2, axis.starts[0] + 2) if is_wide else span
+        )
+        yield from (assign(plugin, {axis.slot.path: v}) for v in (*axis.starts[1:], *span))
+    for shares in np.random.default_rng(seed).random((8 if axes else 0, len(axes))):
+        values = {
+            axis.slot.path: axis.unwarp(axis.warp(low) + share * (axis.warp(high) - axis.warp(low)))
+            for axis, (low, high), share in zip(axes, spans, shares, strict=True)
+        }
+        yield assign(plugin, values)
+
+
+def _designs(distance: Distance, given: Any, seed: int) -> Iterator[tuple[str, Sites]]:
+    if given is not None:
+        yield "given", _read(given, distance)
+    elif (area := distance.footprint()) is not None:
+        inside = area.sample_points(100, rng=seed)
+        yield "in its domain", Sites(coordinates=shapely.get_coordinates(inside), crs=area.crs)
+    elif distance.required_columns():
+        raise GeostatError(f"{distance.name} reads columns. Pass points that have them as sites=.")
+    else:
+        # Most plugins are written for the plane; a third coordinate must not be mishandled.
+        for ndim in (2, 3) if distance.planar else (2,):
+            yield from designs(ndim, not distance.planar, distance.needs_time, seed)
+
+
+def _read(frame: gpd.GeoDataFrame, plugin: Plugin) -> Sites:
+    selection = Selection(covariates=plugin.required_columns())
+    sites = read_samples(PointSource(frame).table(selection), selection).sites[:250]
+    return replace(sites, time=np.arange(len(sites)) % 4.0) if plugin.needs_time else sites
+
+
+def _well_formed(plugin: P, base: type[Plugin]) -> P:
+    fault = contract_fault(type(plugin), base)
+    _require(fault is None, plugin, str(fault))
+    return plugin
+
+
+def _close(a: Any, b: Any) -> bool:
+    size = np.abs(np.where(np.isfinite(b), b, 0.0)).max()
+    return bool(np.allclose(a, b, rtol=1e-7, atol=1e-9 * size))
+
+
+def _require(holds: Any, plugin: Plugin, message: str) -> None:
+    if not holds:
+        raise AssertionError(f"{plugin!r}: {message}.")

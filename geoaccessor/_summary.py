@@ -138,15 +138,22 @@ def _data(fitted: Fitted) -> str:
 
 def _parameters(fitted: Fitted) -> Table:
     table: Table = [("parameter", "value", "std error", "95% interval", "unit")]
+    names = fitted.observed.samples.names
     for name, value in parameter_values(fitted).items():
         slot, error = fitted.structure.parameters.get(name), fitted.report.std_errors.get(name)
-        spread = "fixed" if slot and name not in fitted.asked.free else ""
+        status = "fixed" if slot and name not in fitted.asked.free else ""
+        if np.ndim(value):
+            for a, b in zip(*np.triu_indices(len(value)), strict=True):
+                spread = status if error is None else _number(np.asarray(error)[a, b], 3)
+                table.append(
+                    (f"{name}[{names[a]}, {names[b]}]", _number(value[a, b]), spread, "", "")
+                )
+            continue
         span = ""
         if slot and isinstance(error, float):
-            span = "{:.4g} to {:.4g}".format(*interval(slot, error))
-        spread = spread if error is None else _number(error, 3)
+            status, span = _number(error, 3), "{:.4g} to {:.4g}".format(*interval(slot, error))
         table.append(
-            (name, _number(value), spread, span, parameter_unit(slot, fitted) if slot else "")
+            (name, _number(value), status, span, parameter_unit(slot, fitted) if slot else "")
         )
     return table
 

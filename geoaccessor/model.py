@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from geoaccessor import _storage, _summary
+from geoaccessor import _storage, _summary, plot
 from geoaccessor._typing import Array
 from geoaccessor._work import bars
 from geoaccessor.data.layout import Where
 from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.profile import profile
 from geoaccessor.inference.tables import Parameters, coefficient_table, parameter_values
 from geoaccessor.inference.verdict import judge
 from geoaccessor.plugin.base import Covariance, Distance
@@ -221,6 +223,16 @@ class Model:
             labels = assign_folds(self._fitted.observed, folds, block_size, seed)
             return cross_validate(self._fitted, labels)
 
+    def profile(
+        self, parameter: str, values: Sequence[float] | None = None, *, progress: bool | None = None
+    ) -> xr.DataArray:
+        """The log-likelihood at each of some values of a parameter, with the others refitted.
+
+        By default the values span a wide stretch about the estimate. An invalid one gives NaN.
+        """
+        with bars(progress):
+            return profile(self._fitted, parameter, values)
+
     def covariance_matrix(self, a: Any = None, b: Any = None) -> Array:
         """Covariances between two sets of points, on the transformed scale.
 
@@ -252,8 +264,6 @@ class Model:
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the variogram with the fitted curve; see `geoaccessor.plot.variogram`."""
-        from geoaccessor import plot
-
         return plot.variogram(self, ax=ax, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -145,6 +145,6 @@ def _note_roles(tree: ast.AST, columns: list[str], roles: dict[str, set[str]]) -
         if isinstance(node, ast.Call | ast.BinOp | ast.UnaryOp):
             role = "C" if ast.unparse(getattr(node, "func", node)) == "C" else "number"
             for child in ast.iter_child_nodes(node):
-                if isinstance(child, ast.Name) and (found := _ALIAS.fullmatch(child.id)):
-                    if int(found[1]) < len(columns):
-                        roles[role].add(columns[int(found[1])])
+                found = isinstance(child, ast.Name) and _ALIAS.fullmatch(child.id)
+                if found and int(found[1]) < len(columns):
+                    roles[role].add(columns[int(found[1])])

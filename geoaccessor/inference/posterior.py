@@ -78,12 +78,13 @@ def default_prior(axis: ScalarAxis) -> Any:
     declared = axis.slot.declared
     if axis.slot.path == NUGGET:
         return scipy.stats.gamma(0.5, scale=0.5 * axis.reference)
+    centre = axis.slot.value.start or axis.reference * declared.starts[0]
     if declared.unit in ("variance", "distance", "time"):
-        return scipy.stats.lognorm(1.5, scale=axis.reference * declared.starts[0])
+        return scipy.stats.lognorm(1.5, scale=centre)
     if declared.scale == "log":
-        return scipy.stats.lognorm(1.0, scale=declared.starts[0])
+        return scipy.stats.lognorm(1.0, scale=centre)
     if declared.scale == "reciprocal":
-        return scipy.stats.invgamma(1.0, scale=declared.starts[0])
+        return scipy.stats.invgamma(1.0, scale=centre)
     wide = declared.search[1] - declared.search[0] >= 1e3
     return scipy.stats.norm(declared.starts[0], 1.0) if wide else None
 

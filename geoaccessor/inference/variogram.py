@@ -42,6 +42,10 @@ class Binning:
         if not 0 < self.tolerance <= 90:
             raise GeostatError(f"tolerance must be above 0 and at most 90, not {self.tolerance!r}.")
 
+    def aligned(self, found: Array, azimuth: float) -> Array:
+        """Which bearings lie within the tolerance of a direction or its opposite."""
+        return np.abs((found - azimuth + 90) % 180 - 90) <= self.tolerance
+
     def edges(self, extent: float) -> Array:
         if not np.ndim(self.bins):
             reach = self.max_lag or DEFAULT_SHARE_OF_EXTENT * extent or 1.0
@@ -66,7 +70,7 @@ def variogram(observed: Observed, path: Path, distance: Distance, binning: Binni
     for a, b in itertools.combinations_with_replacement(range(len(names)), 2):
         used, tiles, u, v = _paired(observed, a, b, time_edges)
         for index, azimuth in enumerate(azimuths):
-            measure = _measure(used, path, distance, time_edges, azimuth, binning.tolerance)
+            measure = _measure(used, path, distance, time_edges, azimuth, binning)
             totals[:, a, b, index] = totals[:, b, a, index] = tally(tiles, measure, u, v, bins)
     counts, lags, sums = totals
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -153,7 +157,7 @@ def _measure(
     distance: Distance,
     time_edges: Array | None,
     azimuth: float | None,
-    tolerance: float,
+    binning: Binning,
 ) -> Measure:
     places, sites = used.points.places[path], used.samples.sites
 
@@ -166,7 +170,7 @@ def _measure(
             layers = np.where(layers < len(time_edges), layers - 1, -1)
         if azimuth is not None:
             found = bearings(sites.coordinates[first, None], sites.coordinates[second], sites.crs)
-            aligned = (np.abs((found - azimuth + 90) % 180 - 90) <= tolerance) | (lags == 0)
+            aligned = binning.aligned(found, azimuth) | (lags == 0)
             layers = np.where(aligned, 0 if layers is None else layers, -1)
         return lags if distance.power == 1 else lags**distance.power, layers
 
@@ -206,7 +210,7 @@ def _rising(option: str, given: Any, least: int) -> Array:
     if (
         values.ndim != 1
         or len(values) < least
-        or not ((np.diff(values) > 0).all() and 0 <= values[0] and values[-1] < np.inf)
+        or not ((np.diff(values) > 0).all() and values[0] >= 0 and values[-1] < np.inf)
     ):
         raise GeostatError(f"{option} must be a count, or rising numbers from 0 up, not {given!r}.")
     return values

@@ -24,15 +24,17 @@ class Plugin(Component):
 
     Attributes
     ----------
-    needs_time
-        Whether the plugin reads the times, so that a fit needs `time=`.
     state
         What `learn` found out. It is saved with the model, as are all fields, so it may hold
         numbers, text, arrays, geometries, CRSs, pandas tables, and lists and dicts of those.
     """
 
-    needs_time: ClassVar[bool] = False
     state: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def needs_time(self) -> bool:
+        """Whether the plugin reads times, so that a fit needs `time=`. Set `needs_time = True`."""
+        return False
 
     def required_columns(self) -> tuple[Hashable, ...]:
         """The columns that samples and targets must bring, which appear in `Sites.columns`."""
@@ -145,15 +147,17 @@ class Covariance(Plugin):
         The variance without the nugget; a matrix in cokriging.
     range
         What distances are divided by before `correlation` sees them.
-    needs_offsets
-        Whether `between` reads `Lags.offsets`.
     """
 
     kind: ClassVar[str] = "covariance"
-    needs_offsets: ClassVar[bool] = False
     sill: float = parameter(start=1.0, search=(1e-8, 1e8), unit="variance")
     range: float = parameter(start=(0.1, 0.03, 0.3, 0.01, 1.0), search=(1e-6, 1e3), unit="distance")
     distance: Distance | None = field(default=None, repr=False)
+
+    @property
+    def needs_offsets(self) -> bool:
+        """Whether `between` reads `Lags.offsets`. Set `needs_offsets = True`."""
+        return False
 
     def validity(self) -> CovarianceValidity:
         """What is proven of this covariance at its current parameters."""

@@ -38,6 +38,11 @@ class Term:
         return proof(*self.declarations)
 
     @property
+    def euclidean_dim(self) -> int:
+        """The dimension in which the distance is Euclidean, or else the number of coordinates."""
+        return self.declarations[0].euclidean_dim or self.ndim
+
+    @property
     def intrinsic(self) -> bool:
         return self.declarations[1].intrinsic
 
@@ -46,6 +51,11 @@ class Term:
         """The parameter to which the covariance is proportional."""
         own = slots(self.covariance, self.path)
         return next((slot for slot in own if slot.declared.unit == "variance"), None)
+
+    @property
+    def size(self) -> Any:
+        """The amplitude's value: a number, or a matrix between variables."""
+        return 1.0 if self.amplitude is None else self.amplitude.value
 
     @cached_property
     def unit_covariance(self) -> Covariance:

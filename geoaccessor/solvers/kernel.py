@@ -1,6 +1,6 @@
 """The covariance of any pairs of points under a structure with given values."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any
@@ -30,7 +30,7 @@ class Kernel:
 
     def __call__(self, pairs: Pairs) -> Array:
         """Covariances, with the nugget and known errors within one observation."""
-        values = self._combine(self.structure.covariance, iter(self.structure.terms), pairs)
+        values = self._combine(lambda term: self._of_pairs(term, pairs))
         where, i, j = pairs.shared_rows
         if len(i):
             a, b = pairs.a.variable[i], pairs.b.variable[j]
@@ -40,6 +40,10 @@ class Kernel:
             values = values if values.flags.writeable else values.copy()
             values[where] += noise
         return values
+
+    def at_lags(self, lags: Callable[[Term], Lags], a: int, b: int) -> Array:
+        """The signal's covariance between two variables, at given lags for each term."""
+        return self._combine(lambda term: self._of_lags(term, lags(term), a, b))
 
     def matrix(self, a: Points, b: Points, out: Array | None = None) -> Array:
         result = np.empty((len(a), len(b))) if out is None else out
@@ -60,8 +64,9 @@ class Kernel:
         """The variances by which jitter and round-off are judged: without most of the lift."""
         sizes = self.variances(points)
         for term, lift in self._lifts.items():
-            amplitude = 1.0 if term.amplitude is None else term.amplitude.value
-            sizes = sizes - (lift - lift / _LIFT) * _entries(amplitude, *[points.variable] * 2)
+            sizes = sizes - (lift - lift / _LIFT) * _entries(
+                term.size, points.variable, points.variable
+            )
         return sizes
 
     def semivariances(self, pairs: Pairs) -> Array:
@@ -77,23 +82,33 @@ class Kernel:
             lifts[term] = -_LIFT * float(term.unit_covariance.between(lags).min())
         return lifts
 
-    def _combine(self, node: Covariance, terms: Iterator[Term], pairs: Pairs) -> Array:
-        if isinstance(node, Combination):
-            return reduce(node.operation, [self._combine(n, terms, pairs) for n in node.terms])
-        term = next(terms)
+    def _combine(self, evaluate: Callable[[Term], Array]) -> Array:
+        terms = iter(self.structure.terms)
+
+        def of_node(node: Covariance) -> Array:
+            if isinstance(node, Combination):
+                return reduce(node.operation, map(of_node, node.terms))
+            return evaluate(next(terms))
+
+        return of_node(self.structure.covariance)
+
+    def _of_pairs(self, term: Term, pairs: Pairs) -> Array:
         lags, apart = pairs.lags(term)
-        amplitude = 1.0 if term.amplitude is None else term.amplitude.value
-        if isinstance(amplitude, float) and not term.intrinsic:
-            values = node.between(lags)
-        else:
-            values = term.unit_covariance.between(lags) + self._lifts.get(term, 0.0)
-            values *= _entries(amplitude, *pairs.spread(pairs.a.variable, pairs.b.variable))
         if apart is not None and term.intrinsic:
             raise InvalidModelError(
-                f"The {node.name} variogram has no sill, so it cannot relate places that are not "
-                "connected. Choose a covariance with a sill, such as 'exponential'."
+                f"The {term.covariance.name} variogram has no sill, so it cannot relate places that "
+                "are not connected. Choose a covariance with a sill, such as 'exponential'."
             )
+        several = not isinstance(term.size, float)
+        variables = pairs.spread(pairs.a.variable, pairs.b.variable) if several else (0, 0)
+        values = self._of_lags(term, lags, *variables)
         return values if apart is None else np.where(apart, 0.0, values)
+
+    def _of_lags(self, term: Term, lags: Lags, a: Any, b: Any) -> Array:
+        if isinstance(term.size, float) and not term.intrinsic:
+            return term.covariance.between(lags)
+        unit = term.unit_covariance.between(lags) + self._lifts.get(term, 0.0)
+        return unit * _entries(term.size, a, b)
 
 
 def _entries(value: Any, a: Array, b: Array) -> Any:

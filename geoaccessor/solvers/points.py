@@ -138,8 +138,7 @@ class Pairs:
             parts["offsets"] = np.abs(a - b)
         if term.path in self.a.places:
             parts["a"], parts["b"] = self.spread(self.a.places[term.path], self.b.places[term.path])
-        ndim = term.declarations[0].euclidean_dim or term.ndim
-        return Lags(distance=distance, ndim=ndim, **parts), apart
+        return Lags(distance=distance, ndim=term.euclidean_dim, **parts), apart
 
     def distance(self, path: Path, plugin: Distance) -> tuple[Array, Array | None]:
         """Distances with 0 for infinity, and where that is."""

@@ -115,10 +115,7 @@ def _weights(kernel: Kernel) -> dict[Path, Array | float]:
         return dict.fromkeys(structure.distances, 1.0)
     shares = np.ones(len(structure.terms))
     if isinstance(structure.covariance, Sum) and not structure.intrinsic:
-        sills = [
-            np.trace(np.atleast_2d(t.amplitude.value if t.amplitude else 1))
-            for t in structure.terms
-        ]
+        sills = [np.trace(np.atleast_2d(t.size)) for t in structure.terms]
         shares = np.array(sills) / max(max(sills), np.finfo(float).tiny)
     squares: dict[Path, Array | float] = {}
     for term, share in zip(structure.terms, shares, strict=True):

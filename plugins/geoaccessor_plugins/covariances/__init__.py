@@ -1,10 +1,14 @@
 """The built-in covariances, one to a module."""
 
 import geoaccessor as ga
+from geoaccessor_plugins.covariances.bernstein import Bernstein
 from geoaccessor_plugins.covariances.cauchy import Cauchy
+from geoaccessor_plugins.covariances.convolution import Convolution
 from geoaccessor_plugins.covariances.exponential import Exponential
 from geoaccessor_plugins.covariances.gaussian import Gaussian
+from geoaccessor_plugins.covariances.gneiting import Gneiting
 from geoaccessor_plugins.covariances.matern import Matern
+from geoaccessor_plugins.covariances.porcu import Porcu
 from geoaccessor_plugins.covariances.power import Power
 from geoaccessor_plugins.covariances.powered_exponential import PoweredExponential
 from geoaccessor_plugins.covariances.rational_quadratic import RationalQuadratic
@@ -23,4 +27,8 @@ COVARIANCES: list[type[ga.Covariance]] = [
     Wendland,
     Wave,
     Power,
+    Gneiting,
+    Porcu,
+    Bernstein,
+    Convolution,
 ]

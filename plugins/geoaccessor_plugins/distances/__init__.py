@@ -5,6 +5,8 @@ from geoaccessor_plugins.distances.alpha_norm import AlphaNorm
 from geoaccessor_plugins.distances.anisotropic import Anisotropic
 from geoaccessor_plugins.distances.axis import Axis
 from geoaccessor_plugins.distances.chordal import Chordal
+from geoaccessor_plugins.distances.covariate import Covariate
+from geoaccessor_plugins.distances.deformation import Deformation
 from geoaccessor_plugins.distances.euclidean import Euclidean
 from geoaccessor_plugins.distances.great_circle import GreatCircle
 from geoaccessor_plugins.distances.matrix import Matrix
@@ -24,5 +26,7 @@ DISTANCES: list[type[ga.Distance]] = [
     Network,
     Matrix,
     Region,
+    Deformation,
+    Covariate,
     Time,
 ]

@@ -1,0 +1,91 @@
+"""A fitted model's variogram, beside the empirical one."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from geoaccessor._typing import Array
+from geoaccessor.data.resample import cell_edges
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.variogram import Binning, bearings, variogram
+from geoaccessor.inference.wls import sample_pairs
+from geoaccessor.plugin.base import Distance, Lags
+from geoaccessor.plugin.component import Path
+from geoaccessor.solvers.points import Pairs
+
+
+def empirical_and_fitted(
+    fitted: Fitted, binning: Binning, a: int, b: int
+) -> tuple[xr.Dataset, xr.DataArray]:
+    """For the variables numbered `a` and `b`, against the model's first spatial distance."""
+    distances = fitted.structure.distances
+    path = min(distances, key=lambda own: (distances[own].needs_time, own != ("distance",)))
+    table = variogram(fitted.observed, path, distances[path], binning)
+    table = table.isel(variable=a, other=b, missing_dims="ignore")
+    by_lags_alone = all(
+        (term.distance_path == path or term.distance.needs_time)
+        and not term.covariance.needs_offsets
+        and term.path not in fitted.observed.points.places
+        for term in fitted.structure.terms
+    )
+    if by_lags_alone:
+        return table, _curve(fitted, table, path, a, b)
+    return table, _averages(fitted, table, path, distances[path], binning, a, b)
+
+
+def _curve(fitted: Fitted, table: xr.Dataset, path: Path, a: int, b: int) -> xr.DataArray:
+    lag = np.linspace(0, table.attrs["edges"][-1], 200)
+    time_lag = np.atleast_1d(table.coords.get("time_lag", 0.0))
+    space, time = np.broadcast_arrays(np.append(0.0, lag), np.append(0.0, time_lag)[:, None])
+    covariances = fitted.kernel.at_lags(
+        lambda term: Lags(
+            distance=space if term.distance_path == path else time**term.distance.power,
+            time=time,
+            ndim=term.euclidean_dim,
+        ),
+        a,
+        b,
+    )
+    values = np.atleast_2d(fitted.structure.nugget)[a, b] + covariances[0, 0] - covariances[1:, 1:]
+    return xr.DataArray(values, {"lag": lag}, ("time_lag", "lag")).squeeze(
+        () if "time_lag" in table.dims else "time_lag"
+    )
+
+
+def _averages(
+    fitted: Fitted,
+    table: xr.Dataset,
+    path: Path,
+    distance: Distance,
+    binning: Binning,
+    a: int,
+    b: int,
+) -> xr.DataArray:
+    observed, kernel = fitted.observed, fitted.kernel
+    points, sites = (
+        replace(observed.points, row=np.arange(len(observed.points))),
+        observed.samples.sites,
+    )
+    i, j = sample_pairs(observed, observed.order)
+    ends = points.of_variable(a), points.of_variable(b)
+    own = kernel(Pairs(*ends, (slice(None), slice(None))))
+    values = (own[i] + own[j]) / 2 - kernel(Pairs(*ends, (i, j)))
+    lags, apart = Pairs(points, points, (i, j)).distance(path, distance)
+    lags = lags if apart is None else np.where(apart, np.inf, lags)
+    result = xr.full_like(table["semivariance"], np.nan).transpose(..., "lag")
+    for place in np.ndindex(result.shape[:-1]):
+        kept, part = np.ones(len(i), dtype=bool), result[place]
+        if binning.azimuth is not None:
+            found = bearings(sites.coordinates[i], sites.coordinates[j], sites.crs)
+            kept &= binning.aligned(found, float(part.coords.get("azimuth", binning.azimuth)))
+        if sites.time is not None:
+            edges = cell_edges(table["time_lag"].values)
+            kept &= np.searchsorted(edges, np.abs(sites.time[i] - sites.time[j])) == place[-1] + 1
+        result[place] = _means(lags[kept], values[kept], table.attrs["edges"])
+    return result
+
+
+def _means(lags: Array, values: Array, edges: Array) -> Array:
+    counts = np.histogram(lags, edges)[0]
+    return np.histogram(lags, edges, weights=values)[0] / np.where(counts, counts, np.nan)

@@ -1,0 +1,76 @@
+"""The profile likelihood of one parameter."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geoaccessor._errors import GeostatError, InvalidModelError, offer
+from geoaccessor._typing import Array
+from geoaccessor._work import bars, progress
+from geoaccessor.inference.estimate import estimate
+from geoaccessor.inference.fitted import Fitted
+from geoaccessor.inference.space import Space
+from geoaccessor.inference.verdict import valid_region
+from geoaccessor.plugin.component import Slot, assign
+from geoaccessor.plugin.parameters import Estimate
+from geoaccessor.solvers.choice import blas_threads
+
+_POINTS = 17
+
+
+def profile(fitted: Fitted, name: str, values: Any) -> xr.DataArray:
+    known = fitted.structure.parameters
+    if name not in known:
+        raise GeostatError(f"The model has no parameter {name!r}. {offer(name, known)}")
+    if not isinstance(known[name].value, float):
+        raise GeostatError(f"Not supported: a profile of the matrix {name!r}. Choose a number.")
+    slot = known[name]
+    values = (
+        _default_values(fitted, slot)
+        if values is None
+        else np.sort(np.array(values, float, ndmin=1))
+    )
+    with blas_threads(fitted.observed.largest_batch, fitted.settings.neighbors):
+        found = [_at(fitted, slot, value) for value in progress(values, "Profiling")]
+    return xr.DataArray(found, {name: values}, name, "loglik")
+
+
+def _at(fitted: Fitted, slot: Slot, value: float) -> float:
+    """NaN where the value is not valid."""
+    held, settings = assign(fitted.asked, {slot.path: value}), fitted.settings
+    settings = replace(settings, method="reml" if settings.restricted else "ml")
+    if settings.proven_only and valid_region(held).unprovable:
+        return np.nan
+    try:
+        with bars(False):
+            near = estimate(fitted.observed, held, settings, near=fitted.structure)
+            afresh = (
+                estimate(fitted.observed, held, settings) if settings.neighbors is None else near
+            )
+    except InvalidModelError:
+        return np.nan
+    lowest = min(found.optimum.point.value for found in (near, afresh))
+    return fitted.observed.log_jacobian(fitted.likelihood_batches) - lowest
+
+
+def _default_values(fitted: Fitted, slot: Slot) -> Array:
+    """A wide stretch about the estimate, within the valid region."""
+    declared, value = slot.declared, slot.value
+    freed = assign(fitted.asked, {slot.path: Estimate()})
+    space = Space(freed, fitted.observed, fitted.settings.proven_only)
+    low, high = declared.lower, declared.upper
+    if slot.path in space.region.paths:
+        low, high = space.region.interval(slot.path, space.region.witness()) or (value, value)
+    if declared.scale == "reciprocal":
+        with np.errstate(divide="ignore"):
+            return 1 / np.linspace(1 / max(low, min(value, 1.0) / 2), 1 / high, _POINTS)
+    if declared.scale == "log" and value > 0:
+        factor = 10.0 if declared.unit else 4.0
+        return np.unique(np.geomspace(max(value / factor, low), min(value * factor, high), _POINTS))
+    if np.isfinite(high - low):
+        return np.linspace(low, high, _POINTS)
+    variance = np.nanvar(fitted.observed.residuals) if declared.unit == "variance" else 10.0
+    reach = max(2 * abs(value), 0.1 * variance)
+    return np.linspace(max(value - reach, low), min(value + reach, high), _POINTS)

@@ -1,0 +1,205 @@
+"""Maps of predictions, of their uncertainty, and of distances."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+import xarray as xr
+
+from geoaccessor._errors import DataError, GeostatError, some
+from geoaccessor._typing import Array
+from geoaccessor.data.crs import full_turn, is_geographic, length_unit, wrap_longitudes
+from geoaccessor.data.geometry import covers, merge_polygons
+from geoaccessor.data.grid import box_of, box_of_area, new_grid
+from geoaccessor.data.raster import Raster
+from geoaccessor.data.sites import Observations, Sites
+from geoaccessor.inference.prepare import Request, read
+from geoaccessor.plot._style import COLOURS, axes, label, pick
+from geoaccessor.plugin.base import Distance
+from geoaccessor.plugin.component import require_fixed
+
+
+def prediction(
+    grid: xr.Dataset,
+    *,
+    value: Hashable = None,
+    samples: gpd.GeoDataFrame | None = None,
+    shoreline: Any = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Map the `prediction` of a gridded result.
+
+    Parameters
+    ----------
+    grid
+        From `Model.predict`, with one time or replicate selected.
+    value
+        In cokriging, the variable to map.
+    samples, shoreline
+        Points to mark, and polygons to outline, in any CRS.
+    style
+        For matplotlib's `pcolormesh`, such as `cmap`, `vmin` and `vmax`.
+    """
+    layer = _layer(grid, "prediction", value)
+    title = layer.attrs.get("long_name", "prediction")
+    return _map(layer, title, samples, shoreline, ax, {"cmap": "viridis"} | style)
+
+
+def uncertainty(
+    grid: xr.Dataset,
+    *,
+    value: Hashable = None,
+    samples: gpd.GeoDataFrame | None = None,
+    shoreline: Any = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Map the standard error, the root of `variance`. The parameters are those of `prediction`."""
+    layer = _layer(grid, "variance", value)
+    title = layer.attrs.get("long_name", "prediction variance")
+    title = title.replace("prediction variance", "standard error")
+    return _map(
+        layer.copy(data=layer.data**0.5), title, samples, shoreline, ax, {"cmap": "magma_r"} | style
+    )
+
+
+def distance_contours(
+    distance: Distance | str,
+    origin: Any,
+    over: gpd.GeoDataFrame | xr.DataArray | xr.Dataset | None = None,
+    *,
+    levels: Any = 10,
+    ax: Any = None,
+) -> Any:
+    """Draw lines of equal distance round a point.
+
+    Parameters
+    ----------
+    distance
+        A plugin with every parameter given, such as `model.distance`.
+    origin
+        `(x, y)` or a Shapely point, in the CRS of `over`.
+    over
+        Points whose bounds to cover, or a raster, which also brings the columns that the distance
+        needs. By default the distance's own domain.
+    levels
+        A count, or the distances at which to draw.
+    """
+    centre = (
+        shapely.get_coordinates(origin)
+        if shapely.is_geometry(origin)
+        else np.reshape(origin, (1, 2))
+    )
+    raster = _cells_to_cover(over, distance)
+    samples, structure = read(raster, Request(distance=distance))
+    cells, plugin = samples.sites, structure.distance
+    inside = np.ones(len(cells), dtype=bool)
+    for area in structure.footprints():
+        inside &= covers(area, cells.coordinates, cells.crs)
+    nearest = np.square(cells.coordinates - centre).sum(axis=1).argmin()
+    start = Sites(coordinates=centre.astype(float), crs=cells.crs, columns=cells[[nearest]].columns)
+    plugin = plugin.learn(Observations.at(start))
+    require_fixed(plugin, "A picture of a distance")
+    lengths = plugin.pairwise(plugin.coordinates(start), plugin.coordinates(cells[inside]))[0]
+    lengths = np.where(np.isfinite(lengths), lengths**plugin.power, np.nan)
+    (x, across), (y, up) = (np.unique(v, return_inverse=True) for v in cells.coordinates.T)
+    if len(x) * len(y) > 100 * len(cells):
+        raise DataError("Contours need a raster with one-dimensional x and y. Pass points as over.")
+    surface = np.full((len(y), len(x)), np.nan)
+    surface[up[inside], across[inside]] = lengths
+    ax = axes(ax)
+    bands = ax.contourf(x, y, surface, levels=levels, cmap="cividis_r")
+    ax.contour(bands, colors="white", linewidths=0.5)
+    _colorbar(
+        ax, bands, label(f"{plugin.name} distance", plugin.unit(cells.crs) * (plugin.power == 1))
+    )
+    ax.scatter(*centre.T, marker="*", s=140, color=COLOURS[1], edgecolors="white", zorder=4)
+    _frame(ax, cells.crs, None, plugin.footprint())
+    return ax
+
+
+def _cells_to_cover(over: Any, distance: Distance | str) -> Raster:
+    if isinstance(over, xr.DataArray | xr.Dataset):
+        return Raster.of(over)
+    area = distance.footprint() if isinstance(distance, Distance) else None
+    if over is None and area is None:
+        raise GeostatError(
+            "This distance has no domain of its own. Pass points or a raster as over."
+        )
+    crs = over.crs if over is not None else area.crs  # type: ignore[union-attr]
+    box = (
+        box_of(shapely.get_coordinates(over.geometry), crs)
+        if area is None
+        else box_of_area(area, crs)
+    )
+    return new_grid(box, crs, None, None)
+
+
+def _layer(grid: xr.Dataset, kind: str, value: Hashable) -> xr.DataArray:
+    if not isinstance(grid, xr.Dataset):
+        raise DataError("A map needs the Dataset that predict gives on a grid. Pass resolution=.")
+    if kind in grid:
+        return grid[kind]
+    names = [str(n).removesuffix(f"_{kind}") for n in grid.data_vars if str(n).endswith(f"_{kind}")]
+    if not names:
+        raise DataError(f"The Dataset has no {kind!r}. Pass the result of predict.")
+    return grid[f"{names[pick(value, names)]}_{kind}"]
+
+
+def _map(layer: xr.DataArray, title: str, samples: Any, shoreline: Any, ax: Any, style: Any) -> Any:
+    raster = Raster.of(layer)
+    values = raster.variable(layer.name)
+    if extra := set(values.dims) - set(raster.place_dims):
+        raise DataError(
+            f"A map shows one layer, but the grid also has {some(extra)}. Select one, as in "
+            f"grid.isel({next(iter(extra))}=0)."
+        )
+    x, y = (axis.set_dims(dict(values.sizes)).values for axis in (raster.x, raster.y))
+    ax = axes(ax)
+    mesh = ax.pcolormesh(x, y, values.values, shading="nearest", rasterized=True, **style)
+    _colorbar(ax, mesh, label(title))
+    _frame(ax, raster.crs, samples, shoreline)
+    return ax
+
+
+def _colorbar(ax: Any, artist: Any, text: str) -> None:
+    # Inset, so that it is as tall as the map whatever the aspect.
+    ax.figure.colorbar(artist, cax=ax.inset_axes([1.03, 0.0, 0.035, 1.0]), label=text)
+
+
+def _frame(ax: Any, crs: pyproj.CRS | None, samples: Any, shoreline: Any) -> None:
+    """Add the overlays without moving the limits, then label the axes and set the true aspect."""
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+
+    def place(xy: Array, own: pyproj.CRS | None) -> Array:
+        xy = np.array(Sites(coordinates=xy, crs=own).to_crs(crs).coordinates)
+        if crs is not None and crs.is_geographic:
+            xy[:, 0] = wrap_longitudes(xy[:, 0], np.mean(limits["xlim"]), full_turn(crs))
+        return xy
+
+    if shoreline is not None:
+        area = merge_polygons(shoreline, "shoreline")
+        xy, ring = shapely.get_coordinates(
+            shapely.get_rings(shapely.get_parts(area.iloc[0])), return_index=True
+        )
+        xy = place(xy, area.crs)
+        leaps = (np.diff(ring) != 0) | (is_geographic(crs) & (np.abs(np.diff(xy[:, 0])) > 180))
+        ax.plot(
+            *np.insert(xy, np.flatnonzero(leaps) + 1, np.nan, axis=0).T, color="0.2", linewidth=0.5
+        )
+    if samples is not None:
+        xy = place(shapely.get_coordinates(samples.geometry), samples.crs)
+        size = float(np.clip(3000 / max(len(xy), 1), 1.5, 12))
+        ax.scatter(*xy.T, s=size, color="white", edgecolors="black", linewidths=size / 24, zorder=3)
+    names, aspect = ("x", "y"), 1.0
+    if crs is not None and crs.is_geographic:
+        names = ("longitude", "latitude")
+        aspect = 1 / max(np.cos(np.mean(limits["ylim"]) * 2 * np.pi / full_turn(crs)), 0.1)
+    ax.set(xlabel=label(names[0], length_unit(crs)), ylabel=label(names[1], length_unit(crs)))
+    ax.set(aspect=aspect, **limits)
+    ax.ticklabel_format(style="plain", useOffset=False)
+    ax.locator_params(nbins=5)

@@ -1,0 +1,103 @@
+"""Pictures of variograms."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from geoaccessor._errors import GeostatError
+from geoaccessor._summary import value_labels
+from geoaccessor.inference.curves import empirical_and_fitted
+from geoaccessor.inference.variogram import Binning
+from geoaccessor.plot._style import COLOURS, axes, label, pick
+
+if TYPE_CHECKING:
+    from geoaccessor.model import Model
+
+
+def variogram(
+    source: "Model | xr.Dataset",
+    *,
+    value: Hashable = None,
+    other: Hashable = None,
+    ax: Any = None,
+    **binning: Any,
+) -> Any:
+    """Draw a variogram with its pair counts, and for a model the fitted curve.
+
+    Parameters
+    ----------
+    source
+        A model, whose residuals are used, or the result of `geostat.variogram`. Directions and time
+        lags get a colour each. Where a model depends on more than one distance, its curve is its
+        average over the pairs of each bin.
+    value, other
+        In cokriging, the variable to draw, and a second one for their cross-variogram.
+    binning
+        For a model: `bins`, `max_lag`, `estimator`, `azimuth`, `tolerance` and `time_lags`.
+    """
+    curve, title = None, "semivariance"
+    if isinstance(source, xr.Dataset):
+        if binning:
+            raise GeostatError(f"{', '.join(binning)} belong in the call of geostat.variogram.")
+        table = source
+        if "variable" in table.dims:
+            names = table["variable"].values.tolist()
+            table = table.isel(variable=pick(value, names), other=pick(other or value, names))
+    else:
+        names = source._fitted.observed.samples.names
+        ends = pick(value, names), pick(other or value, names)
+        table, curve = empirical_and_fitted(source._fitted, Binning(**binning), *ends)
+        title += " of " + " and ".join(dict.fromkeys(value_labels(source._fitted)[i] for i in ends))
+    ax, groups = axes(ax), [dim for dim in ("azimuth", "time_lag") if dim in table.dims]
+    for index, place in enumerate(np.ndindex(*(table.sizes[dim] for dim in groups))):
+        chosen, colour = dict(zip(groups, place, strict=True)), COLOURS[index % len(COLOURS)]
+        part = table.isel(chosen)
+        name = ", ".join(f"{str(d).replace('_', ' ')} {part[d].item():g}" for d in groups)
+        sizes = 10 + 60 * part["pairs"] / table["pairs"].max()
+        ax.scatter(part["lag"], part["semivariance"], sizes, colour, label=name or "data", zorder=3)
+        if curve is not None:
+            line = curve.isel(chosen, missing_dims="ignore").dropna("lag")
+            ax.plot(
+                line["lag"],
+                line,
+                color=colour if groups else COLOURS[1],
+                label=None if groups else "model",
+            )
+    for lag, height, count in (
+        ()
+        if groups
+        else zip(
+            table["lag"].values, table["semivariance"].values, table["pairs"].values, strict=True
+        )
+    ):
+        if count:
+            text = f"{count}" if count < 10_000 else f"{count:.0e}".replace("e+0", "e")
+            ax.annotate(
+                text, (lag, height), (0, 7), textcoords="offset points", ha="center", size=7
+            )
+    ax.set(xlabel=label("distance", table["lag"].attrs.get("units", "")), ylabel=label(title))
+    ax.margins(y=0.1)
+    ax.set_xlim(left=0)
+    ax.set_ylim(bottom=min(0, float(table["semivariance"].min()) * 1.1))
+    ax.legend(
+        loc="lower right",
+        title="size shows pairs" if groups else "numbers show pairs",
+        fontsize="small",
+        title_fontsize="small",
+    )
+    return ax
+
+
+def variogram_map(table: xr.Dataset, *, ax: Any = None) -> Any:
+    """Draw the result of `geostat.variogram_map`. The valley runs along the longest range."""
+    ax, unit = axes(ax), table["lag_x"].attrs.get("units", "")
+    mesh = ax.pcolormesh(table["lag_x"], table["lag_y"], table["semivariance"], cmap="viridis")
+    ax.figure.colorbar(mesh, ax=ax, label="semivariance")
+    ax.set(
+        xlabel=label("lag to the east", unit),
+        ylabel=label("lag to the north", unit),
+        aspect="equal",
+    )
+    return ax

@@ -1,0 +1,70 @@
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pyproj
+
+import geoaccessor as ga
+from geoaccessor_plugins._families import family
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._straight import StraightLine
+from geoaccessor_plugins.distances.chordal import Chordal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Covariate(StraightLine):
+    """The straight line with covariates as extra coordinates (Schmidt et al. 2011).
+
+    For a geographic CRS the map's part is the chord, in metres.
+
+    Parameters
+    ----------
+    columns
+        The covariates.
+    scales
+        By column: the distance on the map that one unit of it is worth.
+    """
+
+    name = "covariate"
+    planar = False
+    columns: Sequence[Hashable]
+    scales: Any = ga.parameter(start=1.0, search=(1e-15, 1e15))
+
+    def __post_init__(self) -> None:
+        listed = isinstance(self.columns, list | tuple)
+        columns = tuple(dict.fromkeys(self.columns)) if listed else (self.columns,)
+        if not columns:
+            raise ga.InvalidModelError("The covariate distance needs at least one of columns.")
+        object.__setattr__(self, "columns", columns)
+        object.__setattr__(self, "scales", family(self.scales, columns, "scales"))
+        super().__post_init__()
+
+    def required_columns(self) -> tuple[Hashable, ...]:
+        return tuple(self.columns)
+
+    def validity(self, ndim: int) -> ga.DistanceValidity:
+        return super().validity(self.state["ndim"] if self.state else ndim + len(self.columns))
+
+    def learn(self, observations: ga.Observations) -> Self:
+        coordinates, scales = self.coordinates(observations.sites), dict(self.scales)
+        places, covariates = np.hsplit(coordinates, [-len(self.columns)])
+        for name, spread in zip(self.columns, covariates.std(axis=0), strict=True):
+            if isinstance(scale := scales[name], ga.Estimate) and scale.start is None:
+                if not spread:
+                    raise ga.DataError(f"Column {name!r} is constant, so it has no scale. Drop it.")
+                start = 0.3 * (np.linalg.norm(places.std(axis=0)) or 1.0) / spread
+                scales[name] = scale if scale.bounds else ga.Estimate(start=start)
+        return replace(self, scales=scales, state={"ndim": coordinates.shape[1]})
+
+    def coordinates(self, sites: ga.Sites) -> Array:
+        on_globe = sites.crs is not None and sites.crs.is_geographic
+        places = Chordal().coordinates(sites) if on_globe else sites.coordinates
+        return np.column_stack([places, *map(sites.numbers, self.columns)])
+
+    def search_coordinates(self, coordinates: Array) -> Array:
+        of_map = np.ones(coordinates.shape[-1] - len(self.columns))
+        return coordinates * np.append(of_map, list(self.scales.values()))
+
+    def unit(self, crs: pyproj.CRS | None) -> str:
+        return "m" if crs is not None and crs.is_geographic else super().unit(crs)

@@ -1,0 +1,62 @@
+"""How differently each pair of stations behaves over the replicates."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+
+FEWEST_REPLICATES, FEWEST_STATIONS, MOST_STATIONS = 10, 6, 5_000
+_MOST_PAIRS = 15_000
+
+
+class Dispersions(NamedTuple):
+    """`2 (1 - correlation)` between the stations `i` and `j`, from `shared` replicates."""
+
+    i: Array
+    j: Array
+    values: Array
+    shared: Array
+
+    def where(self, keep: Array) -> "Dispersions":
+        return Dispersions(*(part[keep] for part in self))
+
+
+def measure(places: Array, observations: ga.Observations) -> tuple[Array, Dispersions]:
+    """The stations with enough replicates, and their dispersions."""
+    replicates, values = observations.replicates, observations.values
+    if replicates is None or not values.shape[1]:
+        raise ga.DataError(
+            "The deformation distance is learned from replicates, such as days at the same "
+            "stations. Fit with by=; for other uses, take model.distance from such a fit."
+        )
+    if values.shape[1] > 1:
+        raise ga.GeostatError(
+            "Not supported: learning a deformation in cokriging. Learn it from one variable, and "
+            "pass that model's distance."
+        )
+    stations, codes = np.unique(places, axis=0, return_inverse=True)
+    cells = pd.Series(values[:, 0]).groupby([codes.ravel(), replicates]).mean()
+    series = cells.groupby(level=0).agg(["size", "std"])
+    usable = series.index[(series["size"] >= FEWEST_REPLICATES) & (series["std"] > 0)]
+    if len(usable) > MOST_STATIONS:
+        raise ga.DataError(
+            f"A deformation takes at most {MOST_STATIONS:,} stations, not {len(usable):,}. Learn it "
+            "from a subset, and pass that model's distance."
+        )
+    table = cells.loc[usable].unstack(level=0)
+    present = table.notna().to_numpy(dtype=float)
+    correlation = table.corr(min_periods=FEWEST_REPLICATES).to_numpy()
+    i, j = np.nonzero(np.triu(np.isfinite(correlation), 1))
+    if len(np.union1d(i, j)) < FEWEST_STATIONS:
+        raise ga.DataError(
+            f"There are too few replicates for a deformation: it needs {FEWEST_STATIONS} stations "
+            f"that share {FEWEST_REPLICATES} replicates, and the data have {replicates.max() + 1} "
+            f"replicates and {len(np.union1d(i, j))} such stations. Use distance='anisotropic'."
+        )
+    found = Dispersions(i, j, 2 * (1 - correlation[i, j]), (present.T @ present)[i, j])
+    if len(i) > _MOST_PAIRS:
+        found = found.where(np.random.default_rng(0).choice(len(i), _MOST_PAIRS, replace=False))
+    return stations[usable], found

@@ -1,0 +1,157 @@
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyproj
+import scipy
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._straight import StraightLine
+from geoaccessor_plugins.distances.deformation import pictures
+from geoaccessor_plugins.distances.deformation.dispersions import measure
+from geoaccessor_plugins.distances.deformation.frame import flat_crs, pinned
+from geoaccessor_plugins.distances.deformation.spline import Spline
+from geoaccessor_plugins.distances.deformation.warp import SMOOTHINGS, Problem, Warp, variogram
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deformation(StraightLine):
+    """The straight line on a map that is warped until the correlation is isotropic.
+
+    The warp is a thin-plate spline, learned from the dispersions `2 (1 - correlation)` between
+    stations over the `by=` replicates (Sampson and Guttorp 1992). A distance taken from a fitted
+    model keeps its warp.
+
+    Parameters
+    ----------
+    ndim
+        The dimensions of the warped space. A third relieves a map that would fold.
+    smoothing
+        The weight of the bending energy; `math.inf` allows an affine map alone. By default it is
+        cross-validated over stations, then raised until the map does not fold.
+    pinned
+        Two points `(x, y)` in the samples' CRS that keep their places, which fixes position,
+        rotation and scale. By default the two stations that are farthest apart.
+    """
+
+    name = "deformation"
+    planar = False
+    ndim: int = 2
+    smoothing: float | None = None
+    pinned: Sequence[Sequence[float]] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.ndim, int | np.integer) or self.ndim < 2:
+            raise ga.InvalidModelError(f"ndim must be a whole number from 2 up, not {self.ndim!r}.")
+        if isinstance(self.smoothing, ga.Estimate):
+            object.__setattr__(self, "smoothing", None)
+        if self.smoothing is not None and not (np.isreal(self.smoothing) and self.smoothing >= 0):
+            raise ga.InvalidModelError(f"smoothing must not be negative, as {self.smoothing!r} is.")
+        if self.pinned is not None and (
+            np.shape(self.pinned) != (2, 2) or not np.ptp(self.pinned, axis=0).any()
+        ):
+            raise ga.InvalidModelError(f"pinned must be two different points, not {self.pinned!r}.")
+
+    @property
+    def folded(self) -> bool:
+        """Whether the map folds within the stations' bounds, making far places seem near."""
+        return self._learned["folded"] > 0
+
+    @property
+    def dispersions(self) -> pd.DataFrame:
+        """Pairs of stations: `observed`, and the `distance` and `fitted` value before and after."""
+        return self._learned["pairs"].copy()
+
+    def dispersion_at(self, distances: Any) -> Any:
+        """The modelled dispersion between two stations that are so far apart in the warped space."""
+        return variogram(distances / self._learned["reach"], self._learned["curve"])
+
+    def validity(self, ndim: int) -> ga.DistanceValidity:
+        return super().validity(self.ndim)
+
+    def learn(self, observations: ga.Observations) -> Self:
+        sites = observations.sites
+        if sites.coordinates.shape[1] > 2:
+            raise ga.GeostatError("Not supported: a deformation with use_z. Leave out use_z.")
+        if self.state is not None:
+            return self
+        crs = flat_crs(sites)
+        stations, pairs = measure(sites.to_crs(crs).coordinates, observations)
+        centre, size = stations.mean(axis=0), float(np.linalg.norm(stations.std(axis=0)))
+        if np.linalg.matrix_rank(unit := (stations - centre) / size, tol=1e-6) < 2:
+            raise ga.DataError("The stations lie on one line, so no map can be warped to them.")
+        problem = Problem.of(unit, pairs, self.ndim)
+        smoothing, warp, folded = self._choose(problem, unit)
+        if self.pinned is None:
+            apart = scipy.spatial.distance.cdist(unit, unit)
+            anchors = unit[list(np.unravel_index(apart.argmax(), apart.shape))]
+        else:
+            given = ga.Sites(coordinates=np.array(self.pinned, dtype=float), crs=sites.crs)
+            anchors = (given.to_crs(crs).coordinates - centre) / size
+        spline, shift, stretch = pinned(problem.basis.spline(warp.coefficients), unit, anchors)
+        table = {"observed": pairs.values}
+        for when, found, scale in (("before", problem.isotropic, 1.0), ("after", warp, stretch)):
+            table[f"distance_{when}"] = size * scale * problem.lengths(found)
+            table[f"fitted_{when}"] = pairs.values + problem.errors(found)
+        state = {"crs": crs, "centre": centre, "size": size, "stations": stations}
+        state |= {"spline": tuple(spline), "shift": shift, "pairs": pd.DataFrame(table)}
+        state |= {"curve": warp.curve, "reach": size * stretch * problem.reach}
+        return replace(self, state=state | {"smoothing": smoothing, "folded": folded})
+
+    def coordinates(self, sites: ga.Sites) -> Array:
+        """The sites' places in the warped space."""
+        state = self._learned
+        unit = (sites.to_crs(state["crs"]).coordinates - state["centre"]) / state["size"]
+        mapped = Spline(*state["spline"])(unit) + state["shift"]
+        return state["size"] * mapped + np.pad(state["centre"], (0, self.ndim - 2))
+
+    def unit(self, crs: pyproj.CRS | None) -> str:
+        return super().unit(self.state["crs"] if self.state else crs)
+
+    def describe(self) -> list[str]:
+        state, pairs = self._learned, self.dispersions
+        before, after = (
+            np.sqrt(np.square(pairs[f"fitted_{when}"] - pairs["observed"]).mean())
+            for when in ("before", "after")
+        )
+        return [
+            f"warped to {len(state['stations'])} stations with smoothing {state['smoothing']:.3g}; "
+            f"error of the dispersions {before:.3g} before and {after:.3g} after"
+            + ("; THE MAP FOLDS" if self.folded else "")
+        ]
+
+    def plot_grid(self, ax: Any = None) -> Any:
+        """Draw the stations and a square grid as the warp moves them, on its first two axes."""
+        return pictures.grid(self, self._learned["stations"], self.unit(None), ga.plot.axes(ax))
+
+    def plot_dispersions(self, ax: Any = None) -> Any:
+        """Draw the dispersions against distance before and after the warp."""
+        return pictures.dispersions(self.dispersions, self.unit(None), ga.plot.axes(ax))
+
+    @property
+    def _learned(self) -> Mapping[str, Any]:
+        if self.state is None:
+            raise ga.GeostatError("This deformation has not been learned. Fit it with by= first.")
+        return self.state
+
+    def _choose(self, problem: Problem, stations: Array) -> tuple[float, Warp, float]:
+        """The smoothing, its warp, and the share of the map that is folded."""
+        if self.smoothing is None:
+            smoothings = SMOOTHINGS[: problem.cross_validated() + 1]
+        else:
+            smoothings = (*(s for s in SMOOTHINGS if s > self.smoothing), float(self.smoothing))
+        box = stations.min(axis=0), stations.max(axis=0)
+        for smoothing, warp in reversed([*zip(smoothings, problem.path(smoothings), strict=True)]):
+            folded = problem.basis.spline(warp.coefficients).folded_share(*box)
+            if not folded or self.smoothing is not None or np.isinf(smoothing):
+                break
+        if folded:
+            ga.warn(
+                f"The deformation folds over {folded:.1%} of the map, so some distant places count "
+                "as near. Raise smoothing or leave it out, or pass ndim=3."
+            )
+        return smoothing, warp, folded

@@ -18,9 +18,10 @@ from geoaccessor_plugins.distances._embedding.graphs import Links, groups
 # A landmark's search goes this many times as far as the nearest earlier landmark.
 _SEARCH = 5.0
 # A chart is used this many times as far out as any node lies from its nearest landmark.
-_REACH = 2.5
+_REACH = 2.0
 # How firmly a chart is held to preserving lengths, where its neighbours say little.
 _RIGIDITY = 0.03
+_MOST_STRETCH = 1.5
 
 
 class Atlas(NamedTuple):
@@ -28,32 +29,34 @@ class Atlas(NamedTuple):
 
     Attributes
     ----------
-    nodes
-        The node of the graph at which each landmark stands.
+    nodes, parts
+        The node of the graph at which each landmark stands, and the separate part that it is in.
     charts
         Shape `(landmarks, 3, ndim)`: what `(x, y, 1)` is multiplied by.
     reach
-        The path length at which each landmark's weight has faded to nothing.
+        For each part: the path length at which a landmark's weight has faded to nothing, or 0
+        if it has no landmarks.
     near
         The fields of the `Links` from each node to the landmarks that reach it.
     """
 
     nodes: Array
+    parts: Array
     charts: Array
     reach: Array
     near: tuple[Array, ...]
 
     def place(self, xy: Array, links: Links) -> Array:
-        """Embed sites, given their links to nodes. Where no landmark reaches, the plane stays."""
+        """Embed sites, given their links to nodes. NaN in a part that has no landmarks."""
         from geoaccessor_plugins.distances._embedding.kernels import blend
 
         ndim = self.charts.shape[2]
         sums, scratch = np.zeros((len(xy), ndim + 1)), np.full(len(self.nodes), np.inf)
         xy = np.ascontiguousarray(xy)
-        blend(tuple(links), tuple(self.near), self.reach, self.charts, xy, scratch, sums)
-        return np.divide(
-            sums[:, :-1], sums[:, -1:], out=xy @ np.eye(2, ndim), where=sums[:, -1:] > 0
+        blend(
+            tuple(links), tuple(self.near), self.reach[self.parts], self.charts, xy, scratch, sums
         )
+        return sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan)
 
 
 def landmark_counts(sizes: Array, vertices: int) -> Array:
@@ -80,11 +83,11 @@ def chart(
         For each node: its place, its part, and how much of the domain it stands for. Only nodes
         with a mass become landmarks.
     counts, spacing
-        For each part: the most landmarks (0 to leave it in the plane), and how far a site may be
+        For each part: the most landmarks (0 to leave it out), and how far a site may be
         from such a node.
     """
     nothing = np.empty(0, int)
-    nodes, reach, near = [nothing], [np.empty(0)], [(nothing, nothing, np.empty(0))]
+    nodes, reach, near = [nothing], np.zeros(len(counts)), [(nothing, nothing, np.empty(0))]
     charts = [np.empty((0, 3, ndim or 2))]
     members, total = groups(parts), 0
     largest_first = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
@@ -92,19 +95,19 @@ def chart(
         own = members[part]
         local = graph.within(own)
         chosen, distances, pooled, gap = _spread(local, masses[own], counts[part])
-        radius = _REACH * gap + 1.5 * spacing[part]
+        reach[part] = radius = _REACH * gap + 1.5 * spacing[part]
         points = scaling.embed(distances, pooled, ndim, least=charts[-1].shape[2])
         charts.append(_charts(xy[own[chosen]], points, distances / radius))
         nodes.append(own[chosen])
-        reach.append(np.full(len(chosen), radius))
         for number, (reached, lengths) in enumerate(_surroundings(local, chosen, radius), total):
             near.append((own[reached], np.full(len(reached), number), lengths))
         total += len(chosen)
     rows, landmarks, lengths = map(np.concatenate, zip(*near, strict=True))
     return Atlas(
         nodes=np.concatenate(nodes),
+        parts=parts[np.concatenate(nodes)],
         charts=np.concatenate([scaling.widen(block, charts[-1].shape[2]) for block in charts]),
-        reach=np.concatenate(reach),
+        reach=reach,
         near=tuple(Links.of(rows, landmarks, lengths, graph.size)),
     )
 
@@ -152,4 +155,7 @@ def _charts(xy: Array, points: Array, apart: Array) -> Array:
     size = np.trace(spread, axis1=1, axis2=2)[:, None, None]
     hold = np.where(size > 0, _RIGIDITY * size, 1.0)
     slopes = np.linalg.solve(spread + hold * np.eye(2), response + hold * (left @ right))
+    # In a tight meander the fit can be very steep, and would hurl nearby sites far away.
+    left, stretch, right = np.linalg.svd(slopes, full_matrices=False)
+    slopes = left * stretch.clip(max=_MOST_STRETCH)[:, None, :] @ right
     return np.concatenate([slopes, points[:, None, :] - xy[:, None, :] @ slopes], axis=1)

@@ -11,6 +11,7 @@ import pyproj
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.atlas import Atlas
 from geoaccessor_plugins.distances._embedding.distance import Embeddable, State
 from geoaccessor_plugins.distances._embedding.plane import Plane
 
@@ -40,8 +41,12 @@ class Confined(Embeddable):
     def learn(self, observations: ga.Observations) -> Self:
         sites = observations.sites
         learned = replace(self, state=self._state_for(sites.crs))
-        learned._check_samples(sites)
+        xy = learned._in_plane(sites)
+        places, gaps = learned._snapped(xy, math.inf)
+        learned._check_gaps(sites, gaps)
         learned._warn_if_poor()
+        if learned._embedded and observations.values.size:
+            learned._warn_if_coarse(xy, places[:, 0].astype(int))
         return learned
 
     def coordinates(self, sites: ga.Sites) -> Array:
@@ -63,7 +68,7 @@ class Confined(Embeddable):
         raise NotImplementedError
 
     def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
-        """Rows that tell the nearest place to each point, and how far it is (inf past `limit`)."""
+        """The nearest place to each point, part first, and how far it is (inf past `limit`)."""
         raise NotImplementedError
 
     def _coordinates(self, places: Array) -> Array:
@@ -105,8 +110,7 @@ class Confined(Embeddable):
             raise ga.DataError(f"The {self.name} distance cannot use z. Leave out use_z.")
         return Plane(*self._known["plane"]).points(sites.coordinates, sites.crs)
 
-    def _check_samples(self, sites: ga.Sites) -> None:
-        _, gaps = self._snapped(self._in_plane(sites), math.inf)
+    def _check_gaps(self, sites: ga.Sites, gaps: Array) -> None:
         limit = self._snap_limit
         if (far := gaps > limit).any():
             raise ga.DataError(
@@ -118,6 +122,17 @@ class Confined(Embeddable):
             ga.warn(
                 f"{_samples(moved)} just off {self._medium}, by up to {self._length(gaps.max())}, "
                 f"and snapped to the nearest point of it. See rows {sites.name_rows(moved)}."
+            )
+
+    def _warn_if_coarse(self, xy: Array, parts: Array) -> None:
+        """The stress is that of the whole geometry, and says nothing of one small corner of it."""
+        extent = float(np.hypot(*np.ptp(xy, axis=0)))
+        reach = Atlas(*self._known["atlas"]).reach[parts].max()
+        if 0 < extent < 2 * reach:
+            ga.warn(
+                f"The samples span only {self._length(extent)}, and the embedding of "
+                f"{self._medium} smooths over detail finer than about {self._length(reach / 2)}. "
+                "Clip the geometry to the region of the samples, so that it is resolved finely."
             )
 
     def _mend(self) -> str:

@@ -14,7 +14,7 @@ from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
 from geoaccessor_plugins.distances._straight import straight_line
 
-# A bare ring, the plainest shape that no Euclidean space holds, has a stress of about 0.12.
+# A bare ring, the plainest shape that no Euclidean space holds, has a stress of about 0.14.
 POOR_STRESS = 0.15
 
 State = Mapping[str, Any]

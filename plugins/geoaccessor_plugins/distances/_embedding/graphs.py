@@ -57,7 +57,9 @@ class Links(NamedTuple):
 
         found = np.full(self.size, np.inf)
         np.minimum.at(found, seeds, head)
-        flood(tuple(self), np.array(seeds, dtype=np.int64, ndmin=1), found, float(limit))
+        seeds = np.array(seeds, dtype=np.int64, ndmin=1)
+        room = len(seeds) + len(self.ends) + 1
+        flood(tuple(self), seeds, found, float(limit), np.empty(room), np.empty(room, np.int64))
         return found
 
     def arrive(self, found: Array) -> Array:

@@ -1,6 +1,6 @@
 """Compiled loops over graphs in compressed rows. Import this only when one is to run."""
 
-import heapq
+from typing import Any
 
 import numba
 import numpy as np
@@ -11,20 +11,41 @@ Rows = tuple[Array, ...]  # the fields of `Links`
 
 
 @numba.njit(cache=True, nogil=True)
-def flood(graph: Rows, seeds: Array, found: Array, limit: float) -> None:
-    """Dijkstra's search, which lowers `found` outwards from the seeds, as far as `limit`."""
+def flood(graph: Rows, seeds: Array, found: Array, limit: float, keys: Array, nodes: Array) -> None:
+    """Dijkstra's search, which lowers `found` outwards from the seeds, as far as `limit`.
+
+    `keys` and `nodes` are room for a binary heap, with its root at 1. Written out like this, it is
+    much faster than `heapq` both to run and to compile.
+    """
     starts, ends, lengths = graph
-    heap = [(found[seed], np.int64(seed)) for seed in seeds]
-    heapq.heapify(heap)
-    while heap:
-        so_far, node = heapq.heappop(heap)
+    size = 0
+    for seed in seeds:
+        size += 1
+        _rise(keys, nodes, size, found[seed], seed)
+    while size:
+        so_far, node, hole = keys[1], nodes[1], 1
+        while 2 * hole < size:
+            child = 2 * hole + (keys[2 * hole + 1] < keys[2 * hole])
+            keys[hole], nodes[hole], hole = keys[child], nodes[child], child
+        if hole < size:
+            _rise(keys, nodes, hole, keys[size], nodes[size])
+        size -= 1
         if so_far > found[node]:
             continue
-        for link in range(starts[node], starts[node + 1]):
-            end, total = ends[link], so_far + lengths[link]
+        # Unsigned, so that no index is checked for counting from the end.
+        for link in range(np.uint64(starts[node]), np.uint64(starts[node + 1])):
+            end, total = np.uint32(ends[link]), so_far + lengths[link]
             if total < found[end] and total <= limit:
                 found[end] = total
-                heapq.heappush(heap, (total, np.int64(end)))
+                size += 1
+                _rise(keys, nodes, size, total, end)
+
+
+@numba.njit(inline="always")
+def _rise(keys: Array, nodes: Array, hole: int, key: float, node: Any) -> None:
+    while hole > 1 and keys[hole >> 1] > key:
+        keys[hole], nodes[hole], hole = keys[hole >> 1], nodes[hole >> 1], hole >> 1
+    keys[hole], nodes[hole] = key, node
 
 
 @numba.njit(cache=True, nogil=True)

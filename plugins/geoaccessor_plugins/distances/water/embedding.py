@@ -29,21 +29,22 @@ class Embedding(NamedTuple):
     lattice: Spots
 
     def place(self, spots: Spots) -> Array:
+        """Embed points. Those in a water without landmarks, a convex one, stay in the plane."""
         mesh, atlas, vertices = self.mesh, self.atlas, len(self.mesh.xy)
         ashore = np.zeros(vertices, bool)
         ashore[atlas.nodes[atlas.nodes < vertices]] = True
         afloat = atlas.nodes[atlas.nodes >= vertices]
         node = np.append(np.arange(vertices), afloat).astype(np.int32)
-        parts = np.append(mesh.parts, mesh.parts_at(self.lattice.homes))
-        reach = np.zeros(parts.max() + 1)
-        reach[parts[atlas.nodes]] = atlas.reach
+        reach = atlas.reach[mesh.parts_at(spots.homes)]
         landmarks, corners = self.lattice.take(afloat - vertices), mesh.corners()
         points = np.empty((len(spots.xy), atlas.charts.shape[2]))
         for first in range(0, len(points), _BATCH):
             rows = slice(first, first + _BATCH)
             batch = spots.take(rows)
-            links = mesh.links(batch, reach[mesh.parts_at(batch.homes)], ashore, corners, landmarks)
+            links = mesh.links(batch, reach[rows], ashore, corners, landmarks)
             points[rows] = atlas.place(batch.xy, links._replace(ends=node[links.ends]))
+        flat = reach == 0
+        points[flat] = spots.xy[flat] @ np.eye(2, points.shape[1])
         return points
 
 

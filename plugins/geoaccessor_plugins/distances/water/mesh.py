@@ -68,11 +68,15 @@ class Mesh(NamedTuple):
             parts=owners[first // 3].astype(np.int32),
         )
 
-    def corners(self) -> Array:
-        """Which vertices jut into the water, or lie on a straight. Paths bend nowhere else."""
+    def corners(self, straight: bool = True) -> Array:
+        """Which vertices jut into the water. Shortest paths bend nowhere else.
+
+        With `straight`, those on a straight shore count too: they pass a short link along it.
+        """
         before, after = self.xy[self.beside.T]
         arriving, leaving = self.xy - before, after - self.xy
-        return _cross(arriving, leaving) <= 1e-6 * (arriving * leaving).sum(axis=1).clip(0)
+        slack = 1e-8 * (arriving * leaving).sum(axis=1).clip(0)
+        return _cross(arriving, leaving) <= (slack if straight else -slack)
 
     def parts_at(self, homes: Array) -> Array:
         return self.parts[self.triangles[homes, 0]]
@@ -158,8 +162,12 @@ class Mesh(NamedTuple):
 
     def _inside(self, spots: Spots) -> Spots:
         """Moved a hair towards the middle of their triangles, as an eye on a side is half blind."""
-        middles = self.xy[self.triangles[spots.homes]].mean(axis=1)
-        return Spots(spots.xy + 1e-7 * (middles - spots.xy), spots.homes)
+        a, b, c = self.xy[self.triangles[spots.homes].T]
+        longest = np.linalg.norm([b - a, c - b, a - c], axis=2).max(axis=0)
+        # In a sliver it takes a larger share of the way to get clear of round-off.
+        clear = 1e-13 * np.abs(self.xy).max() * longest
+        share = (clear / np.maximum(_cross(b - a, c - a), clear)).clip(1e-7)
+        return Spots(spots.xy + share[:, None] * ((a + b + c) / 3 - spots.xy), spots.homes)
 
 
 def _triangulate(polygons: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 import shapely
 
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances._embedding.graphs import Links
+from geoaccessor_plugins.distances._embedding.graphs import Links, runs
 from geoaccessor_plugins.distances.water.mesh import NO_SPOTS, Mesh, Spots
 
 # Up to this many vertices of the shore, corners are linked however far apart they are.
@@ -47,7 +47,7 @@ class Routes(NamedTuple):
         spacing = _spacing(polygons, counts)
         exact = bool(shapely.get_num_coordinates(polygons).sum() <= EXACT_VERTICES)
         mesh = Mesh.of(shapely.segmentize(polygons, spacing))
-        lattice, relays = _lattice(mesh, polygons, spacing), _relays(mesh, spacing)
+        lattice, relays = _lattice(mesh, spacing), _relays(mesh, spacing)
         corners, none = mesh.corners(), np.zeros_like(relays)
         radii = _LINK * spacing
         seers, seen = mesh.sight(lattice, radii[mesh.parts_at(lattice.homes)], none, none, lattice)
@@ -56,7 +56,9 @@ class Routes(NamedTuple):
             _from_shore(mesh, radii, relays, corners, lattice),
         ]
         if exact:
-            pairs.append(_from_shore(mesh, radii * np.inf, none, corners, NO_SPOTS))
+            pairs.append(
+                _from_shore(mesh, radii * np.inf, none, mesh.corners(straight=False), NO_SPOTS)
+            )
         xy = np.vstack([mesh.xy, lattice.xy])
         a, b = np.sort(np.concatenate(pairs, axis=1), axis=0)
         keys = np.sort((a * len(xy) + b)[a < b])
@@ -86,9 +88,8 @@ class Routes(NamedTuple):
         """Links from points into the graph; at least to the vertices of their own triangles."""
         mesh, count = self.mesh, len(spots.xy)
         if self.exact:
-            links = mesh.links(
-                spots, np.full(count, np.inf), np.zeros_like(self.relays), mesh.corners()
-            )
+            none, corners = np.zeros_like(self.relays), mesh.corners(straight=False)
+            links = mesh.links(spots, np.full(count, np.inf), none, corners)
         else:
             radii = _LINK * self.spacing[mesh.parts_at(spots.homes)]
             links = mesh.links(spots, radii, self.relays, mesh.corners(), self.lattice)
@@ -110,21 +111,26 @@ def _spacing(polygons: Array, counts: Array) -> Array:
     return np.maximum(in_the_open, along_shores)
 
 
-def _lattice(mesh: Mesh, polygons: Array, spacing: Array) -> Spots:
-    """The points of a triangular lattice, of each water's own spacing, that lie in that water."""
-    points = []
-    for (west, south, east, north), step in zip(shapely.bounds(polygons), spacing, strict=True):
-        # The odd offset keeps the points off the shores and diagonals of drawn shapes.
-        x, y = np.meshgrid(
-            np.arange(west + 0.2371 * step, east, step),
-            np.arange(south + 0.4129 * step, north, step * np.sqrt(0.75)),
-        )
-        x[1::2] += step / 2
-        points.append(np.column_stack([x.ravel(), y.ravel()]))
-    owners = np.repeat(np.arange(len(points)), [len(block) for block in points])
-    xy = np.vstack(points)
+def _lattice(mesh: Mesh, spacing: Array) -> Spots:
+    """The points in the water of a triangular lattice, of each water's own spacing.
+
+    Each row is filled between its crossings of the shore: a river takes up little of its bounds.
+    """
+    # In these units the points are whole numbers. The odd offset keeps them off drawn shores.
+    axes, offset = np.array([[1.0, 0.0], [0.5, np.sqrt(0.75)]]), np.array([0.2371, 0.4129])
+    x, y = (mesh.xy / spacing[mesh.parts, None] @ np.linalg.inv(axes) - offset).T
+    after, above = mesh.beside[:, 1], np.ceil(y).astype(int)
+    counts = np.abs(above[after] - above)
+    row, tail = runs(np.minimum(above, above[after]), counts), np.arange(len(x)).repeat(counts)
+    head, part = after[tail], mesh.parts[tail]
+    crossing = x[tail] + (x[head] - x[tail]) * (row - y[tail]) / (y[head] - y[tail])
+    entering, leaving = np.lexsort((crossing, row, part)).reshape(-1, 2).T
+    first = np.ceil(crossing[entering]).astype(int)
+    counts = np.ceil(crossing[leaving]).astype(int) - first
+    whole = np.column_stack([runs(first, counts), row[entering].repeat(counts)])
+    xy = (whole + offset) @ axes * spacing[part[entering].repeat(counts), None]
     homes = mesh.locate(xy)
-    return Spots(xy, homes).take((homes >= 0) & (mesh.parts_at(homes) == owners))
+    return Spots(xy, homes).take(homes >= 0)
 
 
 def _relays(mesh: Mesh, spacing: Array) -> Array:

@@ -86,6 +86,24 @@ class TestPaths:
         assert (found <= exact * 1.01).all()
         np.testing.assert_allclose(found, found.T)
 
+    @pytest.mark.filterwarnings("ignore:.*just off the water")
+    @pytest.mark.parametrize("seed", range(4))
+    def test_do_not_change_when_a_raster_mask_is_turned(self, seed):
+        """Its islands touch at corners, and once turned its straight shores are only nearly so."""
+        i, j = np.nonzero(np.random.default_rng(seed).uniform(size=(14, 14)) > 0.25)
+        mask = shapely.union_all(shapely.box(i, j, i + 1, j + 1))
+        shore = shapely.line_interpolate_point(
+            mask.boundary, np.linspace(0.0013, 0.9971, 200), normalized=True
+        )
+        xy = shapely.get_coordinates(shore)
+        turn = np.array([[np.cos(0.3), np.sin(0.3)], [-np.sin(0.3), np.cos(0.3)]])
+        turned = shapely.transform(mask, lambda vertices: vertices @ turn)
+        np.testing.assert_allclose(
+            measured(ga.distance("water", domain=turned, embed=False), xy @ turn),
+            measured(ga.distance("water", domain=mask, embed=False), xy),
+            rtol=1e-6,
+        )
+
     def test_pass_a_channel_far_narrower_than_the_lattice(self):
         channel = shapely.box(990, 499.99, 2010, 500.01)
         lakes = shapely.union_all([SQUARE, channel, shapely.box(2000, 0, 3000, 1000)])

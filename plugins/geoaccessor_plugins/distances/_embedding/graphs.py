@@ -87,14 +87,15 @@ def tabulated(table: Callable[[Array, Array], Array], a: Array, b: Array) -> Arr
     """`between` for a symmetric distance that costs a search of the graph for each source.
 
     `table(sources, targets)` sees each distinct site once, and the fewer sites as the sources.
-    Sites with NaN coordinates get NaN.
+    A site with itself needs no search, and one with NaN coordinates gets NaN.
     """
     (sources, rows), (targets, columns) = sorted(map(_distinct, (a, b)), key=lambda s: len(s[0]))
     rows, columns = np.broadcast_arrays(rows, columns)
-    result = np.full(rows.shape, np.nan)
+    result = np.where((a == b).all(axis=-1), 0.0, np.nan)
+    open_pairs = np.isnan(result) & (columns >= 0)
     step = max(_PAIRS_AT_ONCE // max(len(targets), 1), 1)
     for first in range(0, len(sources), step):
-        here = (rows >= first) & (rows < first + step) & (columns >= 0)
+        here = open_pairs & (rows >= first) & (rows < first + step)
         needed = np.bincount(columns[here], minlength=len(targets)) > 0
         if needed.any():
             block = table(sources[first : first + step], targets[needed])

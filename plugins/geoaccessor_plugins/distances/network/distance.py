@@ -14,7 +14,8 @@ from geoaccessor_plugins.distances._embedding.distance import State
 from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
 from geoaccessor_plugins.distances._embedding.graphs import Links, tabulated
 from geoaccessor_plugins.distances._embedding.plane import Plane, read_shapes, unwrapped
-from geoaccessor_plugins.distances.network.edges import ALONG, PART, Circuit, Edges, X, Y
+from geoaccessor_plugins.distances.network.edges import ALONG, PART, Edges, X, Y
+from geoaccessor_plugins.distances.network.resistance import Circuit
 
 # Lines that come within this share of the network's extent of each other are meant to meet.
 _TOUCHING = 1e-9
@@ -115,8 +116,11 @@ class Network(Confined):
             "span": float(edges.lengths.sum()),
             "snap": 0.01 * float(np.hypot(east - west, north - south)),
         }
-        needed = self.embed is None and self.metric == "path" and edges.loops > 0
-        return {**state, **_embed(edges, self.ndim)} if self.embed or self.ndim or needed else state
+        if self.metric == "resistance" and edges.loops:
+            return {**state, "circuit": Circuit.of(edges)[1:]}
+        if self.embed or self.ndim or (self.embed is None and edges.loops):
+            return {**state, **_embed(edges, self.ndim)}
+        return state
 
     def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
         return self._edges.snap(xy, limit)
@@ -127,23 +131,20 @@ class Network(Confined):
                 places[:, [X, Y]], self._edges.links(places)
             )
             return np.column_stack([places[:, PART], points])
-        return Circuit(self._edges).complete(places) if self._resistive else places
-
-    @property
-    def _resistive(self) -> bool:
-        return self.metric == "resistance" and self._known["loops"] > 0
+        return places
 
     def _plain_validity(self) -> ga.DistanceValidity:
         if self._unbranched:
             return ga.DistanceValidity(max_power=2.0, euclidean_dim=1)
-        proven = self._resistive or not self._known["loops"]
+        proven = "circuit" in self._known or not self._known["loops"]
         return ga.DistanceValidity(max_power=1.0 if proven else None)
 
     def _plain(self, a: Array, b: Array) -> Array:
         if self._unbranched:
             return np.abs(a[..., ALONG] - b[..., ALONG])
-        table = Circuit(self._edges).resistances if self._resistive else self._edges.paths
-        return tabulated(table, a, b)
+        if "circuit" in self._known:
+            return tabulated(Circuit(self._edges, *self._known["circuit"]).resistances, a, b)
+        return tabulated(self._edges.paths, a, b)
 
     def _rough(self, coordinates: Array) -> Array:
         return coordinates[..., [ALONG] if self._unbranched else [X, Y]]

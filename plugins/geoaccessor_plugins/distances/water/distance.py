@@ -155,9 +155,7 @@ class Water(Confined):
         routes = Routes(
             self._mesh, Links(*state["graph"]), Spots(*state["lattice"]), *state["relays"]
         )
-        return tabulated(
-            lambda sources, targets: routes.table(_spots(sources), _spots(targets)), a, b
-        )
+        return tabulated(lambda *ends: routes.table(*map(_spots, ends)), a, b)
 
     def _rough(self, coordinates: Array) -> Array:
         return coordinates[..., 1:3]

@@ -6,6 +6,7 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
+import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.graphs import Links, components, runs
 
@@ -161,28 +162,52 @@ class Mesh(NamedTuple):
         )
 
     def _inside(self, spots: Spots) -> Spots:
-        """Moved a hair towards the middle of their triangles, as an eye on a side is half blind."""
-        a, b, c = self.xy[self.triangles[spots.homes].T]
-        longest = np.linalg.norm([b - a, c - b, a - c], axis=2).max(axis=0)
-        # In a sliver it takes a larger share of the way to get clear of round-off.
-        clear = 1e-13 * np.abs(self.xy).max() * longest
-        share = (clear / np.maximum(_cross(b - a, c - a), clear)).clip(1e-7)
-        return Spots(spots.xy + share[:, None] * ((a + b + c) / 3 - spots.xy), spots.homes)
+        """Moved a hair into their triangles, as an eye on a side is half blind."""
+        hair = 1e-9 * np.abs(self.xy).max()
+        xy, homes = spots.xy.copy(), spots.homes.copy()
+        # Along a straight shore lie slivers with no inside to speak of. Step out of those sideways.
+        for step in (4 * hair, -4 * hair):
+            heights, normals = self._thinnest(homes)
+            if len(thin := np.flatnonzero(heights < hair)):
+                beside = spots.xy[thin] + step * normals[thin]
+                found = self.locate(beside)
+                xy[thin[found >= 0]], homes[thin[found >= 0]] = (
+                    beside[found >= 0],
+                    found[found >= 0],
+                )
+        share = 1e-4 * hair / self._thinnest(homes)[0].clip(hair)
+        middles = self.xy[self.triangles[homes]].mean(axis=1)
+        return Spots(xy + share[:, None] * (middles - xy), homes)
+
+    def _thinnest(self, homes: Array) -> tuple[Array, Array]:
+        """The least height of some triangles, and its direction."""
+        points = self.xy[self.triangles[homes]]
+        sides = np.roll(points, -1, axis=1) - points
+        lengths = np.linalg.norm(sides, axis=2)
+        longest, length = sides[np.arange(len(homes)), lengths.argmax(axis=1)], lengths.max(axis=1)
+        return _cross(sides[:, 0], sides[:, 1]) / length, longest[:, ::-1] * (-1, 1) / length[
+            :, None
+        ]
 
 
 def _triangulate(polygons: Array) -> tuple[Array, Array]:
     """Shape `(n, 3, 2)`: anticlockwise triangles; and the polygon that each came from."""
-    shapes = shapely.constrained_delaunay_triangles(polygons)
+    try:
+        shapes = shapely.constrained_delaunay_triangles(polygons)
+    except shapely.errors.GEOSException as error:
+        raise ga.DataError(
+            f"The water could not be cut into triangles ({error}). Its shores may all but touch "
+            "somewhere: shrink it a little with a small negative buffer()."
+        ) from error
     owners = np.repeat(np.arange(len(polygons)), shapely.get_num_geometries(shapes))
-    points = shapely.get_coordinates(shapes).reshape(-1, 4, 2)[:, :3].copy()
+    points = shapely.get_coordinates(shapes).reshape(-1, 4, 2)[:, :3]
     # Neighbours in the water become neighbours in memory, which speeds every search.
-    order = np.argsort(
-        gpd.GeoSeries(shapely.get_parts(shapes)).hilbert_distance().to_numpy(), kind="stable"
-    )
+    along_a_curve = gpd.GeoSeries(shapely.get_parts(shapes)).hilbert_distance().to_numpy()
+    order = np.argsort(along_a_curve, kind="stable")
     points, owners = points[order], owners[order]
-    clockwise = _cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0]) < 0
-    points[clockwise] = points[clockwise, ::-1]
-    return points, owners
+    # GEOS winds all triangles one way. Round-off would mislead about each sliver on its own.
+    clockwise = _cross(points[:, 1] - points[:, 0], points[:, 2] - points[:, 0]).sum() < 0
+    return np.ascontiguousarray(points[:, ::-1] if clockwise else points), owners
 
 
 def _twins(tails: Array, heads: Array) -> Array:

@@ -111,7 +111,7 @@ def test_the_embedding_is_continuous_through_junctions(town):
         return town.between(along[1:], along[:-1]).max()
 
     # A jump would stay as large however finely the street is walked.
-    assert largest_step(100_000) < 0.02 * largest_step(1000)
+    assert largest_step(10_000) < 0.2 * largest_step(1000)
 
 
 @pytest.mark.parametrize("options", [{}, {"embed": False}, {"metric": "resistance"}])

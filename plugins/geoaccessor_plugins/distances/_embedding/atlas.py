@@ -22,6 +22,7 @@ _REACH = 2.0
 # How firmly a chart is held to preserving lengths, where its neighbours say little.
 _RIGIDITY = 0.03
 _MOST_STRETCH = 1.5
+_WORTH_A_BAR = 500
 
 
 class Atlas(NamedTuple):
@@ -121,7 +122,8 @@ def _spread(graph: Links, masses: Array, count: int) -> tuple[Array, Array, Arra
     count = min(count, len(candidates))
     chosen, distances = np.empty(count, int), np.zeros((count, count))
     gaps, nearest = np.full(len(candidates), np.inf), np.zeros(len(candidates), int)
-    for new in ga.progress(range(count), "Finding shortest paths"):
+    steps = range(count)
+    for new in ga.progress(steps, "Finding shortest paths") if count > _WORTH_A_BAR else steps:
         farthest = gaps.argmax()
         chosen[new] = candidates[farthest]
         found = graph.paths(chosen[new], limit=_SEARCH * gaps[farthest])

@@ -17,7 +17,6 @@ from geoaccessor.data.sites import Observations
 from geoaccessor.data.targets import Outputs
 from geoaccessor.inference.prepare import Request, read, require_valid, shape_variances
 from geoaccessor.plugin.base import Covariance, Distance
-from geoaccessor.plugin.component import require_fixed
 from geoaccessor.prediction.mapping import describe_structure, lone_variable
 from geoaccessor.prediction.simulation import UnconditionalSimulator
 
@@ -71,7 +70,7 @@ def simulate(
         for area in structure.footprints() if gridded else ():
             sites = sites[covers(area, sites.coordinates, sites.crs)]
         structure = shape_variances(structure.learned(Observations.at(sites)), 1)
-        require_fixed(structure, "Simulation")
+        structure.require_fixed("Simulation")
         require_valid(structure, sites, validity)
         if not structure.proven:
             warn(f"{structure.covariance!r} is not proven valid with {structure.distance!r}.")

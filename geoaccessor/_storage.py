@@ -21,7 +21,6 @@ from geoaccessor.inference.estimate import Settings
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.report import Report
-from geoaccessor.plugin.component import require_fixed
 from geoaccessor.plugin.structure import Structure
 
 FORMAT, VERSION = "geoaccessor-model", 1
@@ -36,7 +35,7 @@ _FIELDS: dict[type, tuple[str, ...]] = {
     ),
     Structure: ("covariance", "distance", "nugget", "ndim"),
     Settings: ("method", "neighbors", "validity"),
-    Report: ("std_errors", "notes", "steps", "converged", "loglik"),
+    Report: ("std_errors", "notes", "steps", "converged", "jitter", "loglik"),
 }
 
 
@@ -102,7 +101,7 @@ def _read(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
 def _rebuild(content: dict[str, Any]) -> Fitted:
     samples = Samples(selection=Selection(**content["selection"]), **content["samples"])
     structure, settings = Structure(**content["structure"]), Settings(**content["settings"])
-    require_fixed(structure, "A saved model")
+    structure.require_fixed("A saved model")
     if settings.proven_only and not structure.proven:
         raise GeostatError(
             f"The saved pair, {structure.covariance!r} with {structure.distance!r}, is not proven "

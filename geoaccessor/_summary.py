@@ -50,8 +50,9 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
     facts = [
         ("data", _data(fitted)),
         ("distance", repr(structure.distance)),
+        *(("", line) for distance in structure.distances.values() for line in distance.describe()),
         ("covariance", repr(structure.covariance)),
-        *(("", line) for plugin in structure.plugins.values() for line in plugin.describe()),
+        *(("", line) for term in structure.terms for line in term.covariance.describe()),
         ("validity", verdict.reason if verdict.valid else "UNPROVEN; checked numerically only."),
         ("fit", f"{fitted.settings.method.upper()}, {algebra}, {outcome}"),
         ("log-likelihood", f"{fitted.loglik:.3f}{restricted}, AIC {aic:.2f}"),

@@ -20,7 +20,7 @@ from geoaccessor.inference.axes import ScalarAxis
 from geoaccessor.inference.counterexample import NEGATIVE, counterexample, designs
 from geoaccessor.inference.verdict import default_plugins
 from geoaccessor.plugin.base import Covariance, Distance, Plugin
-from geoaccessor.plugin.component import assign, slots
+from geoaccessor.plugin.component import assign, at_starts, slots
 from geoaccessor.plugin.embeddability import centred, embeddability
 from geoaccessor.plugin.registry import as_covariance, as_distance, contract_fault
 from geoaccessor.plugin.structure import Structure
@@ -78,8 +78,12 @@ def check_covariance(
     covariance = _well_formed(as_covariance(plugin), Covariance)
     timed = covariance.needs_time
     own = None if sites is None else _read(sites, covariance)
-    if own is not None and covariance.state is None:
-        covariance = covariance.learn(Observations.at(own))
+    if own is None and set(covariance.required_columns()) - {"x", "y"}:
+        raise GeostatError(
+            f"{covariance.name} reads columns. Pass points that have them as sites=."
+        )
+    first = own or next(designs(2, False, timed, seed))[1]
+    covariance = covariance.learn(Observations.at(first))
     for variant in _variants(covariance, seed):
         for distance, ndim in _adversaries(variant, own):
             pair = Structure(distance=distance, covariance=variant, nugget=0.0, ndim=ndim)
@@ -188,7 +192,7 @@ def _overstatement(matrix: Array, declared: DistanceValidity) -> str | None:
 def _variants(plugin: P, seed: int) -> Iterator[P]:
     """The starts, each limit in turn, and random mixtures. Sizes matter little, and stay put."""
     free = [slot for slot in slots(plugin) if slot.free]
-    plugin = assign(plugin, {slot.path: float(slot.value) for slot in free})
+    plugin = at_starts(plugin)
     axes = [ScalarAxis.of(s) for s in free if s.declared.unit not in ("variance", "distance")]
     yield plugin
     spans = [

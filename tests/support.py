@@ -6,7 +6,6 @@ from pathlib import Path
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import pytest
 from scipy.spatial.distance import cdist
 
 ROOT = Path(__file__).parents[1]
@@ -19,6 +18,8 @@ def shared(name):
     path = SHARED / name
     if not path.exists():
         reason = f"the reference file ../shared/{name} is absent"
+        import pytest  # the benchmarks use this module too, and do not need it
+
         (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
     return path
 
@@ -46,3 +47,34 @@ def field(n, seed=0, range_=200.0, nugget=0.05, side=1000.0):
     xy = rng.uniform(0, side, (n, 2))
     covariance = np.exp(-cdist(xy, xy) / range_) + nugget * np.eye(n)
     return points(xy, z=10 + draw(covariance, rng))
+
+
+def coordinates(frame):
+    return frame.get_coordinates().to_numpy()
+
+
+def restricted_loglik(covariance, design, values):
+    """The textbook formula, by plain inverses."""
+    inverse = np.linalg.inv(covariance)
+    normal = design.T @ inverse @ design
+    residuals = values - design @ np.linalg.solve(normal, design.T @ inverse @ values)
+    logdets = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(normal)[1]
+    freedom = len(values) - design.shape[1]
+    return -(freedom * np.log(2 * np.pi) + logdets + residuals @ inverse @ residuals) / 2
+
+
+def textbook_kriging(covariance, cross, own, design, new_design, values):
+    """Predictions and variances from the bordered system with Lagrange multipliers."""
+    terms = design.shape[1]
+    system = np.block([[covariance, design], [design.T, np.zeros((terms, terms))]])
+    right = np.vstack([cross, new_design.T])
+    solution = np.linalg.solve(system, right)
+    return values @ solution[: len(values)], own - (solution * right).sum(axis=0)
+
+
+def assert_same_map(a, b, tolerance=1e-6):
+    for name in ("prediction", "variance"):
+        first, second = np.asarray(a[name]), np.asarray(b[name])
+        np.testing.assert_allclose(
+            first, second, rtol=0, atol=tolerance * np.nanmax(np.abs(second))
+        )

@@ -16,7 +16,6 @@ from geoaccessor.inference.prepare import Request, observe, read
 from geoaccessor.inference.variogram import DEFAULT_BINS, Binning, variogram, variogram_map
 from geoaccessor.model import Model
 from geoaccessor.plugin.base import Covariance, Distance
-from geoaccessor.plugin.component import require_fixed
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.matrices import distance_matrix
 
@@ -233,7 +232,7 @@ class Accessor:
                 self._source(), Request(distance=distance, time=time, use_z=use_z)
             )
             structure = structure.learned(Observations.at(samples.sites))
-            require_fixed(structure.distance, "A distance matrix")
+            structure.require_fixed("A distance matrix", of_distances=True)
             return distance_matrix(structure, samples, other)
 
     def _source(self) -> Source:
@@ -246,7 +245,7 @@ class Accessor:
 
     def _observe(self, request: Request) -> tuple[Observed, Structure]:
         observed, structure = observe(*read(self._source(), request), request)
-        require_fixed(structure.distance, "A variogram")
+        structure.require_fixed("A variogram", of_distances=True)
         return observed, structure
 
 

@@ -5,9 +5,18 @@ from importlib import resources
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
 
 __all__ = ["simulated_estuary", "swiss_rainfall"]
+
+# The estuary from its mouth to its head, in kilometres: east, north and half its width.
+_COURSE = [
+    (1.2, 1.1, 1.1), (3.3, 1.3, 1.0), (5.4, 1.1, 0.85), (7.5, 1.3, 0.75), (9.3, 1.7, 0.6),
+    (9.4, 3.0, 0.5), (7.6, 2.95, 0.55), (5.5, 2.8, 0.6), (3.4, 3.1, 0.55), (1.6, 3.1, 0.5),
+    (1.5, 4.4, 0.42), (3.3, 4.35, 0.45), (5.2, 4.1, 0.45), (7.1, 4.15, 0.42), (8.7, 4.4, 0.3),
+    (9.8, 5.2, 0.17),
+]  # fmt: skip
 
 
 def swiss_rainfall() -> gpd.GeoDataFrame:
@@ -24,25 +33,25 @@ def swiss_rainfall() -> gpd.GeoDataFrame:
     )
 
 
-def simulated_estuary(n: int = 90, seed: int = 0) -> tuple[gpd.GeoDataFrame, gpd.GeoSeries]:
+def simulated_estuary(n: int = 50, seed: int = 0) -> tuple[gpd.GeoDataFrame, gpd.GeoSeries]:
     """An invented estuary: `n` samples of simulated `salinity`, and the polygon of its water.
 
-    A river winds down to a bay, so that reaches of very different salinity lie side by side with a
-    neck of land between them. The column `truth` is the salinity without measurement noise.
+    A river doubles back twice on its way to a bay, so that reaches of very different salinity lie
+    side by side across a neck of land. The column `truth` is the salinity without noise.
     """
-    along = np.linspace(0.0, 1.0, 400)
-    x = 13_000 * along + 950 * np.sin(9 * np.pi * along)
-    y = 3_300 * np.sin(4.5 * np.pi * along) * (1 - 0.25 * along)
+    course = scipy.interpolate.CubicSpline(np.linspace(0, 1, len(_COURSE)), _COURSE)
+    x, y, half_width = 1000 * course(np.linspace(0, 1, 600)).T
     centre = np.column_stack([x + 500_000, y + 4_200_000])
-    width = 330 + 330 * (1 - along) ** 2 + 1_500 * np.exp(-np.square(along / 0.035))
-    river = shapely.union_all(shapely.buffer(shapely.points(centre), width)).buffer(60).buffer(-60)
-    water = river.difference(shapely.Point(centre[0] - [500, 450]).buffer(420)).simplify(8)
+    half_width += 25 * np.sin(np.arange(len(x)) / 4.3) + 25 * np.sin(np.arange(len(x)) / 7.1)
+    water = shapely.union_all(shapely.buffer(shapely.points(centre), half_width))
+    island = shapely.LineString(centre[[25, 45]] - [0, 250]).buffer(190)
+    water = water.buffer(40).buffer(-40).difference(island).simplify(6)
 
     rng = np.random.default_rng(seed)
-    candidates = rng.uniform(water.bounds[:2], water.bounds[2:], (20 * n + 100, 2))
+    candidates = rng.uniform(water.bounds[:2], water.bounds[2:], (10 * n + 100, 2))
     sites = candidates[shapely.contains_xy(water, *candidates.T)][:n]
-    upstream = shapely.line_locate_point(shapely.LineString(centre), shapely.points(sites), True)
-    truth = 33 / (1 + np.exp(6.5 * (upstream - 0.5))) + 1.2 * np.sin(25 * upstream) * upstream + 1
+    upstream = (scipy.spatial.distance.cdist(sites, centre) / half_width).argmin(axis=1) / len(x)
+    truth = 1 + 33 / (1 + np.exp(7 * (upstream - 0.5))) + 1.5 * upstream * np.sin(22 * upstream)
     columns = {"salinity": truth + rng.normal(0, 0.4, len(sites)), "truth": truth}
     samples = gpd.GeoDataFrame(columns, geometry=shapely.points(sites), crs="EPSG:32610")
     return samples, gpd.GeoSeries([water], crs=samples.crs)

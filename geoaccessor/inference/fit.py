@@ -26,6 +26,7 @@ from geoaccessor.inference.verdict import judge, valid_region
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.solvers.choice import blas_threads, is_local, resolve_neighbors
+from geoaccessor.solvers.interface import jitter_note
 
 # A gain in log-likelihood over independent noise below this is within chance, at about 5%.
 _CHANCE_GAIN = 3.0
@@ -55,6 +56,8 @@ def fit(source: Source, request: Request, method: str, neighbors: Any, validity:
     require_enough(observed, asked)
     with blas_threads(entries, neighbors):
         fitted, notes = _fit_observed(observed, asked, settings)
+    if fitted.report.jitter:
+        notes.append((jitter_note(fitted.report.jitter), True))
     if not fitted.structure.proven:
         reason = judge(fitted.structure, samples.sites).reason.partition(" To go on")[0]
         notes.append((f"The model is used though it is unproven. {reason}", True))
@@ -71,21 +74,22 @@ def _fit_observed(observed: Observed, asked: Structure, settings: Settings) -> t
     if np.isnan(observed.residuals).all() or _constant_variables(observed):
         return _without_variation(plain)
     if not asked.free and not isinstance(observed.transform, BoxCox):
-        return _evaluated(plain)
+        return _evaluated(plain), []
     found = estimate_with_transform(observed, asked, settings)
     point, structure = found.optimum.point, found.structure
     report = Report(steps=found.optimum.steps, converged=found.optimum.converged)
     fitted = replace(plain, observed=found.observed, structure=structure, report=report)
     if settings.method == "wls":
-        fitted, notes = _evaluated(fitted)
+        fitted = _evaluated(fitted)
     else:
         loglik = found.observed.log_jacobian(fitted.likelihood_batches) - point.value
-        report = replace(report, loglik=loglik, std_errors=standard_errors(found.space, point))
-        fitted, notes = replace(fitted, report=report), _jitter_notes(point.jitter)
+        errors = standard_errors(found.space, point)
+        report = replace(report, loglik=loglik, jitter=point.jitter, std_errors=errors)
+        fitted = replace(fitted, report=report)
     flat, weak = _against_noise(fitted, found)
     if flat is not None:
         return flat, weak
-    notes += weak + bounds_reached(found.space, point, structure)
+    notes = weak + bounds_reached(found.space, point, structure)
     notes += [(ridge, True) for ridge in ridges(asked, structure, observed.landmarks) if not weak]
     if not report.converged:
         advice = "Fix a parameter, give ga.Estimate(start=...), or choose a simpler model."
@@ -93,15 +97,15 @@ def _fit_observed(observed: Observed, asked: Structure, settings: Settings) -> t
     return fitted, notes
 
 
-def _evaluated(fitted: Fitted) -> tuple[Fitted, Notes]:
+def _evaluated(fitted: Fitted) -> Fitted:
     """Try given values on the data. A large, proven model waits until its likelihood is needed."""
     batches, settings = fitted.likelihood_batches, fitted.settings
     if fitted.structure.proven and any(is_local(b.points, settings.neighbors) for b in batches):
-        return fitted, []
+        return fitted
     kernel = fitted.kernel
     found = Likelihood(batches, kernel, settings.neighbors, settings.restricted)(kernel)
-    report = replace(fitted.report, loglik=fitted.observed.log_jacobian(batches) - found.value)
-    return replace(fitted, report=report), _jitter_notes(found.jitter)
+    loglik = fitted.observed.log_jacobian(batches) - found.value
+    return replace(fitted, report=replace(fitted.report, loglik=loglik, jitter=found.jitter))
 
 
 def _without_variation(plain: Fitted) -> tuple[Fitted, Notes]:
@@ -124,7 +128,7 @@ def _without_variation(plain: Fitted) -> tuple[Fitted, Notes]:
         else "The trend fits the values exactly"
     )
     note = f"{what}, so no covariance can be estimated and the map is that constant or trend."
-    return _evaluated(replace(plain, structure=structure))[0], [(note, True)]
+    return _evaluated(replace(plain, structure=structure)), [(note, True)]
 
 
 def _constant_variables(observed: Observed) -> list[Any]:
@@ -158,15 +162,6 @@ def _against_noise(fitted: Fitted, found: Estimated) -> tuple[Fitted | None, Not
         "is flat at the mean or trend. The samples may be too far apart for the scale of variation."
     )
     return replace(fitted, structure=noise, report=report), [(note, True)]
-
-
-def _jitter_notes(jitter: float) -> Notes:
-    note = (
-        f"The covariance matrix was nearly singular, so a jitter of {jitter:g} times the variance "
-        "was added to its diagonal. Sites are very close, or the covariance very smooth; a nugget "
-        "avoids this."
-    )
-    return [(note, True)] if jitter else []
 
 
 def _without_idle_ranges(structure: Structure, observed: Observed) -> Structure:

@@ -82,7 +82,13 @@ def observe(samples: Samples, structure: Structure, request: Request) -> tuple[O
     structure = structure.learned(observations)
     trend = "1" if request.trend is None and request.mean is None else request.trend
     mean = _known_mean(request, len(samples.names))
-    return Observed.of(samples, structure, trend, mean, transform), structure
+    observed = Observed.of(samples, structure, trend, mean, transform)
+    if len(samples) > 1 and not np.ptp(observed.points.table, axis=0).any():
+        raise DataError(
+            f"All {len(samples)} rows are at one site, as this distance sees them, so there is no "
+            "spatial structure to find. Check the geometry."
+        )
+    return observed, structure
 
 
 def require_valid(structure: Structure, sites: Sites, validity: str) -> None:
@@ -119,11 +125,6 @@ def require_enough(observed: Observed, structure: Structure) -> None:
                 f"{name!r} has {counted(count, 'row')}, too few for a model with "
                 f"{counted(terms, 'trend term')}. Add samples, or simplify the trend."
             )
-    if not np.ptp(observed.points.table, axis=0).any():
-        raise DataError(
-            f"All {len(samples)} rows are at one site, as this distance sees them, so there is no "
-            "spatial structure to find. Check the geometry."
-        )
     if not observed.batches:
         raise DataError(
             f"No {'replicate' if samples.replicates is not None else 'variable'} has enough rows "

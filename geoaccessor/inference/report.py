@@ -26,6 +26,7 @@ class Report:
     notes: tuple[str, ...] = ()
     steps: int = 0
     converged: bool = True
+    jitter: float = 0.0
     loglik: float | None = None
 
 

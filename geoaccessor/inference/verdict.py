@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from geoaccessor._errors import GeostatError, require_count
-from geoaccessor.data.sites import Sites
+from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.inference.axes import ScalarAxis
 from geoaccessor.inference.counterexample import counterexample, designs
 from geoaccessor.plugin.base import Covariance, Distance
-from geoaccessor.plugin.component import assign, slots
+from geoaccessor.plugin.component import assign, at_starts, slots
 from geoaccessor.plugin.region import ValidRegion
 from geoaccessor.plugin.registry import as_covariance, as_distance, registry
 from geoaccessor.plugin.structure import Structure, Term
@@ -108,7 +108,6 @@ def _find_counterexample(
 ) -> str | None:
     covariance = dataclasses.replace(covariance, distance=None)
     pair = Structure(distance=distance, covariance=covariance, ndim=ndim, nugget=0.0)
-    pair = assign(pair, {slot.path: float(slot.value) for slot in slots(pair) if slot.free})
     candidates = []
     if sites is not None:
         candidates.append(("of the data", sites[:: max(len(sites) // _SITES_TO_TRY, 1)]))
@@ -120,7 +119,10 @@ def _find_counterexample(
         candidates += designs(ndim, not distance.planar and ndim == 2, pair.needs_time)
     for name, design in candidates:
         try:
-            if found := counterexample(pair, name, design):
+            learned = covariance.learn(Observations.at(design))
+            if found := counterexample(
+                at_starts(assign(pair, {("covariance",): learned})), name, design
+            ):
                 return found
         except GeostatError:  # these sites do not suit the plugin, which proves nothing
             continue
@@ -149,6 +151,7 @@ def _advice(distance: Distance, covariance: Covariance, term: Term) -> str:
         for other in default_plugins("distance")
         if other.planar == distance.planar
         and not (other.needs_time or any(slot.free for slot in slots(other)))
+        and type(other).learn is Distance.learn
         and can_be_valid(other, covariance, term.ndim)
     ]
     if distances:

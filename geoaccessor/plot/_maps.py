@@ -1,6 +1,7 @@
 """Maps of predictions, of their uncertainty, and of distances."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
@@ -19,7 +20,6 @@ from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.inference.prepare import Request, read
 from geoaccessor.plot._style import COLOURS, axes, label, pick
 from geoaccessor.plugin.base import Distance
-from geoaccessor.plugin.component import require_fixed
 
 
 def prediction(
@@ -91,7 +91,7 @@ def distance_contours(
     """
     centre = (
         shapely.get_coordinates(origin)
-        if shapely.is_geometry(origin)
+        if isinstance(origin, shapely.Geometry)
         else np.reshape(origin, (1, 2))
     )
     raster = _cells_to_cover(over, distance)
@@ -101,9 +101,9 @@ def distance_contours(
     for area in structure.footprints():
         inside &= covers(area, cells.coordinates, cells.crs)
     nearest = np.square(cells.coordinates - centre).sum(axis=1).argmin()
-    start = Sites(coordinates=centre.astype(float), crs=cells.crs, columns=cells[[nearest]].columns)
+    start = replace(cells[[nearest]], coordinates=centre.astype(float))
     plugin = plugin.learn(Observations.at(start))
-    require_fixed(plugin, "A picture of a distance")
+    structure.require_fixed("A picture of a distance", of_distances=True)
     lengths = plugin.pairwise(plugin.coordinates(start), plugin.coordinates(cells[inside]))[0]
     lengths = np.where(np.isfinite(lengths), lengths**plugin.power, np.nan)
     (x, across), (y, up) = (np.unique(v, return_inverse=True) for v in cells.coordinates.T)

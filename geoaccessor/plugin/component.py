@@ -8,7 +8,6 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from geoaccessor._errors import InvalidModelError
 from geoaccessor.plugin.parameters import Estimate, Parameter
 
 Path = tuple[str | int, ...]
@@ -110,12 +109,9 @@ def assign(node: T, values: Mapping[Path, Any]) -> T:
     return tree
 
 
-def require_fixed(node: Component, purpose: str) -> None:
-    if free := [slot.name for slot in slots(node) if slot.free]:
-        raise InvalidModelError(
-            f"{purpose} needs a number for every parameter, but {', '.join(free)} of {node!r} "
-            "would be estimated. Give the values, or take the plugin from a fitted model."
-        )
+def at_starts(node: T) -> T:
+    """A copy in which each parameter that would be estimated is fixed at its start."""
+    return assign(node, {slot.path: float(slot.value) for slot in slots(node) if slot.free})
 
 
 @cache

@@ -123,6 +123,14 @@ class Structure(Component):
     def needs_time(self) -> bool:
         return any(plugin.needs_time for plugin in self.plugins.values())
 
+    def require_fixed(self, purpose: str, of_distances: bool = False) -> None:
+        free = [n for n, slot in self.free.items() if "distance" in slot.path or not of_distances]
+        if free:
+            raise InvalidModelError(
+                f"{purpose} needs a number for {', '.join(free)}, which a fit would estimate. "
+                "Give the values, or take the plugin from a fitted model."
+            )
+
     def required_columns(self) -> tuple[Hashable, ...]:
         names = (name for plugin in self.plugins.values() for name in plugin.required_columns())
         return tuple(dict.fromkeys(names))

@@ -43,6 +43,10 @@ class Kriging:
         residuals = self._gls.residuals if self._gls else batch.values
         self._prepared = self._weigher.prepare(np.hstack([batch.design, residuals]))
 
+    @property
+    def jitter(self) -> float:
+        return self._weigher.jitter
+
     def __call__(self, targets: Points, design: Array, joint: bool = False) -> tuple[Array, Array]:
         """Means `(replicates, targets)`, and the errors' variances or their covariance matrix."""
         sums, errors = self._weigher.apply(targets, self._prepared, joint)

@@ -84,12 +84,13 @@ def sample_posterior(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed
     space, shape = chains.space, chains.coordinates.shape[:2]
     values = [space.values(point) for point in chains.coordinates.reshape(-1, len(space))]
     names = {slot.path: name for name, slot in fitted.asked.free.items()}
-    paths = [axis.slot.path for axis in space.scalars]
+    paths = [path for path in names if path not in space.confined]
     variables = {
         names[p]: (("chain", "draw"), np.reshape([v[p] for v in values], shape)) for p in paths
     }
     coords = {"chain": range(shape[0]), "draw": range(shape[1])}
-    effective = pd.Series(chains.effective, list(variables), name="ess")
+    sampled = [names[axis.slot.path] for axis in space.scalars]
+    effective = pd.Series(chains.effective, sampled, name="ess")[list(variables)]
     posterior = Posterior(fitted, xr.Dataset(variables, coords), effective)
     table = posterior.summary()
     if len(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from geoaccessor._errors import GeostatError, require_choice
+from geoaccessor._errors import GeostatError, require_choice, warn
 from geoaccessor._typing import Array
 from geoaccessor._work import Memo
 from geoaccessor.data.sites import Sites
@@ -20,6 +20,7 @@ from geoaccessor.inference.observed import Batch, Observed
 from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.located import Located, data_at
 from geoaccessor.solvers.choice import blas_threads
+from geoaccessor.solvers.interface import jitter_note
 
 KINDS = ("observation", "signal", "exact")
 # Factorisations are kept between chunks while they have fewer entries than this in all.
@@ -117,7 +118,9 @@ class Predictor:
             if len(rows := located.served_by(batch)):
                 memo = self._memo if self._can_keep else Memo()
                 build = partial(Kriging, fitted, batch, self.neighbors)
-                yield batch, rows, memo.get((fitted, batch), build)
+                yield batch, rows, (kriging := memo.get((fitted, batch), build))
+                if kriging.jitter and not fitted.report.jitter:
+                    self._memo.get("warned", partial(warn, jitter_note(kriging.jitter)))
 
     @cached_property
     def _can_keep(self) -> bool:

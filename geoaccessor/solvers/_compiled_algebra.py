@@ -24,7 +24,7 @@ class Systems(NamedTuple):
     values: Array
     first: Array  # each pair's first point, without the reserved entries
     sizes: Array  # each point's variance, by which pivots and jitter are measured
-    jitter: Array  # (groups, LANES)
+    added: Array  # (groups, members or 1, LANES): shares of that to add to the diagonal
 
 
 @compiled
@@ -163,7 +163,9 @@ def _factorise(
                     pair = np.int64(index[row + a, lane]) - RESERVED
                     if pair >= 0 and a < checked:
                         own = systems.sizes[systems.first[pair]]
-                        total[lane] += systems.jitter[group, lane] * own
+                        total[lane] += (
+                            systems.added[group, min(a, systems.added.shape[1] - 1), lane] * own
+                        )
                         least[lane] = (
                             min(least[lane], total[lane] / own) if total[lane] > 0 else 0.0
                         )

@@ -103,7 +103,7 @@ class DenseFactor:
 
 class DenseWeigher:
     def __init__(self, points: Points, kernel: Kernel, factor: DenseFactor) -> None:
-        self._points, self._kernel = points, kernel
+        self._points, self._kernel, self.jitter = points, kernel, factor.jitter
         # Multiplying by the inverse is faster than solving, and is repeated for every chunk.
         self._inverse = scipy.linalg.lapack.dtrtri(factor.upper)[0]
 

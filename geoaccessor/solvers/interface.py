@@ -17,6 +17,14 @@ SMALLEST_PIVOT = 1e-9
 JITTERS = (0.0, 1e-8, 1e-7, 1e-6)
 
 
+def jitter_note(jitter: float) -> str:
+    return (
+        f"The covariance matrix was nearly singular, so a jitter of {jitter:g} times the variance "
+        "was added to its diagonal. Sites are very close, or the covariance very smooth; a nugget "
+        "avoids this."
+    )
+
+
 class NotPositiveDefinite(InvalidModelError):
     def __init__(self, kernel: Kernel) -> None:
         structure = kernel.structure
@@ -75,6 +83,8 @@ class Factor(Protocol):
 
 class Weigher(Protocol):
     """Weights the observations to predict the signal, for a known trend."""
+
+    jitter: float
 
     def prepare(self, columns: Array) -> Array:
         """Whatever `apply` needs of some columns of data."""

@@ -2,7 +2,8 @@
 
 Deep in a gap the nearest observations all lie on one shore, and a map would show a seam where the
 shore changes. There the weights pass smoothly to those from ever thinner, even subsets of the data,
-whose nearest members surround the target.
+whose nearest members surround the target. In those subsets a neighbour also fades out as it
+becomes the last, so that the weights are continuous.
 """
 
 from functools import partial
@@ -16,15 +17,14 @@ from geoaccessor._work import slices, threaded
 from geoaccessor.solvers._compiled_tree import build
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.neighborhoods import ROWS_PER_TASK, Neighborhoods
-from geoaccessor.solvers.points import Points
+from geoaccessor.solvers.points import Pairs, Points
 from geoaccessor.solvers.search import Search
 
-# A target is in a gap when its nearest neighbour is almost as far as its last. Between these two
-# ratios it passes to a subset that is `_THINNING` times smaller.
-_GAP_BEGINS, _GAP_IS_CERTAIN = 0.7, 0.85
-_THINNING = 4
-# With fewer neighbours the ratio is often high by chance.
-_FEWEST_TO_TELL_A_GAP = 16
+# A target is in a gap when its nearest neighbour is so nearly as far as its last that samples at
+# random would give that with no more than this chance.
+_CHANCE = 1e-5
+# Over this share of the way from there to equal distances, it passes to a subset this much smaller.
+_PASSAGE, _THINNING = 0.4, 3
 
 
 class LocalWeigher:
@@ -33,6 +33,8 @@ class LocalWeigher:
     def __init__(self, points: Points, kernel: Kernel, neighbors: int, local_mean: bool) -> None:
         self._points, self._kernel = points, kernel
         self._neighbors, self._local_mean = neighbors, local_mean
+        self.jitter = 0.0  # the most that any target has needed so far
+        self._sizes = kernel.sizes(points)
         self._variables = np.unique(points.variable)
         self._entries = [np.flatnonzero(points.variable == v) for v in self._variables]
         self._searches = [Search(points[entries], kernel) for entries in self._entries]
@@ -59,10 +61,12 @@ class LocalWeigher:
         active, remaining = np.arange(len(targets)), np.ones(len(targets))
         variances, parts, level = np.zeros(len(targets)), [], 0
         while len(active):
-            found, passed_on = self._neighbours(targets[active], level)
+            found, noise, passed_on = self._neighbours(targets[active], level)
             stays = passed_on < 1
             rows, share = active[stays], (remaining * (1 - passed_on))[stays]
-            weights, variance = self._solve(targets[rows], found[stays])
+            weights, variance = self._solve(
+                targets[rows], found[stays], noise[stays] if level else None
+            )
             variances[rows] += share * variance
             parts.append((rows, found[stays], weights * share[:, None]))
             active, remaining = active[passed_on > 0], (remaining * passed_on)[passed_on > 0]
@@ -72,21 +76,41 @@ class LocalWeigher:
         shape = (len(targets), len(self._points))
         return scipy.sparse.coo_array((weights, (rows, columns)), shape), variances
 
-    def _neighbours(self, targets: Points, level: int) -> tuple[Array, Array]:
-        """The nearest of each variable in one subset, and the share to leave to the next."""
-        found, ratio, can_thin = [], np.ones(len(targets)), False
-        for entries, search in zip(self._entries, self._searches, strict=True):
+    def _neighbours(self, targets: Points, level: int) -> tuple[Array, Array, Array]:
+        """The nearest of each variable in one subset, their fading, and the share to pass on."""
+        structure = self._kernel.structure
+        found, noise, step, can_thin = [], [], np.ones(len(targets)), False
+        for variable, entries, search in zip(
+            self._variables, self._entries, self._searches, strict=True
+        ):
             count = min(self._neighbors, len(entries))
             size = max(len(entries) // _THINNING**level, count)
-            limits = np.full(len(targets), size) if level else None
-            nearest, gaps = search.nearest(targets, count, limits)
+            nearest, gaps = search.nearest(
+                targets, count, np.full(len(targets), size) if level else None
+            )
             found.append(entries[nearest])
-            ratio = np.minimum(ratio, gaps[:, 0] / np.maximum(gaps[:, -1], np.finfo(float).tiny))
-            can_thin |= size >= 2 * _THINNING * count and count >= _FEWEST_TO_TELL_A_GAP
-        step = np.clip((ratio - _GAP_BEGINS) / (_GAP_IS_CERTAIN - _GAP_BEGINS), 0, int(can_thin))
-        return np.hstack(found), step**2 * (3 - 2 * step)
+            fades = level and count > 1
+            noise.append(
+                self._fading(targets.of_variable(variable), found[-1], gaps) if fades else 0 * gaps
+            )
+            begins = (1 - _CHANCE ** (1 / max(count - 1, 1))) ** (
+                1 / (structure.ndim + structure.needs_time)
+            )
+            ratio = gaps[:, 0] / np.maximum(gaps[:, -1], np.finfo(float).tiny)
+            step = np.minimum(step, (ratio - begins) / (_PASSAGE * (1 - begins)))
+            can_thin |= count > 1 and size > (count if level else _THINNING**2 * count)
+        step = np.clip(step, 0, int(can_thin))
+        return np.hstack(found), np.hstack(noise), step**2 * (3 - 2 * step)
 
-    def _solve(self, targets: Points, found: Array) -> tuple[Array, Array]:
+    def _fading(self, targets: Points, found: Array, gaps: Array) -> Array:
+        """Make-believe noise, as shares of the variance: none at the nearest, endless at the last."""
+        nearest = self._points[found[:, 0]]
+        pairs = Pairs(nearest, targets, (slice(None), slice(None)))
+        scale = self._kernel.semivariances(pairs).clip(0) / self._sizes[found[:, 0]]
+        way = (gaps - gaps[:, :1]) / np.maximum(gaps[:, -1:] - gaps[:, :1], np.finfo(float).tiny)
+        return scale[:, None] * np.square(way**3 / np.maximum(1 - way, 1e-4))
+
+    def _solve(self, targets: Points, found: Array, noise: Array | None) -> tuple[Array, Array]:
         own = len(self._points) + np.arange(len(targets))
         members = np.column_stack([found, own]).astype(np.int32)
         weights, variances = np.empty(found.shape), np.empty(len(targets))
@@ -94,7 +118,11 @@ class LocalWeigher:
         fetch = partial(self._fetch, targets)
         for group in Neighborhoods.split(members, slice(0, len(members)), fetch):
             flags = (self._points.variable[found[group.rows]] == variables[:, None, None]) * 1.0
-            simple = group.regress(self._kernel, flags, strict=False)
+            simple = group.regress(
+                self._kernel, flags, None if noise is None else noise[group.rows]
+            )
+            if (jitter := float(simple.jitter.max())) > self.jitter:
+                self.jitter = jitter
             # What the weights of each variable lack of summing to 1 (or to 0), and its price.
             lack = (targets.variable[group.rows, None] == variables) * 1.0
             lack -= np.einsum("vrk,rk->rv", flags, simple.weights)
@@ -106,6 +134,8 @@ class LocalWeigher:
             )
             weights[group.rows] = simple.weights + np.einsum("vrk,rv->rk", simple.solved, price)
             variances[group.rows] = simple.variance + (lack * price).sum(axis=1)
+        if noise is not None:
+            variances -= (np.square(weights) * noise * self._sizes[found]).sum(axis=1)
         return weights, variances
 
     def _fetch(self, targets: Points, used: Array) -> Points:

@@ -56,12 +56,15 @@ class Neighborhoods:
             start += count
 
     def regress(
-        self, kernel: Kernel, extra: Array | None = None, strict: bool = True
+        self, kernel: Kernel, extra: Array | None = None, noise: Array | None = None
     ) -> Regression:
         """Solve each system with the least jitter that it needs, whatever the others need.
 
-        `extra` is `(columns, rows, neighbours)`. If `strict`, the variance left must be positive.
+        `extra` is `(columns, rows, neighbours)`, and comes with targets; without it the points are
+        observations, whose variance left must be positive. `noise` is `(rows, neighbours)`: further
+        shares of their variances to add to the neighbours' diagonal.
         """
+        strict = extra is None
         extra = self._to_lanes(
             np.empty((0, self._count, self.size - 1)) if extra is None else extra
         )
@@ -69,7 +72,8 @@ class Neighborhoods:
         jitter, pending = np.zeros(self._count), np.ones(self._count, dtype=bool)
         for rung in JITTERS:
             jitter[pending] = rung
-            systems = self._systems(values, sizes, jitter)
+            added = jitter[:, None] if noise is None else jitter[:, None] + noise
+            systems = self._systems(values, sizes, added)
             weights, solved, left, least = compiled.regress(systems, extra, strict)
             pending = ~(self._to_rows(least) > SMALLEST_PIVOT)
             if not pending.any():
@@ -86,7 +90,7 @@ class Neighborhoods:
         changes = np.empty((len(nearby), len(values)))
         for change, other in zip(changes, nearby, strict=True):
             np.subtract(self._values(other), values, out=change)
-        systems = self._systems(values, kernel.sizes(self.pairs.a), jitter)
+        systems = self._systems(values, kernel.sizes(self.pairs.a), jitter[:, None])
         moved, growth, information = compiled.differentiate(systems, changes)
         lower = self._to_rows(information, 2).sum(axis=-1)
         return self._to_rows(moved, 1), self._to_rows(growth, 1), lower + np.tril(lower, -1).T
@@ -98,8 +102,8 @@ class Neighborhoods:
     def _values(self, kernel: Kernel) -> Array:
         return np.concatenate([[0.0, 1.0], kernel(self.pairs)])
 
-    def _systems(self, values: Array, sizes: Array, jitter: Array) -> compiled.Systems:
-        lanes = self._to_lanes(jitter[None, :, None]).reshape(-1, LANES)
+    def _systems(self, values: Array, sizes: Array, added: Array) -> compiled.Systems:
+        lanes = self._to_lanes(added[None])[0]
         return compiled.Systems(self.size, self.index, values, self.first, np.array(sizes), lanes)
 
     def _to_lanes(self, array: Array) -> Array:

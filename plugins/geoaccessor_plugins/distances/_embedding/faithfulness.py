@@ -61,15 +61,7 @@ class Pairs(NamedTuple):
         return pd.DataFrame(table).rename_axis("distance")
 
     def plot(self, ax: Any, unit: str) -> Any:
-        if ax is None:
-            try:
-                import matplotlib.pyplot as plt
-            except ImportError as error:
-                raise ImportError(
-                    "This needs matplotlib, from the extra geoaccessor[plot]. "
-                    'In a clone of geoaccessor, run: pip install ".[plot]"'
-                ) from error
-            _, ax = plt.subplots()
+        ax = ga.plot.axes(ax)
         opacity = float(np.clip(3000 / max(len(self.true), 1), 0.1, 1.0))
         ax.scatter(self.true, self.embedded, s=4, alpha=opacity, linewidths=0, rasterized=True)
         ax.axline((0, 0), slope=1, color="black", linewidth=0.8)

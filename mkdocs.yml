@@ -1,0 +1,49 @@
+site_name: geoaccessor
+site_description: Kriging for GeoPandas and xarray, with distances that are not straight lines
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., plugins]
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            heading_level: 3
+            members_order: source
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            filters: ["!^_"]
+nav:
+  - Quick start: index.md
+  - Guides:
+      - guides/map.md
+      - guides/check.md
+      - guides/distance.md
+      - guides/estuary.md
+      - guides/networks.md
+      - guides/globe.md
+      - guides/fill.md
+      - guides/space-time.md
+      - guides/deformation.md
+      - guides/further-models.md
+      - guides/large-data.md
+      - guides/plugins.md
+  - Background:
+      - validity.md
+      - methods.md
+      - conversion.md
+      - inputs.md
+      - performance.md
+  - Reference:
+      - reference/api.md
+      - reference/plugins.md
+      - reference/files.md
+      - development.md

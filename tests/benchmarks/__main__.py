@@ -1,0 +1,32 @@
+"""Times geoaccessor and its peers in one run: python -m tests.benchmarks [job ...]"""
+
+import argparse
+import sys
+
+from tests.benchmarks import exact, large, own, variogram
+
+JOBS = {
+    "kriging": exact.kriging,
+    "reml": exact.reml,
+    "modis": large.modis,
+    "local": large.local,
+    "variogram": variogram.all_pairs,
+    "million": large.million,
+    "nested": large.nested,
+    "argo": own.argo,
+    "space-time": own.space_time,
+    "cokriging": own.cokriging,
+    "delta": own.delta,
+    "simulation": own.simulation,
+    "start": own.start,
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; by default all")
+chosen = parser.parse_args().jobs or list(JOBS)
+if unknown := set(chosen) - set(JOBS):
+    parser.error(f"there is no job {', '.join(unknown)}")
+sys.stdout.reconfigure(line_buffering=True)
+for name in chosen:
+    print(f"\n{name}: {JOBS[name].__doc__}")
+    JOBS[name]()

@@ -1,0 +1,62 @@
+"""Runs the manual's examples. `python -m tests.manual [page ...]` also redraws their pictures."""
+
+import contextlib
+import re
+import shutil
+import sys
+import tempfile
+import types
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+import geoaccessor as ga
+from geoaccessor.__main__ import main
+from geoaccessor.plugin.registry import registry
+from tests.support import ROOT
+
+DOCS = ROOT / "docs"
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+    if "```python" in page.read_text()
+]
+PAIRS = re.compile(r"(?<=<!-- pairs -->\n).*?(?=<!-- /pairs -->)", re.DOTALL)
+
+
+def run(page, folder):
+    """Run a page's examples in order, in `folder`, and save there each figure that the page shows."""
+    plt.switch_backend("agg")
+    text, module, count = page.read_text(), types.ModuleType("example"), 0
+    with contextlib.chdir(folder), contextlib.ExitStack() as stack:
+        stack.callback(registry.cache_clear)
+        sys.modules["example"] = module
+        for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+            exec(compile(block, str(page), "exec"), vars(module))
+            for number in plt.get_fignums():
+                count += 1
+                if (name := f"{page.stem}-{count}.png") in text:
+                    plt.figure(number).savefig(name, dpi=90, bbox_inches="tight")
+            plt.close("all")
+
+
+def table_of_pairs():
+    plugins = ga.plugins()
+    others = list(plugins[plugins.package != "geoaccessor"].name)
+    table = ga.valid_pairs().drop(index=others, columns=[*others, "deformation"], errors="ignore")
+    rows = [["", *table.columns], ["---"] * (table.shape[1] + 1), *table.itertuples()]
+    return "\n" + "".join(f"| {' | '.join(row)} |\n" for row in rows) + "\n"
+
+
+if __name__ == "__main__":
+    validity = DOCS / "validity.md"
+    validity.write_text(PAIRS.sub(table_of_pairs(), validity.read_text()))
+    with tempfile.TemporaryDirectory() as folder:
+        for page in PAGES:
+            if page.stem in sys.argv or len(sys.argv) == 1:
+                run(page, folder)
+        for picture in Path(folder).glob("*-[0-9].png"):
+            shutil.copy(picture, DOCS / "images")
+        if len(sys.argv) == 1:
+            main(["demo", "--output", folder])
+            shutil.copy(Path(folder) / "simulated_estuary.png", DOCS / "images" / "estuary.png")

@@ -1,0 +1,109 @@
+import os
+import re
+import subprocess
+import sys
+import types
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+import geoaccessor as ga
+from geoaccessor.plugin.registry import registry
+from tests.support import draw, points, shared
+
+pytestmark = pytest.mark.usefixtures("fresh_registry")
+
+
+@pytest.fixture
+def fresh_registry():
+    yield
+    registry.cache_clear()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Impostor(ga.Covariance):
+    name = "matern"
+
+
+def module_of(source):
+    module = types.ModuleType("notebook")
+    vars(module).update(ga=ga, Impostor=Impostor)
+    sys.modules["notebook"] = module
+    exec(source, vars(module))
+    return module
+
+
+def test_the_plugin_file_of_the_design_works_as_written(rng):
+    blocks = re.findall(r"```python\n(.*?)```", shared("design.md").read_text(), re.DOTALL)
+    module = module_of(next(block for block in blocks if "class Blocks" in block))
+    ga.register(module)
+    ga.testing.check_distance(module.Blocks)
+    ga.testing.check_covariance(module.Hyperbolic())
+    xy = rng.uniform(0, 100, (300, 2))
+    lags = np.abs(xy[:, None] - xy) @ [1, 4]
+    frame = points(xy, z=draw(1 / (1 + lags / 30), rng))
+    for neighbors in ("all", 20):
+        model = frame.geostat.fit(
+            "z", distance="blocks", covariance="hyperbolic", neighbors=neighbors
+        )
+        assert model.params["stretch"] == pytest.approx(4, rel=0.3)
+        assert model.simulate(resolution=10, seed=0).notnull().all()
+    assert not ga.check("blocks", "gaussian").valid
+
+
+@pytest.mark.parametrize(
+    ("hook", "body", "message"),
+    [
+        ("geostat_distances()", "raise RuntimeError('boom')", "raised.*boom"),
+        ("geostat_distance()", "return []", "Did you mean 'geostat_distances'"),
+        ("geostat_distances(extra)", "return []", "wrong signature"),
+        ("geostat_covariances()", "return [Impostor]", "name is taken"),
+        ("geostat_distances()", "return [Impostor]", "not a subclass of ga.Distance"),
+    ],
+)
+def test_a_faulty_plugin_warns_once_and_the_rest_stay(hook, body, message):
+    before = ga.plugins()
+    with pytest.warns(ga.GeostatWarning, match=message) as caught:
+        ga.register(module_of(f"@ga.hookimpl\ndef {hook}:\n    {body}"))
+    assert len(caught) == 1
+    after = ga.plugins()
+    assert list(after[after.error.isna()].name) == list(before.name)
+    assert after.error.notna().sum() == 1
+    assert not isinstance(ga.covariance("matern"), Impostor)
+
+
+def test_running_a_notebook_cell_again_replaces_its_plugin(recwarn):
+    cell = "class Mine(ga.Covariance):\n name = 'mine'\n tag = {}\n"
+    cell += "@ga.hookimpl\ndef geostat_covariances(): return [Mine]"
+    for tag in (1, 2):
+        ga.register(module_of(cell.format(tag)))
+    assert ga.covariance("mine").tag == 2
+    assert not recwarn
+
+
+def test_an_installed_plugin_that_fails_to_import_warns_once(tmp_path):
+    (tmp_path / "broken.py").write_text("import nothing_of_this_name")
+    (info := tmp_path / "broken-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: broken\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[geoaccessor]\nbroken = broken\n")
+    script = "import geoaccessor as ga; ga.distance('euclidean'); print(ga.plugins().error.dropna().item())"
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        env=os.environ | {"PYTHONPATH": str(tmp_path)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "nothing_of_this_name" in done.stdout
+    assert done.stderr.count("GeostatWarning") == 1
+
+
+def test_the_example_package_loads_through_its_entry_point_and_fits(rng):
+    assert ga.plugins().set_index("name").package["streets"] == "geoaccessor-example"
+    frame = points(rng.uniform(0, 100, (250, 2)))
+    truth = {"distance": ga.distance("streets", bearing=30)}
+    truth["covariance"] = ga.covariance("dagum", sill=1, range=30, shape=1)
+    frame["z"] = ga.simulate(frame, **truth, seed=1)[0].values
+    model = frame.geostat.fit("z", distance="streets", covariance="dagum")
+    assert model.params["bearing"] == pytest.approx(30, abs=5)

@@ -1,0 +1,101 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import curve_fit
+from scipy.spatial import procrustes
+from scipy.spatial.distance import cdist, pdist
+
+import geoaccessor as ga
+from tests.support import draw, points, read_points
+
+STATIONS = np.random.default_rng(0).uniform(0, 100, (40, 2))
+NEW = points(np.random.default_rng(1).uniform(10, 90, (30, 2)))
+
+
+def survey(warp, days=600, missing=0.1):
+    rng = np.random.default_rng(2)
+    values = draw(np.exp(-cdist(warp(STATIONS), warp(STATIONS)) / 80), rng, days).T.ravel()
+    rows = points(np.tile(STATIONS, (days, 1)), z=values, day=np.repeat(np.arange(days), 40))
+    return rows[(rng.random(len(rows)) >= missing) | (rows.day >= 40)]
+
+
+def learn(rows, **options):
+    distance = ga.distance("deformation", **options)
+    covariance = ga.covariance("exponential", sill=1, range=80)
+    return rows.geostat.fit(
+        "z", by="day", distance=distance, covariance=covariance, nugget=0.01
+    ).distance
+
+
+def bend(xy):
+    x, y = xy.T
+    return np.column_stack([x + 0.01 * x**2, y + 20 * np.sin(x / 35)])
+
+
+def warped(distance, frame):
+    return distance.coordinates(ga.Sites(coordinates=frame.get_coordinates().to_numpy()))
+
+
+def test_a_smooth_deformation_is_recovered_at_new_sites_up_to_a_similarity():
+    distance, new = learn(survey(bend)), NEW.get_coordinates().to_numpy()
+    assert not distance.folded
+    assert procrustes(bend(new), warped(distance, NEW))[2] < 0.1 * procrustes(bend(new), new)[2]
+
+
+@pytest.mark.parametrize("smoothing", [None, np.inf])
+def test_an_affine_deformation_is_geometric_anisotropy(smoothing):
+    anisotropic = ga.distance("anisotropic", azimuth=30, ratio=0.4)
+    distance = learn(survey(anisotropic.search_coordinates), smoothing=smoothing)
+    ratios = pdist(warped(distance, NEW)) / pdist(
+        anisotropic.search_coordinates(NEW.get_coordinates().to_numpy())
+    )
+    assert ratios.std() / ratios.mean() < 0.05
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_pinned_stations_stay_put_and_do_not_change_the_dispersions(ndim):
+    rows, found = survey(bend, days=100), []
+    for pinned in (STATIONS[[0, 1]], STATIONS[[7, 30]]):
+        distance = learn(rows, pinned=pinned, smoothing=1e-3, ndim=ndim)
+        np.testing.assert_allclose(warped(distance, points(pinned))[:, :2], pinned)
+        found.append(distance.dispersion_at(NEW.geostat.distances(distance)))
+    np.testing.assert_allclose(*found, atol=1e-9)
+
+
+def test_a_forced_fold_is_reported_and_by_default_avoided():
+    rows = survey(lambda xy: np.column_stack([3 * np.abs(xy[:, 0] - 35), xy[:, 1]]))
+    with pytest.warns(ga.GeostatWarning, match="folds over"):
+        assert learn(rows, smoothing=1e-5).folded
+    assert not learn(rows).folded
+
+
+def test_too_few_replicates_are_named():
+    rows = survey(bend, days=4)
+    with pytest.raises(ga.DataError, match="too few replicates"):
+        learn(rows)
+    with pytest.raises(ga.DataError, match="Fit with by="):
+        rows.geostat.fit("z", distance="deformation")
+
+
+@pytest.mark.filterwarnings("ignore:.*ridge")
+def test_noaa_dispersions_at_held_out_stations():
+    rows = read_points("data/noaa_tmax_1993.csv", 4326)
+    table = pd.DataFrame(rows).pivot(index="date", columns="station", values="tmax_f")
+    stations = rows.drop_duplicates("station").set_index("station").loc[table.columns]
+    held, (i, j) = np.arange(len(stations)) % 4 == 0, np.triu_indices(len(stations), 1)
+    observed, tested = 2 * (1 - table.corr().to_numpy()[i, j]), held[i] | held[j]
+
+    def curve(lag, nugget, sill, reach, shape):
+        return nugget + sill * (1 - np.exp(-((lag / reach) ** shape)))
+
+    lags = stations.geostat.distances().values[i, j] / 1e6
+    isotropic = curve(
+        lags, *curve_fit(curve, lags[~tested], observed[~tested], bounds=(0, [2, 4, 100, 2]))[0]
+    )
+    known = rows[rows.station.isin(stations.index[~held])]
+    distance = known.geostat.fit(
+        "tmax_f", by="date", distance="deformation", covariance="exponential"
+    ).distance
+    deformed = distance.dispersion_at(stations.geostat.distances(distance).values[i, j])
+    before, after = (np.sqrt(np.mean((m - observed)[tested] ** 2)) for m in (isotropic, deformed))
+    assert after <= 0.75 * before

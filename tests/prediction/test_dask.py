@@ -1,0 +1,64 @@
+import dask
+import pandas as pd
+import pytest
+import xarray as xr
+from dask.distributed import Client, LocalCluster
+
+import geoaccessor as ga
+from geoaccessor.data.grid_layout import _Job
+from tests import catalogue
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("streets", {"covariance": "dagum", "trend": "x"}), ("water", {"neighbors": 20})],
+)
+def test_two_processes_give_the_result_in_memory(client, name, options):
+    frame, distance = catalogue.case(name)
+    model = frame.geostat.fit("z", distance=distance, **options)
+    lazy = model.predict(resolution=10, chunks=25, quantiles=0.9)
+    assert lazy.prediction.chunks[0][0] == 25
+    xr.testing.assert_allclose(
+        lazy.compute(scheduler=client), model.predict(resolution=10, quantiles=0.9), rtol=1e-10
+    )
+
+
+def test_the_model_is_in_the_graph_once(samples, given):
+    graph = dict(samples.geostat.krige("z", resolution=10, chunks=10, **given).__dask_graph__())
+    assert sum(isinstance(getattr(task, "value", task), _Job) for task in graph.values()) == 1
+
+
+def test_a_lazy_target_gives_a_lazy_result_and_is_not_computed(samples, given, raster):
+    runs = pd.concat([samples.assign(run="a"), samples.assign(run="b", z=-samples.z)])
+    model, depth = runs.geostat.fit("z", trend="depth", by="run", **given), raster.rename("depth")
+
+    def forbidden(*arguments, **options):
+        raise AssertionError("computed too early")
+
+    with dask.config.set(scheduler=forbidden):
+        lazy = model.predict(depth.chunk(x=4))
+    assert lazy.prediction.chunksizes["x"] == (4, 4, 4, 3)
+    xr.testing.assert_allclose(lazy.compute(), model.predict(depth))
+
+
+def test_a_grid_too_large_for_memory_is_refused_but_works_lazily(samples, given):
+    model = samples.geostat.fit("z", **given)
+    with pytest.raises(ga.GeostatError, match="GB.*chunks="):
+        model.predict(resolution=0.0101, quantiles=[i / 100 for i in range(1, 100)])
+    corner = model.predict(resolution=0.02, chunks=500).isel(x=slice(3), y=slice(3))
+    assert corner.prediction.notnull().all()
+    with pytest.raises(ga.GeostatError, match="chunks="):
+        model.predict(chunks={"lon": 5})

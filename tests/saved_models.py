@@ -1,0 +1,90 @@
+"""A fitted model for every plugin and option.
+
+`python -m tests.saved_models` writes them as the fixtures of a new format version. Files of a
+version that has been released are never written again.
+"""
+
+import json
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import geoaccessor as ga
+from geoaccessor._storage import VERSION
+from geoaccessor_plugins import pieces
+from tests import catalogue
+from tests.support import ROOT
+
+
+def cases():
+    """Pairs of a name, and a model with targets that suit it."""
+    for name in catalogue.DISTANCES:
+        frame, distance = catalogue.case(name)
+        options = {
+            "distance": distance,
+            "covariance": "exponential",
+            "time": "t" if name == "time" else None,
+        }
+        model = frame.iloc[:-9].geostat.fit(
+            "z", **options, validity="numerical" if "raw" in name else "proven"
+        )
+        yield name.replace(" ", "-"), (model, frame.iloc[-9:])
+    frame = catalogue.case("euclidean")[0].assign(
+        day=lambda f: pd.Timestamp("2020") + pd.to_timedelta(f.t, "D")
+    )
+    frame = frame.assign(
+        positive=np.exp(frame.z), error=frame.depth / 100, other=frame.z + frame.depth / 4
+    )
+    table = ga.plugins()
+    variants = {
+        name: {"covariance": name, "time": "day" if ga.covariance(name).needs_time else None}
+        for name in table[table.kind == "covariance"].name
+    }
+    zonal = ga.covariance("wave", range=99).on("axis") * ga.covariance("cauchy", shape=1, decay=2)
+    local = ga.covariance(
+        "convolution",
+        log_range="scale(depth)",
+        log_sd="C(zone)",
+        spatial=pieces.Matern(smoothness=1),
+    )
+    variants |= {
+        "combined": {
+            "covariance": ga.covariance("spherical", range=ga.Estimate(300, (9, 900))) + zonal
+        },
+        "convolution": {"covariance": local, "error_variance": "error"},
+        "replicates": {"by": "day", "trend": ["depth"], "neighbors": 9, "method": "ml"},
+        "boxcox": {"value": "positive", "transform": "boxcox", "trend": "poly(x, 2) + C(zone)"},
+        "simple": {"value": "positive", "transform": "log", "mean": 0.0, "method": "wls"},
+        "cokriging": {"value": ["z", "other"], "covariance": "exponential"},
+    }
+    for name, options in variants.items():
+        yield name, (frame.iloc[:-9].geostat.fit(**{"value": "z"} | options), frame.iloc[-9:])
+
+
+def fingerprint(model):
+    """Numbers that depend on everything in a model: its parameters, and a prediction at its rows."""
+    table = model.cross_validate(np.arange(len(model.cross_validate())) % 2).filter(
+        regex="prediction|variance"
+    )
+    parameters = np.hstack([np.ravel(value) for value in model.params.values()])
+    return [
+        model.loglik,
+        model.aic,
+        *parameters.tolist(),
+        *table.iloc[:3].to_numpy().ravel().tolist(),
+    ]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", ga.GeostatWarning)
+    folder, expected = ROOT / "tests" / "fixtures" / f"format-{VERSION}", {}
+    folder.mkdir(parents=True)
+    for name, (model, _) in cases():
+        if name not in ("streets", "dagum"):
+            model.save(folder / f"{name}.geostat")
+            expected[name] = fingerprint(model)
+    lines = ",\n".join(
+        f"{json.dumps(name)}: {json.dumps(values)}" for name, values in expected.items()
+    )
+    (folder / "expected.json").write_text(f"{{\n{lines}\n}}\n")

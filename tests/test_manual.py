@@ -1,0 +1,100 @@
+import math
+import re
+
+import gstools
+import numpy as np
+import pytest
+from pykrige.ok import OrdinaryKriging
+
+import geoaccessor as ga
+from tests import manual
+from tests.support import assert_same_map, coordinates
+
+
+@pytest.mark.filterwarnings("error::geoaccessor.GeostatWarning")
+@pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.stem)
+def test_the_examples_run_and_draw_the_pictures_shown(page, tmp_path):
+    manual.run(page, tmp_path)
+    shown = set(re.findall(r"images/([\w-]+-\d\.png)", page.read_text()))
+    assert {picture.name for picture in tmp_path.glob("*-[0-9].png")} == shown
+
+
+def test_the_table_of_pairs_is_the_registrys():
+    assert (
+        manual.PAIRS.search((manual.DOCS / "validity.md").read_text())[0] == manual.table_of_pairs()
+    )
+
+
+def test_the_reference_lists_every_public_name_and_plugin():
+    api, plugins = (
+        (manual.DOCS / "reference" / f"{name}.md").read_text() for name in ("api", "plugins")
+    )
+    assert set(ga.__all__) - set(re.findall(r"::: geoaccessor\.(\w+)", api)) == {
+        "__version__",
+        "hookimpl",
+    }
+    assert set(re.findall(r"heading: (\w+)", plugins)) == set(
+        ga.plugins().query("package == 'geoaccessor'").name
+    )
+
+
+def converted(package, name, theirs):
+    """Our options, by evaluating the cells of the manual's tables on the other package's values."""
+    rows = re.findall(
+        r"^\| `(\w+)` \|(.*)\|$", (manual.DOCS / "conversion.md").read_text(), re.MULTILINE
+    )
+    cells = {
+        ours: rest.split("|")[["gstat", "PyKrige", "GSTools"].index(package)].strip(" `")
+        for ours, rest in rows
+    }
+
+    def value(row):
+        return eval(cells[row], vars(math) | theirs)
+
+    own = {"matern": ["smoothness"], "powered_exponential": ["shape"]}.get(name, [])
+    return {
+        "covariance": ga.covariance(
+            name, range=value(name), **{p: value(p) for p in ["sill", *own]}
+        ),
+        "distance": ga.distance("anisotropic", azimuth=value("azimuth"), ratio=value("ratio")),
+        "nugget": value("nugget"),
+    }
+
+
+@pytest.mark.parametrize("name", ["exponential", "gaussian", "spherical"])
+def test_the_conversion_from_pykrige(samples, targets, name):
+    variogram, axes = (
+        {"sill": 1.3, "range": 500, "nugget": 0.1},
+        {"anisotropy_scaling": 2.5, "anisotropy_angle": 20},
+    )
+    peer = OrdinaryKriging(*coordinates(samples).T, samples.z, name, variogram, **axes)
+    expected = dict(
+        zip(
+            ("prediction", "variance"), peer.execute("points", *coordinates(targets).T), strict=True
+        )
+    )
+    assert_same_map(
+        samples.geostat.krige("z", targets, **converted("PyKrige", name, variogram | axes)),
+        expected,
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "own"),
+    [
+        ("exponential", gstools.Exponential, {}),
+        ("gaussian", gstools.Gaussian, {}),
+        ("spherical", gstools.Spherical, {}),
+        ("matern", gstools.Matern, {"nu": 1.7}),
+        ("powered_exponential", gstools.Stable, {"alpha": 1.4}),
+    ],
+)
+def test_the_conversion_from_gstools(samples, targets, name, model, own):
+    theirs = {"var": 1.2, "len_scale": 300, "nugget": 0.1, "anis": 0.4, "angles": 0.35} | own
+    peer = gstools.krige.Ordinary(
+        model(dim=2, **theirs), coordinates(samples).T, np.array(samples.z), exact=True
+    )
+    expected = dict(zip(("prediction", "variance"), peer(coordinates(targets).T), strict=True))
+    assert_same_map(
+        samples.geostat.krige("z", targets, **converted("GSTools", name, theirs)), expected
+    )

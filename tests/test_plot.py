@@ -1,0 +1,101 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import shapely
+
+import geoaccessor as ga
+from tests import catalogue
+from tests.support import coordinates
+
+plt.switch_backend("agg")
+
+
+@pytest.fixture
+def ax():
+    figure, ax = plt.subplots()
+    yield ax
+    figure.canvas.draw()
+    plt.close("all")
+
+
+def test_the_variogram_shows_the_data_the_counts_and_the_models_curve(samples, given, ax):
+    assert samples.geostat.fit("z", **given).plot(ax=ax) is ax
+    table, (lag, curve) = samples.geostat.variogram("z"), ax.lines[0].get_data()
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], table.semivariance)
+    np.testing.assert_allclose(curve, 1.05 - np.exp(-lag / 200))
+    assert [text.get_text() for text in ax.texts] == [str(n) for n in table.pairs.values]
+    assert ax.get_xlabel() == "distance (m)"
+
+
+def test_a_zonal_models_curves_differ_by_direction(samples, ax):
+    zonal = ga.covariance("spherical", sill=2, range=20).on(ga.distance("axis", azimuth=90))
+    model = samples.geostat.fit(
+        "z", covariance=zonal + ga.covariance("spherical", sill=1, range=20), nugget=0
+    )
+    model.plot(ax=ax, azimuth=[0, 90], tolerance=3, bins=[100, 300, 600])
+    north, east = (line.get_ydata() for line in ax.lines)
+    np.testing.assert_allclose(east, 3)
+    assert (north < 2.7).all()
+
+
+def test_space_time_and_cross_variograms(ax):
+    frame = catalogue.case("euclidean")[0]
+    in_time = ga.covariance("exponential", sill=1, range=2).on("time")
+    model = frame.geostat.fit(
+        "z",
+        time="t",
+        covariance=ga.covariance("exponential", sill=1, range=200) * in_time,
+        nugget=0,
+    )
+    lag, curve = model.plot(ax=ax, time_lags=3).lines[2].get_data()
+    np.testing.assert_allclose(curve, 1 - np.exp(-lag / 200 - 1))
+    both = ga.covariance("exponential", sill=[[1, -0.5], [-0.5, 1]], range=200)
+    model = frame.iloc[:49].geostat.fit(["z", "depth"], covariance=both, nugget=0)
+    lag, curve = model.plot(value="z", other="depth").lines[0].get_data()
+    np.testing.assert_allclose(curve, -0.5 * (1 - np.exp(-lag / 200)))
+    assert ga.plot.variogram_map(frame.geostat.variogram_map("z")).get_aspect() == 1
+
+
+def test_maps_have_their_values_overlays_and_true_aspect(samples, given, ax):
+    frame = samples.rename(columns={"z": r"$\cost$"}).set_geometry(samples.translate(5e5, 6.65e6))
+    grid = frame.to_crs(4326).geostat.krige(r"$\cost$", resolution=0.001, **given)
+    ga.plot.uncertainty(grid, samples=frame, shoreline=frame.buffer(200), ax=ax)
+    mesh, dots = ax.collections
+    np.testing.assert_allclose(mesh.get_array() ** 2, grid.variance)
+    np.testing.assert_allclose(dots.get_offsets(), coordinates(frame.to_crs(4326)))
+    assert ax.get_aspect() == pytest.approx(2, rel=0.01)
+    with pytest.raises(ga.DataError, match="Select one"):
+        ga.plot.prediction(grid.expand_dims(month=[1, 2]))
+
+
+@pytest.mark.parametrize("kind", ["observed", "quantiles", "residuals"])
+def test_cross_validation(samples, given, ax, kind):
+    table = samples.geostat.fit("z", **given).cross_validate()
+    heights = ga.plot.cross_validation(table, kind, ax=ax).collections[0].get_offsets()[:, 1]
+    np.testing.assert_allclose(
+        np.sort(heights), np.sort(table.observed if kind == "observed" else table.zscore)
+    )
+
+
+@pytest.mark.parametrize("parameter", ["alpha", "range", "nugget"])
+def test_a_profile_stays_below_the_maximum(samples, ax, parameter):
+    model = samples.iloc[:50].geostat.fit("z", distance="alpha_norm", covariance="exponential")
+    heights = ga.plot.profile(model, parameter, ax=ax).lines[0].get_ydata()
+    assert model.loglik - 1 < heights.max() < model.loglik + 1e-3
+    assert parameter != "alpha" or ax.get_xticklabels()[-1].get_text() == "∞"
+
+
+def test_contours_of_city_blocks_are_diamonds(samples, ax):
+    ga.plot.distance_contours(
+        ga.distance("alpha_norm", alpha=1), (500, 500), samples, levels=[0, 300], ax=ax
+    )
+    outline = ax.collections[1].get_paths()[-1].vertices
+    np.testing.assert_allclose(np.abs(outline - 500).sum(axis=1), 300, atol=5)
+
+
+def test_pictures_of_learned_distances(ax):
+    water = catalogue.case("water")[1]
+    assert ga.plot.distance_contours(water, shapely.Point(100, 100), ax=ax).get_aspect() == 1
+    deformation = catalogue.case("deformation")[1]
+    assert deformation.plot_grid().lines
+    assert len(deformation.plot_dispersions().collections) == 2

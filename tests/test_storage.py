@@ -1,0 +1,152 @@
+import io
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import geoaccessor as ga
+from tests import saved_models
+from tests.support import ROOT
+
+FIXTURES = sorted((ROOT / "tests" / "fixtures").glob("format-*/*.geostat"))
+
+
+@pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
+def test_every_plugin_predicts_identically_in_a_new_process(tmp_path):
+    cases, expected = dict(saved_models.cases()), {}
+    used = {
+        plugin.name for m, _ in cases.values() for plugin in m._fitted.structure.plugins.values()
+    }
+    assert used == set(ga.plugins().name)
+    for name, (model, targets) in cases.items():
+        model.save(tmp_path / name)
+        expected[name] = (targets, model.predict(targets), model.summary())
+    (tmp_path / "expected").write_bytes(pickle.dumps(expected))
+    script = """
+import pathlib, pickle, geoaccessor as ga
+for name, (targets, predicted, summary) in pickle.loads(pathlib.Path("expected").read_bytes()).items():
+    model = ga.load(name)
+    assert model.predict(targets).equals(predicted), name
+    assert model.summary() == summary, name
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_released_files_open_whole(path):
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    model = ga.load(path)
+    np.testing.assert_allclose(saved_models.fingerprint(model), expected, rtol=1e-6, atol=1e-9)
+    assert "log-likelihood" in model.summary()
+
+
+def test_there_are_released_files():
+    assert len(FIXTURES) >= 20
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.date_range("2020", periods=2, tz="Europe/Paris"),
+        pd.period_range("2020-01", periods=2, freq="M"),
+        pd.Categorical(["b", "a"]),
+        pd.array([1, 2], "Int64"),
+        pd.interval_range(0, 2),
+    ],
+    ids=lambda labels: str(labels.dtype),
+)
+def test_labels_of_any_type_survive(samples, given, tmp_path, labels):
+    frame = samples.assign(run=labels[np.arange(80) % 2]).set_index(["soil", "depth"])
+    model = frame.geostat.fit("z", by="run", **given)
+    model.save(tmp_path / "model")
+    for twin in (ga.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+        pd.testing.assert_frame_equal(twin.cross_validate(), model.cross_validate())
+        pd.testing.assert_frame_equal(twin.predict(frame), model.predict(frame))
+
+
+@pytest.fixture
+def saved(samples, given, tmp_path):
+    samples.geostat.fit("z", trend="sqrt(depth)", **given).save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def rewrite(path, member, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, change(content) if name == member else content)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda b: b[: len(b) // 2],
+        lambda b: b"",
+        lambda b: b"x,y\n1,2\n",
+        lambda b: b[:1500] + bytes(50) + b[1550:],
+        lambda b: pickle.dumps({}),
+    ],
+)
+def test_a_cut_or_foreign_file(saved, damage):
+    saved.write_bytes(damage(saved.read_bytes()))
+    with pytest.raises(ga.GeostatError, match="not a geoaccessor model file, or it is cut short"):
+        ga.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (b'"version": 1', b'"version": 2', "newer.*Upgrade"),
+        (b'"exponential"', b'"secret"', "plugin 'secret', which is not installed"),
+        (b"sqrt(depth)", b"sqrt(depth) + I(open('trace', 'w'))", "calls 'open'"),
+    ],
+)
+def test_a_newer_version_a_missing_plugin_and_code_in_a_formula(
+    saved, monkeypatch, old, new, message
+):
+    monkeypatch.chdir(saved.parent)
+    rewrite(saved, "model.json", lambda content: content.replace(old, new))
+    with pytest.raises(ga.GeostatError, match=message):
+        ga.load(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_pickle_inside_the_file_is_not_run(saved):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(saved.parent / "trace"),)
+
+    np.save(buffer := io.BytesIO(), np.array([Trap()]), allow_pickle=True)
+    rewrite(saved, "arrays/0.npy", lambda content: buffer.getvalue())
+    with pytest.raises(ga.GeostatError, match="damaged"):
+        ga.load(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_failed_save_leaves_the_earlier_file_whole(saved, samples, monkeypatch):
+    @dataclass(frozen=True, kw_only=True)
+    class Unsavable(type(ga.covariance("exponential"))):
+        extra: object = print
+
+    def full_disk(descriptor):
+        raise OSError("no space left")
+
+    before = saved.read_bytes()
+    with pytest.raises(ga.GeostatError, match="cannot be saved"):
+        samples.geostat.fit("z", covariance=Unsavable()).save(saved)
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        samples.geostat.fit("z").save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]

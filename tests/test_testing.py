@@ -1,0 +1,100 @@
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+
+import geoaccessor as ga
+from geoaccessor.testing import check_covariance, check_distance
+
+TABLE = ga.plugins()
+COVARIANCES = TABLE[TABLE.kind == "covariance"].name
+DISTANCES = [
+    "euclidean",
+    "alpha_norm",
+    "anisotropic",
+    "axis",
+    "great_circle",
+    "chordal",
+    "time",
+    "streets",
+]
+
+
+@pytest.mark.parametrize("name", DISTANCES)
+def test_distances_pass(name):
+    check_distance(name)
+
+
+@pytest.mark.parametrize("name", COVARIANCES)
+def test_covariances_pass(name):
+    check_covariance(name)
+
+
+def distance(between, **claims):
+    members = {"name": "mine", "between": lambda self, a, b: between(a, b)}
+    members["validity"] = lambda self, ndim: ga.DistanceValidity(**claims)
+    return type("Mine", (ga.Distance,), members)
+
+
+def covariance(correlation, **claims):
+    members = {"name": "mine", "correlation": lambda self, t: correlation(t)}
+    members["validity"] = lambda self: ga.CovarianceValidity(**claims)
+    return type("Mine", (ga.Covariance,), members)
+
+
+def blocks(a, b):
+    return np.abs(a - b).sum(axis=-1)
+
+
+@pytest.mark.parametrize(
+    ("plugin", "message"),
+    [
+        (distance(blocks, max_power=2), "overstates"),
+        (distance(blocks, max_power=1.1), "overstates"),
+        (distance(blocks, euclidean_dim=3), "overstates"),
+        (distance(blocks, sphere_radius=1.0), "overstates"),
+        (distance(lambda a, b: np.abs(a - b).max(axis=-1), max_power=1), "overstates"),
+        (distance(lambda a, b: np.linalg.norm(a - b, axis=-1), euclidean_dim=1), "overstates"),
+        (distance(lambda a, b: blocks(a, b) + 1), "0 from itself"),
+        (distance(lambda a, b: np.maximum(a - b, 0).sum(axis=-1)), "symmetric"),
+        (distance(lambda a, b: np.abs(a - b).sum(axis=1)), "broadcast"),
+    ],
+)
+def test_a_faulty_distance_is_caught(plugin, message):
+    with pytest.raises(AssertionError, match=message):
+        check_distance(plugin)
+
+
+@pytest.mark.parametrize(
+    ("plugin", "message"),
+    [
+        (covariance(lambda t: np.exp(-(t**2)), needs_power=1), "overstates"),
+        (covariance(lambda t: np.exp(-(t**2.2)), needs_power=2), "overstates"),
+        (covariance(lambda t: np.exp(-(t**2)), max_dim=math.inf, on_sphere=True), "overstates"),
+        (covariance(lambda t: np.maximum(1 - t, 0), max_dim=2), "overstates"),
+        (covariance(lambda t: np.sinc(t), max_dim=math.inf), "overstates"),
+        (covariance(lambda t: 2 * np.exp(-t), needs_power=1), "must be 1"),
+        (covariance(lambda t: np.where(t > 0, np.exp(-t), np.nan), needs_power=1), "finite"),
+    ],
+)
+def test_a_faulty_covariance_is_caught(plugin, message):
+    with pytest.raises(AssertionError, match=message):
+        check_covariance(plugin)
+
+
+def test_a_claim_that_fails_for_some_values_of_a_parameter_is_caught():
+    @dataclass(frozen=True, kw_only=True)
+    class Powered(ga.Covariance):
+        name = "powered"
+        shape: float = ga.parameter(lower=0.5, upper=2.0, start=0.8)
+
+        def validity(self):
+            return ga.CovarianceValidity(needs_power=1.0)
+
+        def correlation(self, t):
+            return np.exp(-(t**self.shape))
+
+    check_covariance(Powered(shape=0.8))
+    with pytest.raises(AssertionError, match="overstates"):
+        check_covariance(Powered)

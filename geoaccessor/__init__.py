@@ -3,28 +3,13 @@
 The public interface is the names below, and the modules `datasets`, `plot` and `testing`.
 """
 
-from geoaccessor import datasets, plot, testing
-from geoaccessor._catalogue import plugins, valid_pairs
-from geoaccessor._compare import compare
-from geoaccessor._errors import DataError, GeostatError, GeostatWarning, InvalidModelError, warn
-from geoaccessor._simulate import simulate
+# ruff: noqa: F405
+
+import importlib as _importlib
+import typing as _typing
+
+from geoaccessor import accessors as _accessors  # noqa: F401 (registers them)
 from geoaccessor._version import __version__
-from geoaccessor._work import progress
-from geoaccessor.accessors import frame as _frame  # noqa: F401 (registers the accessor)
-from geoaccessor.accessors import raster as _raster  # noqa: F401 (registers the accessors)
-from geoaccessor.data.geometry import merge_polygons
-from geoaccessor.data.sites import Observations, Sites
-from geoaccessor.data.trend import Formula
-from geoaccessor.inference.verdict import check
-from geoaccessor.model import Model, load
-from geoaccessor.plugin.base import Covariance, Distance, Lags
-from geoaccessor.plugin.component import Component
-from geoaccessor.plugin.embeddability import Embeddability, embeddability
-from geoaccessor.plugin.parameters import Estimate, parameter
-from geoaccessor.plugin.registry import covariance, distance, hookimpl, register
-from geoaccessor.plugin.validity import CovarianceValidity, DistanceValidity, Verdict
-from geoaccessor.prediction.posterior import Posterior
-from geoaccessor.prediction.scores import scores
 
 __all__ = [
     "Component", "Covariance", "CovarianceValidity", "DataError", "Distance", "DistanceValidity",
@@ -34,3 +19,19 @@ __all__ = [
     "merge_polygons", "parameter", "plot", "plugins", "progress", "register", "scores", "simulate",
     "testing", "valid_pairs", "warn",
 ]  # fmt: skip
+
+if _typing.TYPE_CHECKING:
+    from geoaccessor import datasets, plot, testing
+    from geoaccessor._api import *  # noqa: F403
+else:
+    # Everything loads on first use, so that importing the package costs next to nothing.
+    def __getattr__(name: str) -> _typing.Any:
+        if name in ("datasets", "plot", "testing"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(_importlib.import_module(f"{__name__}._api"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __all__

@@ -50,7 +50,6 @@ class RasterAccessor(Accessor):
         return Raster.of(self._data)
 
 
-@xr.register_dataset_accessor("geostat")
 class DatasetAccessor(RasterAccessor):
     def _value(self, value: Value) -> Value:
         assert isinstance(self._data, xr.Dataset)
@@ -58,7 +57,6 @@ class DatasetAccessor(RasterAccessor):
         return rasters[0] if value is None and len(rasters) == 1 else super()._value(value)
 
 
-@xr.register_dataarray_accessor("geostat")
 class DataArrayAccessor(RasterAccessor):
     def krige(self, where: Any = None, **options: Any) -> Any:  # type: ignore[override]
         """`fit`, then `Model.predict`, with the options of both."""

@@ -82,7 +82,8 @@ def _search(
     observed: Observed, space: Space, settings: Settings, near: Structure | None
 ) -> Estimated:
     batches, start = observed.informative_batches, first_guess(space)
-    tolerance = min(1e-8 * max(sum(batch.values.size for batch in batches), 100), 1e-3)
+    # A gain in log-likelihood; that of very many rows has round-off above the usual 1e-6.
+    tolerance = np.clip(1e-13 * sum(batch.values.size for batch in batches) ** 2, 1e-6, 1e-3)
     if settings.method == "wls":
         objective = BinnedPairs(observed, space.structure)
         return Estimated(observed, space, _best(objective, space, 2, tolerance))

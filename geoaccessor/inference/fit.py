@@ -25,13 +25,14 @@ from geoaccessor.inference.space import extent
 from geoaccessor.inference.verdict import judge, valid_region
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
-from geoaccessor.solvers.choice import blas_threads, is_local, resolve_neighbors
+from geoaccessor.solvers.choice import blas_threads, resolve_neighbors
 from geoaccessor.solvers.interface import jitter_note
 
 # A gain in log-likelihood over independent noise below this is within chance, at about 5%.
 _CHANCE_GAIN = 3.0
 # With fewer rows, even real structure often gains little.
 _ROWS_TO_RULE_OUT_STRUCTURE = 30
+_ROWS_TO_TRY_AT_ONCE = 500
 
 Notes = list[tuple[str, bool]]
 
@@ -100,7 +101,7 @@ def _fit_observed(observed: Observed, asked: Structure, settings: Settings) -> t
 def _evaluated(fitted: Fitted) -> Fitted:
     """Try given values on the data. A large, proven model waits until its likelihood is needed."""
     batches, settings = fitted.likelihood_batches, fitted.settings
-    if fitted.structure.proven and any(is_local(b.points, settings.neighbors) for b in batches):
+    if fitted.structure.proven and fitted.observed.largest_batch > _ROWS_TO_TRY_AT_ONCE:
         return fitted
     kernel = fitted.kernel
     found = Likelihood(batches, kernel, settings.neighbors, settings.restricted)(kernel)

@@ -4,16 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from geoaccessor._errors import InvalidModelError
 from geoaccessor._typing import Array
+from geoaccessor._work import require_memory
 from geoaccessor.data.targets import Targets
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.observed import Batch
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.located import Located, data_at
-from geoaccessor.solvers.choice import make_solver, resolve_neighbors
+from geoaccessor.solvers.choice import blas_threads, make_solver, resolve_neighbors
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
+
+# No Gaussian draw lies this many standard deviations out.
+_IMPOSSIBLE = 8.0
 
 
 def draw_signal(
@@ -29,8 +34,15 @@ def draw_signal(
     if not kernel.sizes(distinct).any():
         return np.zeros((len(points), count))
     neighbors = resolve_neighbors(neighbors, len(distinct), len(np.unique(points.variable)))
-    factor = make_solver(distinct, kernel, neighbors).factor(kernel)
-    draws = factor.colour(rng.standard_normal((len(distinct), count)))
+    require_memory(24.0 * len(points) * count, f"Drawing {count:,} fields", "Draw fewer at a time.")
+    with blas_threads(len(distinct), neighbors):
+        factor = make_solver(distinct, kernel, neighbors).factor(kernel)
+        draws = factor.colour(rng.standard_normal((len(distinct), count)))
+    if (np.abs(draws).max(axis=1) > _IMPOSSIBLE * np.sqrt(kernel.variances(distinct))).any():
+        raise InvalidModelError(
+            f"{structure.covariance!r} is too smooth to simulate from nearest neighbours at these "
+            "sites. Use a Matérn covariance or fewer sites, or pass neighbors='all'."
+        )
     # A variogram without a sill says nothing of the level.
     return (draws - draws.mean(axis=0) if structure.intrinsic else draws)[inverse]
 

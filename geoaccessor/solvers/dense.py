@@ -11,12 +11,13 @@ import numpy as np
 import scipy
 
 from geoaccessor._typing import Array
-from geoaccessor._work import slices, threaded
+from geoaccessor._work import one_blas_thread, slices, threaded
+from geoaccessor.solvers._blas import multiply_rows
 from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, NotPositiveDefinite, Slopes
 from geoaccessor.solvers.kernel import BLOCK, Kernel
 from geoaccessor.solvers.points import Pairs, Points
 
-_ENTRIES_AT_ONCE = 12_000_000
+_TARGETS_PER_TASK = 1024
 
 
 class DenseSolver:
@@ -102,26 +103,26 @@ class DenseFactor:
 
 
 class DenseWeigher:
+    """Each thread takes its own targets all the way, so that no core waits for the plugin."""
+
     def __init__(self, points: Points, kernel: Kernel, factor: DenseFactor) -> None:
         self._points, self._kernel, self.jitter = points, kernel, factor.jitter
-        # Multiplying by the inverse is faster than solving, and is repeated for every chunk.
+        # Multiplying by the inverse is faster than solving, and is repeated for every target.
         self._inverse = scipy.linalg.lapack.dtrtri(factor.upper)[0]
 
     def prepare(self, columns: Array) -> Array:
         return scipy.linalg.blas.dtrmm(1.0, self._inverse, columns, trans_a=1)
 
     def apply(self, targets: Points, prepared: Array, joint: bool) -> tuple[Array, Array]:
-        blas, kernel = scipy.linalg.blas, self._kernel
-        sums = np.empty((len(targets), prepared.shape[1]))
+        kernel, sums = self._kernel, np.empty((len(targets), prepared.shape[1]))
         errors = kernel.matrix(targets, targets) if joint else np.array(kernel.variances(targets))
-        step = len(targets) if joint else min(_ENTRIES_AT_ONCE // len(self._points), len(targets))
-        buffer = np.empty((step, len(self._points)))
-        for rows in slices(len(targets), step):
-            cross = kernel.matrix(targets[rows], self._points, buffer[: rows.stop - rows.start])
-            white = blas.dtrmm(1.0, self._inverse, cross.T, trans_a=1, overwrite_b=1)
-            sums[rows] = blas.dgemm(1.0, white, prepared, trans_a=1)
-            if joint:
-                errors -= blas.dgemm(1.0, white, white, trans_a=1)
-            else:
-                errors[rows] -= np.einsum("ij,ij->j", white, white)
+
+        def fill(rows: slice) -> None:
+            white = kernel.matrix(targets[rows], self._points)
+            multiply_rows(white, self._inverse)
+            sums[rows] = white @ prepared
+            errors[rows] -= white @ white.T if joint else np.einsum("ij,ij->i", white, white)
+
+        with one_blas_thread:
+            threaded(fill, slices(len(targets), len(targets) if joint else _TARGETS_PER_TASK))
         return sums, errors

@@ -45,8 +45,8 @@ class Kernel:
         """The signal's covariance between two variables, at given lags for each term."""
         return self._combine(lambda term: self._of_lags(term, lags(term), a, b))
 
-    def matrix(self, a: Points, b: Points, out: Array | None = None) -> Array:
-        result = np.empty((len(a), len(b))) if out is None else out
+    def matrix(self, a: Points, b: Points) -> Array:
+        result = np.empty((len(a), len(b)))
 
         def fill(rows: slice) -> None:
             result[rows] = self(Pairs(a[rows], b))

@@ -121,8 +121,8 @@ class LocalWeigher:
             simple = group.regress(
                 self._kernel, flags, None if noise is None else noise[group.rows]
             )
-            if (jitter := float(simple.jitter.max())) > self.jitter:
-                self.jitter = jitter
+            if simple.jitter > self.jitter:
+                self.jitter = simple.jitter
             # What the weights of each variable lack of summing to 1 (or to 0), and its price.
             lack = (targets.variable[group.rows, None] == variables) * 1.0
             lack -= np.einsum("vrk,rk->rv", flags, simple.weights)

@@ -18,12 +18,12 @@ ROWS_PER_TASK = 2048
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Each row's weights, its neighbours' `C⁻¹ extra`, the variance left, and the jitter used."""
+    """Each row's weights, its neighbours' `C⁻¹ extra`, the variance left, and the most jitter used."""
 
     weights: Array
     solved: Array
     variance: Array
-    jitter: Array
+    jitter: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +56,13 @@ class Neighborhoods:
             start += count
 
     def regress(
-        self, kernel: Kernel, extra: Array | None = None, noise: Array | None = None
+        self,
+        kernel: Kernel,
+        extra: Array | None = None,
+        noise: Array | None = None,
+        least: float = 0.0,
     ) -> Regression:
-        """Solve each system with the least jitter that it needs, whatever the others need.
+        """Solve each system with the jitter that it needs, from `least` up, whatever the others need.
 
         `extra` is `(columns, rows, neighbours)`, and comes with targets; without it the points are
         observations, whose variance left must be positive. `noise` is `(rows, neighbours)`: further
@@ -70,27 +74,29 @@ class Neighborhoods:
         )
         values, sizes = self._values(kernel), kernel.sizes(self.pairs.a)
         jitter, pending = np.zeros(self._count), np.ones(self._count, dtype=bool)
-        for rung in JITTERS:
+        for rung in JITTERS[JITTERS.index(least) :]:
             jitter[pending] = rung
             added = jitter[:, None] if noise is None else jitter[:, None] + noise
             systems = self._systems(values, sizes, added)
-            weights, solved, left, least = compiled.regress(systems, extra, strict)
-            pending = ~(self._to_rows(least) > SMALLEST_PIVOT)
+            weights, solved, left, pivots = compiled.regress(systems, extra, strict)
+            pending = ~(self._to_rows(pivots) > SMALLEST_PIVOT)
             if not pending.any():
                 return Regression(
-                    self._to_rows(weights), self._to_rows(solved, 1), self._to_rows(left), jitter
+                    self._to_rows(weights), self._to_rows(solved, 1), self._to_rows(left), rung
                 )
         raise NotPositiveDefinite(kernel)
 
     def differentiate(
-        self, kernel: Kernel, nearby: Sequence[Kernel], jitter: Array
+        self, kernel: Kernel, nearby: Sequence[Kernel], jitter: float
     ) -> tuple[Array, Array, Array]:
         """Changes of the weights and of the log variance left, and the weights' information."""
         values = self._values(kernel)
         changes = np.empty((len(nearby), len(values)))
         for change, other in zip(changes, nearby, strict=True):
             np.subtract(self._values(other), values, out=change)
-        systems = self._systems(values, kernel.sizes(self.pairs.a), jitter[:, None])
+        systems = self._systems(
+            values, kernel.sizes(self.pairs.a), np.full((self._count, 1), jitter)
+        )
         moved, growth, information = compiled.differentiate(systems, changes)
         lower = self._to_rows(information, 2).sum(axis=-1)
         return self._to_rows(moved, 1), self._to_rows(growth, 1), lower + np.tril(lower, -1).T

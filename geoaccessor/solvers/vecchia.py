@@ -10,11 +10,13 @@ import scipy
 from geoaccessor._typing import Array
 from geoaccessor._work import slices, threaded
 from geoaccessor.solvers._compiled_algebra import substitute
-from geoaccessor.solvers.interface import Slopes
+from geoaccessor.solvers.interface import JITTERS, Slopes
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.neighborhoods import ROWS_PER_TASK, Neighborhoods
 from geoaccessor.solvers.points import Points
 from geoaccessor.solvers.search import Search
+
+_LARGEST_STABLE_WEIGHT = 5.0
 
 
 class VecchiaSolver:
@@ -47,26 +49,30 @@ class VecchiaSolver:
 class VecchiaFactor:
     """`W` is sparse: each row is a point less its regression on its neighbours, standardised."""
 
-    def __init__(self, solver: VecchiaSolver, kernel: Kernel) -> None:
-        self._solver, self._kernel = solver, kernel
-        self._rows, self._jitters = np.empty(solver.members.shape), np.empty(len(solver.members))
+    def __init__(self, solver: VecchiaSolver, kernel: Kernel, jitter: float = 0.0) -> None:
+        self._solver, self._kernel, self.jitter = solver, kernel, jitter
+        self._rows = np.empty(solver.members.shape)
 
-        def fill(group: Neighborhoods) -> None:
-            found = group.regress(kernel)
+        def fill(group: Neighborhoods) -> float:
+            found = group.regress(kernel, least=self.jitter)
             self._rows[group.rows, -1] = inverse_sd = found.variance**-0.5
             np.multiply(found.weights, -inverse_sd[:, None], out=self._rows[group.rows, :-1])
-            self._jitters[group.rows] = found.jitter
+            return found.jitter
 
-        threaded(fill, solver.groups)
-        self.jitter = float(self._jitters.max())
+        # Every row must allow for the jitter that any other has.
+        while (needed := max(threaded(fill, solver.groups))) > self.jitter:
+            self.jitter = needed
         self.logdet = -2.0 * float(np.log(self._rows[:, -1]).sum())
 
     def whiten(self, columns: Array) -> Array:
         return self._matrix @ columns
 
     def colour(self, columns: Array) -> Array:
-        order = np.argsort(self._solver.ranks)
-        return substitute(order, self._solver.members, self._rows, np.ascontiguousarray(columns))
+        rows, order = self._rows, np.argsort(self._solver.ranks)
+        # Very smooth covariances give weights so large that errors would grow from row to row.
+        if (np.abs(rows).max(axis=1) > _LARGEST_STABLE_WEIGHT * rows[:, -1]).any():
+            rows = VecchiaFactor(self._solver, self._kernel, JITTERS[-1])._rows
+        return substitute(order, self._solver.members, rows, np.ascontiguousarray(columns))
 
     def solve(self, columns: Array) -> Array:
         return self._matrix.T @ (self._matrix @ columns)
@@ -81,8 +87,8 @@ class VecchiaFactor:
         columns = np.hstack([residuals, np.sqrt(count) * basis])
 
         def of_group(group: Neighborhoods) -> tuple[Array, Array, Array]:
-            rows, jitters = self._rows[group.rows], self._jitters[group.rows]
-            moved, growth, of_weights = group.differentiate(self._kernel, nearby, jitters)
+            rows = self._rows[group.rows]
+            moved, growth, of_weights = group.differentiate(self._kernel, nearby, self.jitter)
             members = columns.take(self._solver.members[group.rows], axis=0)
             white = np.einsum("rk,rkc->rc", rows, members)
             pull = np.einsum("rc,rkc->rk", white * rows[:, -1:], members[:, :-1])

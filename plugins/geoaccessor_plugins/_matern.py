@@ -1,6 +1,7 @@
 """The Matérn correlation: closed forms, and a table for any other smoothness."""
 
 import math
+import threading
 from functools import lru_cache
 from typing import Any
 
@@ -10,8 +11,11 @@ import scipy
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 
-# The table is cubic in log t. Beyond its end the correlation is under 1e-30 at any smoothness.
-_FIRST, _LAST, _STEPS_PER_UNIT = -12.0, 5.5, 160
+# The table is a cubic in each of 128 cells to the octave, so the leading bits of t are its index.
+# Beyond its end the correlation is under 1e-30 at any smoothness.
+_LOWEST, _HIGHEST, _DROPPED_BITS = 2.0**-16, 2.0**8, 52 - 7
+_FIRST_CELL, _LAST_CELL = (np.array([_LOWEST, _HIGHEST]).view(np.int64) >> _DROPPED_BITS).tolist()
+_building = threading.Lock()
 
 
 def smoothness_parameter() -> Any:
@@ -30,30 +34,38 @@ def matern(smoothness: float, t: Array) -> Array:
 
 
 def _interpolated(smoothness: float, t: Array) -> Array:
-    position = np.clip(t, math.exp(_FIRST), math.exp(_LAST))
-    np.log(position, out=position)
-    position -= _FIRST
-    position *= _STEPS_PER_UNIT
-    cell = position.astype(np.intp)
-    position -= cell
-    cubic, *lower = _table(smoothness)
-    result = cubic.take(cell, mode="clip")
-    for coefficients in lower:
-        result *= position
-        result += coefficients.take(cell, mode="clip")
-    if len(tiny := np.flatnonzero(t < math.exp(_FIRST))):
+    cell = t.view(np.int64) >> _DROPPED_BITS
+    cell -= _FIRST_CELL
+    with _building:
+        table = _table(smoothness)
+    cubic, square, linear, constant = table.take(cell, axis=0, mode="clip").T
+    result = cubic * t
+    result += square
+    result *= t
+    result += linear
+    result *= t
+    result += constant
+    if len(tiny := np.flatnonzero(t < _LOWEST)):
         result[tiny] = _bessel_form(smoothness, smoothness, t[tiny], at_zero=1.0)
     return result
 
 
 @lru_cache(maxsize=16)
-def _table(smoothness: float) -> tuple[Array, ...]:
-    """Hermite coefficients of each cell, highest power first."""
-    t = np.exp(_FIRST + np.arange((_LAST - _FIRST) * _STEPS_PER_UNIT + 2) / _STEPS_PER_UNIT)
+def _table(smoothness: float) -> Array:
+    """Hermite's cubics as polynomials in t, highest power first; and a last one that is 0."""
+    t = (np.arange(_FIRST_CELL, _LAST_CELL + 1, dtype=np.int64) << _DROPPED_BITS).view(float)
     value = _bessel_form(smoothness, smoothness, t, at_zero=1.0)
-    slope = -t * _bessel_form(smoothness, smoothness - 1, t, at_zero=0.0) / _STEPS_PER_UNIT
-    rise, start, end = np.diff(value), slope[:-1], slope[1:]
-    return start + end - 2 * rise, 3 * rise - 2 * start - end, start.copy(), value[:-1].copy()
+    slope = -_bessel_form(smoothness, smoothness - 1, t, at_zero=0.0)
+    at, width, start, end = t[:-1], np.diff(t), slope[:-1], slope[1:]
+    rise = np.diff(value) / width
+    cubic, square = (start + end - 2 * rise) / width**2, (3 * rise - 2 * start - end) / width
+    table = [
+        cubic,
+        square - 3 * cubic * at,
+        start - at * (2 * square - 3 * cubic * at),
+        value[:-1] - at * (start - at * (square - cubic * at)),
+    ]
+    return np.vstack([np.column_stack(table), np.zeros(4)])
 
 
 def _bessel_form(smoothness: float, order: float, t: Array, at_zero: float) -> Array:

@@ -141,7 +141,7 @@ def geoaccessor_local(run):
     run.answers["map"] = np.reshape([grid.prediction, grid.variance], (2, -1))
     cells = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     gaps = scipy.spatial.KDTree(known[["x", "y"]]).query(cells, [1, 30])[0]
-    run.answers["outside_gaps"] = gaps[:, 0] < 0.7 * gaps[:, 1]
+    run.answers["outside_gaps"] = gaps[:, 0] < 0.57 * gaps[:, 1]
 
 
 def gstat_local(run):

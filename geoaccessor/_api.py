@@ -1,0 +1,22 @@
+"""Where the public names are defined."""
+
+# ruff: noqa: F401
+
+from geoaccessor._catalogue import plugins, valid_pairs
+from geoaccessor._compare import compare
+from geoaccessor._errors import DataError, GeostatError, GeostatWarning, InvalidModelError, warn
+from geoaccessor._simulate import simulate
+from geoaccessor._work import progress
+from geoaccessor.data.geometry import merge_polygons
+from geoaccessor.data.sites import Observations, Sites
+from geoaccessor.data.trend import Formula
+from geoaccessor.inference.verdict import check
+from geoaccessor.model import Model, load
+from geoaccessor.plugin.base import Covariance, Distance, Lags
+from geoaccessor.plugin.component import Component
+from geoaccessor.plugin.embeddability import Embeddability, embeddability
+from geoaccessor.plugin.parameters import Estimate, parameter
+from geoaccessor.plugin.registry import covariance, distance, hookimpl, register
+from geoaccessor.plugin.validity import CovarianceValidity, DistanceValidity, Verdict
+from geoaccessor.prediction.posterior import Posterior
+from geoaccessor.prediction.scores import scores

@@ -128,7 +128,7 @@ def _take_apart_time(value: Any) -> tuple[Any, ...]:
 def _refuse(value: Any) -> tuple[Any, ...]:
     raise GeostatError(
         f"The model holds a {type(value).__name__}, which cannot be saved. Labels and a plugin's "
-        "fields must be numbers, text, dates, arrays, geometries, tables, or lists and dicts of those."
+        "fields must be numbers, text, dates, arrays, geometries, tables, or lists of those."
     )
 
 
@@ -162,7 +162,8 @@ def _frame(columns: list[pd.Series], index: pd.Index, names: pd.Index, active: A
 def _cftime(calendar: str, *parts: int) -> Any:
     import cftime
 
-    return cftime.datetime(*parts, calendar=calendar)
+    make: Any = cftime.datetime
+    return make(*parts, calendar=calendar)
 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {

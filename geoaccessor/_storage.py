@@ -73,8 +73,8 @@ def load(path: str | os.PathLike[str]) -> Fitted:
             raise
         except Exception as error:  # damage shows as any of a dozen kinds
             raise GeostatError(
-                f"{path} is not a geoaccessor model file, or it is cut short or damaged ({error!r})."
-                " Copy it again, or save the model anew."
+                f"{path} is not a geoaccessor model file, or it is cut short or damaged "
+                f"({error!r}). Copy it again, or save the model anew."
             ) from error
 
 

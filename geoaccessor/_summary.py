@@ -179,7 +179,8 @@ def _practical_range(term: Term, fitted: Fitted) -> str:
     reach = lag_at(_PRACTICAL_CORRELATION, term, landmarks, "distance") ** (1 / term.distance.power)
     text = f"{reach:.4g} {_length_unit(term, fitted)}".strip()
     if term.covariance.needs_time:
-        text += f" and {lag_at(_PRACTICAL_CORRELATION, term, landmarks, 'time'):.4g} {_time_unit(fitted)}"
+        duration = lag_at(_PRACTICAL_CORRELATION, term, landmarks, "time")
+        text += f" and {duration:.4g} {_time_unit(fitted)}"
     return text
 
 

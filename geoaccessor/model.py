@@ -102,6 +102,7 @@ class Model:
         quantiles: float | Sequence[float] | None = None,
         block: bool = False,
         neighbors: int | str | None = None,
+        local_mean: bool = True,
         chunks: Any = None,
         progress: bool | None = None,
     ) -> Any:
@@ -132,6 +133,9 @@ class Model:
             Whether a cell gets its average, and not the value at its centre.
         neighbors
             Krige from this many nearest samples, or from `"all"`. By default, as the fit did.
+        local_mean
+            With neighbours, whether each neighbourhood estimates its own constant. If not, the
+            global trend is trusted as it is, which is better only if the model is right.
         chunks
             Chunk sizes as Dask takes them, for a lazy result. A Dask-backed `where` implies it.
         progress
@@ -155,7 +159,14 @@ class Model:
             chunks=chunks,
         )
         with bars(progress):
-            return mapping.predict([self._fitted], place, kind, quantiles, neighbors)
+            return mapping.predict(
+                [self._fitted],
+                place,
+                kind=kind,
+                quantiles=quantiles,
+                neighbors=neighbors,
+                local_mean=local_mean,
+            )
 
     def simulate(
         self,

@@ -1,4 +1,4 @@
-"""Checks for plugin authors: the contract, and a hunt for a counter-example to the declared validity.
+"""Checks for plugin authors: the contract, and a hunt for counter-examples to their claims.
 
 Both checks raise `AssertionError`, so each makes a one-line test.
 """

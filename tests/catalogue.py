@@ -1,4 +1,4 @@
-"""A working instance of every distance, with sites that suit it: a lattice of 49, then 40 at random."""
+"""Every distance, with sites that suit it: a lattice of 49, then 40 at random."""
 
 from functools import cache
 

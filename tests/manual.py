@@ -25,7 +25,7 @@ PAIRS = re.compile(r"(?<=<!-- pairs -->\n).*?(?=<!-- /pairs -->)", re.DOTALL)
 
 
 def run(page, folder):
-    """Run a page's examples in order, in `folder`, and save there each figure that the page shows."""
+    """Run a page's examples in order, in `folder`, and save there each figure that it shows."""
     plt.switch_backend("agg")
     text, module, count = page.read_text(), types.ModuleType("example"), 0
     with contextlib.chdir(folder), contextlib.ExitStack() as stack:

@@ -63,7 +63,7 @@ def cases():
 
 
 def fingerprint(model):
-    """Numbers that depend on everything in a model: its parameters, and a prediction at its rows."""
+    """Numbers that depend on everything in a model: its parameters and some predictions."""
     table = model.cross_validate(np.arange(len(model.cross_validate())) % 2).filter(
         regex="prediction|variance"
     )

@@ -31,7 +31,8 @@ def test_every_plugin_predicts_identically_in_a_new_process(tmp_path):
     (tmp_path / "expected").write_bytes(pickle.dumps(expected))
     script = """
 import pathlib, pickle, geoaccessor as ga
-for name, (targets, predicted, summary) in pickle.loads(pathlib.Path("expected").read_bytes()).items():
+expected = pickle.loads(pathlib.Path("expected").read_bytes())
+for name, (targets, predicted, summary) in expected.items():
     model = ga.load(name)
     assert model.predict(targets).equals(predicted), name
     assert model.summary() == summary, name

@@ -34,10 +34,10 @@ class RasterAccessor(Accessor):
         model = self.fit(value, **for_fit)
         known = {name: raster.variable(name) for name in names}
         gaps = xr.Variable.concat([v.isnull() for v in known.values()], "_values").any("_values")
-        kind, neighbors = for_predict.pop("kind", "observation"), for_predict.pop("neighbors", None)
+        of_kriging = mapping.take_kriging_options(for_predict)
         with bars(for_predict.pop("progress", None)):
             where = Where(targets=raster.data, only=gaps, **for_predict)
-            found = mapping.predict([model._fitted], where, kind, None, neighbors)
+            found = mapping.predict([model._fitted], where, **of_kriging)
         filled = raster.data.copy()
         for name, variable in known.items():
             prediction = found["prediction" if len(names) == 1 else f"{name}_prediction"]

@@ -102,7 +102,7 @@ def longitude_span(longitudes: Array, turn: float = 360.0) -> tuple[float, float
 
 def axis_attributes(crs: pyproj.CRS | None) -> dict[str, dict[str, str]]:
     """CF attributes by axis letter. EPSG:4326 lists latitude first, so position will not do."""
-    described = {} if crs is None else {axis.get("axis"): axis for axis in crs.cs_to_cf()}
+    described = {} if crs is None else {str(axis.get("axis")): axis for axis in crs.cs_to_cf()}
     if not {"X", "Y"} <= set(described):
         return {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
     return described

@@ -83,10 +83,10 @@ def merge_polygons(polygons: Any, name: str = "polygons") -> gpd.GeoSeries:
 
 
 def covers(area: gpd.GeoSeries, coordinates: Array, crs: pyproj.CRS | None) -> Array:
-    """Which points lie in a merged area. The points are converted, so its edges keep their shape."""
+    """Which points lie in a merged area. They are converted, so its edges keep their shape."""
     shape, own_crs = area.iloc[0], area.crs or crs
     if crs is not None:
-        coordinates = transform_coordinates(coordinates, crs, own_crs)
+        coordinates = transform_coordinates(coordinates, crs, area.crs or crs)
     x, y = coordinates[:, 0], coordinates[:, 1]
     if own_crs is not None and own_crs.is_geographic:
         x = wrap_longitudes(x, (shape.bounds[0] + shape.bounds[2]) / 2, full_turn(own_crs))

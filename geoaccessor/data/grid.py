@@ -62,7 +62,7 @@ def with_mask(box: Box, mask: Box, crs: pyproj.CRS | None) -> Box:
 
 
 def new_grid(around: Box, crs: pyproj.CRS | None, resolution: Any, bounds: Any) -> Raster:
-    """Cells from the top left of `bounds`, or else on multiples of the resolution `around` a box."""
+    """Cells from the top left of `bounds`, or on multiples of the resolution `around` a box."""
     west, south, east, north = around if bounds is None else _checked_bounds(bounds, crs)
     if resolution is None:
         resolution = _round_step(max(east - west, north - south) / DEFAULT_CELLS_ACROSS)

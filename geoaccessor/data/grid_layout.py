@@ -72,7 +72,7 @@ class GridLayout:
         require_memory(
             8.0 * cells * math.prod(leading),
             f"A result of {cells:,} cells",
-            "Coarsen the resolution (it is in the unit of the CRS), or pass chunks= for a lazy one.",
+            "Coarsen the resolution (in the unit of the CRS), or pass chunks= for a lazy one.",
         )
         return job(*(variable.set_dims(self.sizes).values for variable in self.inputs.values()))
 

@@ -41,7 +41,8 @@ class Layer:
             return cls(values, raster.x.values, raster.y.values, raster.crs)
         if len(sizes) != 2:
             raise DataError(f"{name!r} is not on a grid of two dimensions. Give a raster.")
-        return cls(values, *(v.set_dims(sizes).values for v in (raster.x, raster.y)), raster.crs)
+        x, y = (axis.set_dims(sizes).values for axis in (raster.x, raster.y))
+        return cls(values, x, y, raster.crs)
 
     def at(self, coordinates: Array, crs: pyproj.CRS | None) -> Array:
         if crs is not None and self.crs is not None:

@@ -127,7 +127,8 @@ def read_covariates(table: pd.DataFrame, names: Iterable[Hashable], where: str) 
 
 def read_samples(table: Table, selection: Selection) -> Samples:
     """Check the rows and drop the incomplete ones, with one warning."""
-    frame, missing = table.columns, {"the geometry": np.isnan(table.coordinates).any(axis=1)}
+    frame = table.columns
+    missing: dict[str, Any] = {"the geometry": np.isnan(table.coordinates).any(axis=1)}
     if len(set(selection.values)) < len(selection.values):
         raise GeostatError(f"A value is named twice in {list(selection.values)}. Name each once.")
     values = _numbers(frame, selection.values)

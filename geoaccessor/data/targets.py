@@ -88,7 +88,7 @@ class Reader:
         return [name for name in self.samples.sites.columns if name not in self.layers]
 
     def shows(self, coordinates: Array) -> Array:
-        shown = np.isfinite(coordinates).all(axis=1)
+        shown = np.isfinite(coordinates.sum(axis=1))
         for area in self.areas:
             shown[shown] = covers(area, coordinates[shown], self.crs)
         if self.mask is not None:

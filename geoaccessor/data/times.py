@@ -99,8 +99,9 @@ def _days_in_calendar(days: Array, calendar: str) -> Array:
     known, result = ~np.isnan(days), np.full(len(days), np.nan)
     distinct, inverse = np.unique(days[known], return_inverse=True)
     try:
+        make: Any = cftime.datetime
         dates = [
-            cftime.datetime(*date.timetuple()[:6], calendar=calendar)
+            make(*date.timetuple()[:6], calendar=calendar)
             for date in time_labels(distinct, DATES).tolist()
         ]
     except ValueError as error:

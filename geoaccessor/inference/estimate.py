@@ -66,7 +66,7 @@ def estimate(
 def estimate_with_transform(
     observed: Observed, structure: Structure, settings: Settings
 ) -> Estimated:
-    """Alternate between the covariance and a Box-Cox exponent, which hardly depend on each other."""
+    """Alternate between the covariance and a Box-Cox exponent, which hardly interact."""
     found = estimate(observed, structure, settings)
     for _ in range(12 if isinstance(observed.transform, BoxCox) else 0):
         before: Any = found.observed.transform
@@ -125,7 +125,7 @@ def _best(objective: Objective, space: Space, runs_per_range: int, tolerance: fl
 
 
 def _off_the_bounds(found: Array, neutral: Array, space: Space) -> Array:
-    """A small pilot may lose a term or run up a ridge, where the full fit would have no gradient."""
+    """A small pilot may lose a term or run up a ridge, where the full fit has no gradient."""
     logarithmic = [axis.slot.declared.scale == "log" for axis in space.scalars]
     reach = np.where(np.pad(logarithmic, (0, len(space) - len(logarithmic))), 4.0, np.inf)
     return np.clip(found, neutral - reach, neutral + reach)

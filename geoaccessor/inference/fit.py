@@ -114,8 +114,8 @@ def _without_variation(plain: Fitted) -> tuple[Fitted, Notes]:
     asked, observed = plain.asked, plain.observed
     if observed.variables > 1:
         raise DataError(
-            f"{_constant_variables(observed)[0]!r} is constant, or its trend fits it exactly, so it "
-            "cannot be cokriged. Leave it out of the list."
+            f"{_constant_variables(observed)[0]!r} is constant, or its trend fits it exactly, so "
+            "it cannot be cokriged. Leave it out of the list."
         )
     tiny = (1e-15 * (np.nanmax(np.abs(observed.values)) or 1.0)) ** 2
     values = {
@@ -167,7 +167,7 @@ def _against_noise(fitted: Fitted, found: Estimated) -> tuple[Fitted | None, Not
 
 def _without_idle_ranges(structure: Structure, observed: Observed) -> Structure:
     """Where all distances are 0 or infinite, nothing but the sill has any effect."""
-    held = {}
+    held: dict[Any, float] = {}
     for term in (term for term in structure.terms if not extent(term, observed.landmarks)):
         own = [s for s in structure.free.values() if s.path[: len(term.path)] == term.path]
         held |= {

@@ -130,8 +130,9 @@ class Observed:
     @cached_property
     def batches(self) -> tuple[Batch, ...]:
         """Replicates too small to tell their own trend coefficients are in none."""
-        codes, groups = self.samples.replicates, {}
-        splits = [] if codes is None else np.flatnonzero(np.diff(codes[self.order])) + 1
+        codes = self.samples.replicates
+        groups: dict[tuple[int, bytes], list[Array]] = {}
+        splits: Any = [] if codes is None else np.flatnonzero(np.diff(codes[self.order])) + 1
         table = self._identity if len(splits) else np.empty((len(self.samples), 0))
         for rows in np.split(self.order, splits):
             groups.setdefault((len(rows), table[rows].tobytes()), []).append(rows)

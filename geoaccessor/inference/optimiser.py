@@ -82,7 +82,7 @@ def point_at(
 
 
 def minimise(objective: Objective, space: Space, start: Array, tolerance: float) -> Optimum | None:
-    """Take trust-region steps until less than `tolerance` is left to gain; None if `start` fails."""
+    """Take trust-region steps until under `tolerance` is left to gain; None if `start` fails."""
     if (point := point_at(objective, space, start)) is None:
         return None
     radius, secants = 1.0, deque[tuple[Array, Array]](maxlen=max(len(space), 1))

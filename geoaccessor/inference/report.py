@@ -107,9 +107,9 @@ def ridges(asked: Structure, fitted: Structure, landmarks: Points) -> list[str]:
         covariances = term.unit_covariance.between(lags)
         if apart is None and covariances.min() > _RIDGE_CORRELATION * covariances.max():
             found.append(
-                f"{names[term.amplitude.path]} and {ranges[0]} lie on a ridge of the likelihood: the "
-                "variogram does not level off within the data, so they can grow together and are "
-                "not identified one by one. Predictions are sound. A trend may describe this better."
+                f"{names[term.amplitude.path]} and {ranges[0]} lie on a ridge of the likelihood: "
+                "the variogram does not level off within the data, so they can grow together and "
+                "are not identified one by one. Predictions are sound; a trend may fit better."
             )
     return found
 

@@ -31,7 +31,7 @@ def tiles_within(
 ) -> list[tuple[slice, slice]]:
     """Tiles that hold each pair of a group once. Rows come sorted by group, then by time."""
     tiles = []
-    starts = np.flatnonzero(np.diff(groups, prepend=-1))
+    starts = np.flatnonzero(np.diff(groups, prepend=-1)).tolist()
     for start, stop in zip(starts, [*starts[1:], len(groups)], strict=False):
         runs = [slice(start + run.start, start + run.stop) for run in slices(stop - start, _TILE)]
         for index, first in enumerate(runs):
@@ -83,7 +83,7 @@ def _add_by_numpy(
     cell = layers[i, j] * (len(edges) - 1) + np.searchsorted(edges[1:], lags[i, j])
     gaps = np.sqrt(np.abs(ua[i] - ub[j])) if roots else (ua[i] - ub[j]) * (va[i] - vb[j])
     for index, weights in enumerate((None, lags[i, j], gaps)):
-        totals[..., index].flat += np.bincount(cell, weights, totals[..., 0].size)
+        totals[..., index] += np.bincount(cell, weights, totals.size // 3).reshape(totals.shape[:2])
 
 
 def _add_by_loop(

@@ -69,7 +69,7 @@ def cross_validation(
 def profile(
     model: "Model", parameter: str, values: Sequence[float] | None = None, *, ax: Any = None
 ) -> Any:
-    """Draw `Model.profile`. Values whose likelihood lies above the dashed line are plausible at 95%."""
+    """Draw `Model.profile`. Values above the dashed line are plausible at 95%."""
     curve, slot = model.profile(parameter, values), model._fitted.structure.parameters[parameter]
     ax, scale = axes(ax), slot.declared.scale
     places, best = curve[parameter].values, slot.value

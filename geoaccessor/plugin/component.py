@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -37,7 +36,7 @@ class Component:
 
     def __post_init__(self) -> None:
         """Check the parameters. An override must call this."""
-        for key, declared in _declarations(type(self)).items():
+        for key, declared in _declarations(self).items():
             value, name = getattr(self, key), f"{key} of {self.name or type(self).__name__}"
             if isinstance(value, Mapping):
                 value = {k: declared.checked(v, f"{k} in {name}") for k, v in value.items()}
@@ -78,7 +77,7 @@ def slots(node: Any, path: Path = ()) -> Iterator[Slot]:
         for index, item in enumerate(node):
             yield from slots(item, (*path, index))
     elif isinstance(node, Component):
-        declarations = _declarations(type(node))
+        declarations = _declarations(node)
         for field in dataclasses.fields(node):
             value, here = getattr(node, field.name), (*path, field.name)
             if field.name not in declarations:
@@ -114,13 +113,9 @@ def at_starts(node: T) -> T:
     return assign(node, {slot.path: float(slot.value) for slot in slots(node) if slot.free})
 
 
-@cache
-def _declarations(cls: type) -> dict[str, Parameter]:
-    return {
-        f.name: f.metadata["parameter"]
-        for f in dataclasses.fields(cls)
-        if "parameter" in f.metadata
-    }
+def _declarations(node: Any) -> dict[str, Parameter]:
+    fields = node.__dataclass_fields__
+    return {k: f.metadata["parameter"] for k, f in fields.items() if "parameter" in f.metadata}
 
 
 def _is_default(value: Any, default: Any) -> bool:

@@ -148,7 +148,7 @@ class Structure(Component):
 
     def with_one_sill_per_product(self) -> Self:
         """Only the product of sills shows in the data, so all factors but one are held at 1."""
-        held = {}
+        held: dict[Path, float] = {}
         for factors in self._factors():
             if any(term.intrinsic for terms in factors for term in terms):
                 raise InvalidModelError(

@@ -23,18 +23,17 @@ class Kriging:
     back. Whatever of the trend the weights do not reproduce adds its coefficients' uncertainty.
     """
 
-    def __init__(self, fitted: Fitted, batch: Batch, neighbors: int | None) -> None:
+    def __init__(
+        self, fitted: Fitted, batch: Batch, neighbors: int | None, local_mean: bool = True
+    ) -> None:
         self._kernel, observed = fitted.kernel, fitted.observed
         self._weigher: Weigher
         self._gls: Gls | None
         if neighbors is not None and is_local(batch.points, neighbors):
-            self._weigher = local_weigher(
-                batch.points, self._kernel, neighbors, observed.has_constant
-            )
-            # Local weights reproduce a constant by themselves, so it needs no global estimate.
-            self._gls = (
-                fitted.gls(batch) if observed.design.shape[1] > observed.has_constant else None
-            )
+            local_mean = local_mean and observed.has_constant
+            self._weigher = local_weigher(batch.points, self._kernel, neighbors, local_mean)
+            # Weights that reproduce a constant by themselves need no global estimate of it.
+            self._gls = fitted.gls(batch) if observed.design.shape[1] > local_mean else None
         else:
             factor = DenseSolver(batch.points).factor(self._kernel)
             self._weigher = DenseWeigher(batch.points, self._kernel, factor)

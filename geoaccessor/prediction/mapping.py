@@ -21,7 +21,13 @@ from geoaccessor.solvers.choice import resolve_neighbors
 
 
 def predict(
-    fits: Sequence[Fitted], where: Where, kind: str, quantiles: Any, neighbors: Any
+    fits: Sequence[Fitted],
+    where: Where,
+    *,
+    kind: str = "observation",
+    quantiles: Any = None,
+    neighbors: Any = None,
+    local_mean: bool = True,
 ) -> gpd.GeoDataFrame | xr.Dataset:
     fitted = fits[0]
     predictor = Predictor(
@@ -29,6 +35,7 @@ def predict(
         neighbors=_neighbors(fitted, neighbors),
         kind=kind,
         quantiles=checked_levels(quantiles),
+        local_mean=local_mean,
     )
     attrs = _provenance(fitted, kind) | ({"posterior_draws": len(fits)} if len(fits) > 1 else {})
     outputs = Outputs(predictor.variables(), attrs)
@@ -37,6 +44,12 @@ def predict(
     if isinstance(layout, FrameLayout):
         return layout.to_table(values, outputs)
     return layout.to_dataset(values, outputs)
+
+
+def take_kriging_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Take out of `Model.predict`'s options those that do not say where to predict."""
+    names = ("kind", "quantiles", "neighbors", "local_mean")
+    return {name: options.pop(name) for name in names if name in options}
 
 
 def simulate(

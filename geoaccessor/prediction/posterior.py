@@ -53,15 +53,7 @@ class Posterior:
         )
 
     def predict(
-        self,
-        where: Any = None,
-        *,
-        draws: int = 100,
-        kind: str = "observation",
-        quantiles: Any = None,
-        neighbors: int | str | None = None,
-        progress: bool | None = None,
-        **grid: Any,
+        self, where: Any = None, *, draws: int = 100, progress: bool | None = None, **options: Any
     ) -> Any:
         """Mix the kriging distributions of evenly spaced `draws`; otherwise as `Model.predict`."""
         pooled = {name: values.values.ravel() for name, values in self._draws.items()}
@@ -70,8 +62,9 @@ class Posterior:
         fitted, slots = self._fitted, self._fitted.structure.parameters
         values = [{slots[str(n)].path: float(v[pick]) for n, v in pooled.items()} for pick in picks]
         fits = [replace(fitted, structure=assign(fitted.structure, drawn)) for drawn in values]
+        of_kriging = mapping.take_kriging_options(options)
         with bars(progress):
-            return mapping.predict(fits, Where(targets=where, **grid), kind, quantiles, neighbors)
+            return mapping.predict(fits, Where(targets=where, **options), **of_kriging)
 
     def __repr__(self) -> str:
         sizes = self._draws.sizes

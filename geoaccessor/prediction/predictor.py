@@ -35,6 +35,7 @@ class Predictor:
     neighbors: int | None
     kind: str = "observation"
     quantiles: tuple[float, ...] = ()
+    local_mean: bool = True
     _memo: Memo = field(default_factory=Memo, init=False)
 
     def __post_init__(self) -> None:
@@ -117,7 +118,7 @@ class Predictor:
         for batch in self.observed.batches:
             if len(rows := located.served_by(batch)):
                 memo = self._memo if self._can_keep else Memo()
-                build = partial(Kriging, fitted, batch, self.neighbors)
+                build = partial(Kriging, fitted, batch, self.neighbors, self.local_mean)
                 yield batch, rows, (kriging := memo.get((fitted, batch), build))
                 if kriging.jitter and not fitted.report.jitter:
                     self._memo.get("warned", partial(warn, jitter_note(kriging.jitter)))

@@ -83,7 +83,7 @@ def _hash(key: int, shift: np.uint64) -> int:
 def regress(systems: Systems, extra: Array, strict: bool) -> tuple[Array, Array, Array, Array]:
     """Regress each point on its neighbours, whose matrix is `C`.
 
-    `extra` holds more right-hand sides, `(columns, groups, neighbours, LANES)`. Returns the weights,
+    `extra` holds right-hand sides, `(columns, groups, neighbours, LANES)`. Returns the weights,
     `C⁻¹ extra`, the variance left over, and the least relative pivot: if `strict`, the point's too.
     """
     index, size = systems.entries, systems.size

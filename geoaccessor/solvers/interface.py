@@ -78,7 +78,7 @@ class Factor(Protocol):
         """Entries of `V⁻¹`."""
 
     def slopes(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Slopes:
-        """The columns are `residuals`, and as many times `basis`: the trend's, with `B'V⁻¹B = I`."""
+        """The columns are `residuals`, and for each the trend's `basis`, with `B'V⁻¹B = I`."""
 
 
 class Weigher(Protocol):

@@ -96,8 +96,8 @@ class Kernel:
         lags, apart = pairs.lags(term)
         if apart is not None and term.intrinsic:
             raise InvalidModelError(
-                f"The {term.covariance.name} variogram has no sill, so it cannot relate places that "
-                "are not connected. Choose a covariance with a sill, such as 'exponential'."
+                f"The {term.covariance.name} variogram has no sill, so it cannot relate places "
+                "that are not connected. Choose a covariance with a sill, such as 'exponential'."
             )
         several = not isinstance(term.size, float)
         variables = pairs.spread(pairs.a.variable, pairs.b.variable) if several else (0, 0)

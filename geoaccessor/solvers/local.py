@@ -103,7 +103,7 @@ class LocalWeigher:
         return np.hstack(found), np.hstack(noise), step**2 * (3 - 2 * step)
 
     def _fading(self, targets: Points, found: Array, gaps: Array) -> Array:
-        """Make-believe noise, as shares of the variance: none at the nearest, endless at the last."""
+        """Make-believe noise, in shares of variance: none at the nearest, endless at the last."""
         nearest = self._points[found[:, 0]]
         pairs = Pairs(nearest, targets, (slice(None), slice(None)))
         scale = self._kernel.semivariances(pairs).clip(0) / self._sizes[found[:, 0]]
@@ -153,7 +153,8 @@ class LocalWeigher:
         contrasts = np.hstack([np.zeros((len(targets), len(used))), np.eye(len(targets))])
         np.subtract.at(contrasts, (weights.row, columns), weights.data)
         everything = self._points[used].followed_by(targets)
-        return sum(
-            contrasts[:, rows] @ (self._kernel.matrix(everything[rows], everything) @ contrasts.T)
-            for rows in slices(len(everything), 1024)
-        )
+        covariance = np.zeros((len(targets), len(targets)))
+        for rows in slices(len(everything), 1024):
+            block = self._kernel.matrix(everything[rows], everything)
+            covariance += contrasts[:, rows] @ (block @ contrasts.T)
+        return covariance

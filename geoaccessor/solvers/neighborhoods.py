@@ -18,7 +18,7 @@ ROWS_PER_TASK = 2048
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Each row's weights, its neighbours' `C⁻¹ extra`, the variance left, and the most jitter used."""
+    """Each row's weights, `C⁻¹ extra` and the variance left; and the most jitter used."""
 
     weights: Array
     solved: Array
@@ -62,7 +62,7 @@ class Neighborhoods:
         noise: Array | None = None,
         least: float = 0.0,
     ) -> Regression:
-        """Solve each system with the jitter that it needs, from `least` up, whatever the others need.
+        """Solve each system with the jitter that it needs, from `least` up.
 
         `extra` is `(columns, rows, neighbours)`, and comes with targets; without it the points are
         observations, whose variance left must be positive. `noise` is `(rows, neighbours)`: further

@@ -88,7 +88,7 @@ class Points:
 
     @property
     def placed(self) -> Array:
-        return ~np.isnan(self.table).any(axis=1)
+        return ~np.isnan(self.table.sum(axis=1))
 
     def require_placed(self, sites: Sites) -> Self:
         if (lost := ~self.placed).any():

@@ -1,4 +1,4 @@
-"""Vecchia's approximation: in max-min order, each point is conditioned on its nearest predecessors."""
+"""Vecchia's approximation: in max-min order, each point given its nearest predecessors."""
 
 from collections.abc import Sequence
 from functools import cached_property

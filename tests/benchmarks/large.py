@@ -24,15 +24,23 @@ def modis_cells():
     return table[table.observed.notna()], table[table.observed.isna() & table.truth.notna()]
 
 
-def score(run, truth, prediction, variance):
-    table = pd.DataFrame(
-        {
-            "observed": np.asarray(truth),
-            "prediction": np.asarray(prediction),
-            "variance": np.asarray(variance),
-        }
-    )
-    run.answers |= ga.scores(table)[["rmse", "crps", "coverage"]].to_dict()
+def modis_points():
+    parts = zip(modis_cells(), ("observed", "truth"), strict=True)
+    return [points(part[["x", "y"]], None, z=part[column].to_numpy()) for part, column in parts]
+
+
+def score(truth, prediction, variance):
+    columns = {"observed": truth, "prediction": prediction, "variance": variance}
+    table = pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
+    return ga.scores(table)[["rmse", "crps", "coverage"]]
+
+
+def score_both_means(run, model, hidden):
+    for prefix, local_mean in (("", True), ("global mean ", False)):
+        found = model.predict(hidden, local_mean=local_mean)
+        run.answers |= (
+            score(hidden.z, found.prediction, found.variance).add_prefix(prefix).to_dict()
+        )
 
 
 def modis():
@@ -51,16 +59,13 @@ def modis():
 
 
 def geoaccessor_modis(run):
-    known, hidden = (
-        points(part[["x", "y"]], None, **part[["observed", "truth"]].reset_index())
-        for part in modis_cells()
-    )
+    known, hidden = modis_points()
     warm_up()
     with run.timed():
-        model = known.geostat.fit("observed", covariance="exponential", trend="x + y", neighbors=30)
-        found = model.predict(hidden)
+        model = known.geostat.fit("z", covariance="exponential", trend="x + y", neighbors=30)
+        model.predict(hidden)
     run.answers["slope"] = model.params["sill"] / model.params["range"]
-    score(run, hidden.truth, found.prediction, found.variance)
+    score_both_means(run, model, hidden)
 
 
 def gpboost_modis(run):
@@ -77,34 +82,27 @@ def gpboost_modis(run):
         found = model.predict(gp_coords_pred=new, X_pred=new_trend, predict_var=True)
     _, sill, reach = np.asarray(model.get_cov_pars()).reshape(-1, 3)[0]
     run.answers["slope"] = float(sill / reach)
-    score(run, hidden.truth, found["mu"], found["var"])
+    run.answers |= score(hidden.truth, found["mu"], found["var"]).to_dict()
 
 
 def nested():
     """MODIS with nested, anisotropic models, chosen by AIC on the observed cells alone"""
     runs = [measure(geoaccessor_nested, smoothness) for smoothness in (0.5, 1.5, 2.5)]
     if all(runs):
-        target(
-            "RMSE of the model with the lowest AIC",
-            min(runs, key=lambda r: r.answers["aic"]).answers["rmse"],
-            most=1.50,
-        )
+        best = min(runs, key=lambda run: run.answers["aic"]).answers
+        target("RMSE of the model with the lowest AIC", best["rmse"], most=1.50)
+        target("the same with local_mean=False", best["global mean rmse"], most=1.50)
 
 
 def geoaccessor_nested(run, smoothness):
-    known, hidden = (
-        points(part[["x", "y"]], None, **part[["observed", "truth"]].reset_index())
-        for part in modis_cells()
-    )
+    known, hidden = modis_points()
     covariance = ga.covariance("matern", smoothness=smoothness) + ga.covariance("exponential")
     warm_up()
     with run.timed():
-        model = known.geostat.fit(
-            "observed", distance="anisotropic", covariance=covariance, trend="x + y"
-        )
-        found = model.predict(hidden)
-    run.answers["aic"] = round(model.aic, 1)
-    score(run, hidden.truth, found.prediction, found.variance)
+        model = known.geostat.fit("z", distance="anisotropic", covariance=covariance, trend="x + y")
+        model.predict(hidden)
+    run.answers["aic"] = model.aic
+    score_both_means(run, model, hidden)
 
 
 def local_job():

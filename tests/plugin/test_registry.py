@@ -87,7 +87,7 @@ def test_an_installed_plugin_that_fails_to_import_warns_once(tmp_path):
     (info := tmp_path / "broken-1.dist-info").mkdir()
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: broken\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[geoaccessor]\nbroken = broken\n")
-    script = "import geoaccessor as ga; ga.distance('euclidean'); print(ga.plugins().error.dropna().item())"
+    script = "import geoaccessor as ga; ga.distance('axis'); print(*ga.plugins().error.dropna())"
     done = subprocess.run(
         [sys.executable, "-c", script],
         env=os.environ | {"PYTHONPATH": str(tmp_path)},

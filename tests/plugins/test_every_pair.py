@@ -19,7 +19,7 @@ def test_the_catalogue_holds_every_registered_distance():
 
 
 def at_random(plugin, rng):
-    """The plugin with each free parameter but its sizes drawn from its whole range, ends included."""
+    """A copy with each free parameter but its sizes drawn from its whole range, ends included."""
     changes = {}
     for field in dataclasses.fields(plugin):
         value, declared = getattr(plugin, field.name), field.metadata.get("parameter")

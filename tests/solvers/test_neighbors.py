@@ -104,6 +104,18 @@ def test_neighbours_are_the_nearest_under_the_models_own_distance(rng, distance)
     )
 
 
+def test_without_a_local_mean_the_residuals_get_simple_kriging(samples, targets, given):
+    model = samples.geostat.fit("z", **given)
+    found = model.predict(targets, neighbors=12, local_mean=False)
+    simple = samples.geostat.krige(
+        "z", targets, **given, neighbors=12, mean=model.coefficients.estimate.item()
+    )
+    np.testing.assert_allclose(found.prediction, simple.prediction)
+    assert found.variance.between(
+        simple.variance, simple.variance + model.coefficients.std_error.item() ** 2
+    ).all()
+
+
 def test_the_order_is_max_min(given):
     fitted = field(300).geostat.fit("z", **given)._fitted
     located = fitted.observed.points

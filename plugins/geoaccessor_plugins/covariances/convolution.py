@@ -53,7 +53,8 @@ class Convolution(ga.Covariance):
     def learn(self, observations: ga.Observations) -> Self:
         if self.state is not None:
             return self
-        state, effects = {}, {}
+        state: dict[str, Any] = {}
+        effects: dict[str, Any] = {}
         for option, field in _EFFECTS.items():
             formula = ga.Formula(getattr(self, option), observations.sites)
             design = formula.checked_design()

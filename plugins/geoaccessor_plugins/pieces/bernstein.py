@@ -16,7 +16,7 @@ def exponent(start: float = 0.5) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Bernstein(ga.Component):
-    """A Bernstein function `ψ` with `ψ(0) = 0`. Where a formula divides by one, it takes `1 + ψ`."""
+    """A Bernstein function `ψ` with `ψ(0) = 0`. A formula that divides by it takes `1 + ψ`."""
 
     kind = "bernstein function"
 
@@ -37,7 +37,7 @@ class Power(Bernstein):
 
 @dataclass(frozen=True, kw_only=True)
 class Shifted(Bernstein):
-    """`(1 + a t^alpha)^beta - 1`, with `0 < alpha ≤ 1` and `0 ≤ beta ≤ 1`. `a` is 1 unless given."""
+    """`(1 + a t^alpha)^beta - 1`, with `0 < alpha ≤ 1` and `0 ≤ beta ≤ 1`. `a` defaults to 1."""
 
     name = "shifted"
     alpha: float = exponent()

@@ -13,7 +13,7 @@ from geoaccessor_plugins.pieces.bernstein import Bernstein, exponent
 
 @dataclass(frozen=True, kw_only=True)
 class CompletelyMonotone(ga.Component):
-    """A completely monotone `φ` with `φ(0) = 1`. Of a squared distance, it is valid in any dimension."""
+    """A completely monotone `φ` with `φ(0) = 1`. `φ(d²)` is valid in any dimension."""
 
     kind = "completely monotone function"
 

@@ -43,8 +43,8 @@ def measure(places: Array, observations: ga.Observations) -> tuple[Array, Disper
     usable = series.index[(series["size"] >= FEWEST_REPLICATES) & (series["std"] > 0)]
     if len(usable) > MOST_STATIONS:
         raise ga.DataError(
-            f"A deformation takes at most {MOST_STATIONS:,} stations, not {len(usable):,}. Learn it "
-            "from a subset, and pass that model's distance."
+            f"A deformation takes at most {MOST_STATIONS:,} stations, not {len(usable):,}. Learn "
+            "it from a subset, and pass that model's distance."
         )
     table = cells.loc[usable].unstack(level=0)
     present = table.notna().to_numpy(dtype=float)

@@ -68,7 +68,7 @@ class Deformation(StraightLine):
         return self._learned["pairs"].copy()
 
     def dispersion_at(self, distances: Any) -> Any:
-        """The modelled dispersion between two stations that are so far apart in the warped space."""
+        """The modelled dispersion between stations that are so far apart in the warped space."""
         return variogram(distances / self._learned["reach"], self._learned["curve"])
 
     def validity(self, ndim: int) -> ga.DistanceValidity:

@@ -26,7 +26,7 @@ class Warp(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`reach` is the isotropic range. Holding it leaves the scale to the warp, and to its penalty."""
+    """`reach` is the isotropic range. Holding it leaves the scale to the warp and its penalty."""
 
     basis: Basis
     design: Array

@@ -72,6 +72,7 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
         case np.ndarray():
             return "objects", value.shape, *value.ravel()
         case Component():
+            _require_findable(type(value))
             fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
             return "component", value.kind, value.name, fields
         case Formula():
@@ -132,16 +133,32 @@ def _refuse(value: Any) -> tuple[Any, ...]:
     )
 
 
-def _component(kind: str, name: str, fields: dict[str, Any]) -> Component:
-    """Find the class among those that are already loaded; a file never causes an import."""
+def _find_class(kind: str, name: str) -> type[Component] | None:
+    """Among those that are already loaded; a file never causes an import."""
     known = registry().classes(kind) | {"sum": Sum, "product": Product}
-    defined = [cls for cls in _subclasses(Component) if (cls.kind, cls.name) == (kind, name)]
-    if name not in known and not (name and defined):
+    named = [c for c in _subclasses(Component) if (c.kind, vars(c).get("name")) == (kind, name)]
+    return known.get(name) or (named[-1] if named else None)
+
+
+def _require_findable(cls: type[Component]) -> None:
+    found = _find_class(cls.kind, cls.name)
+    if found is None or (found.__module__, found.__qualname__) != (
+        cls.__module__,
+        cls.__qualname__,
+    ):
+        raise GeostatError(
+            f"{cls.__name__} cannot be saved, because its name {cls.name!r} would not lead back to "
+            "it. Give the class a `name` of its own."
+        )
+
+
+def _component(kind: str, name: str, fields: dict[str, Any]) -> Component:
+    if (cls := _find_class(kind, name)) is None:
         raise GeostatError(
             f"The model uses the {kind} plugin {name!r}, which is not installed. Install its "
             "package, or define it and call ga.register, and load the file again."
         )
-    return (known.get(name) or defined[-1])(**fields)
+    return cls(**fields)
 
 
 def _subclasses(cls: type[Component]) -> Iterator[type[Component]]:

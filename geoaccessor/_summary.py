@@ -15,7 +15,7 @@ from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.report import interval
 from geoaccessor.inference.tables import parameter_values
 from geoaccessor.plugin.component import Slot
-from geoaccessor.plugin.structure import Term
+from geoaccessor.plugin.structure import Term, listed
 from geoaccessor.plugin.validity import Verdict
 from geoaccessor.solvers.kernel import lag_at
 
@@ -50,9 +50,13 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
     facts = [
         ("data", _data(fitted)),
         ("distance", repr(structure.distance)),
-        *(("", line) for distance in structure.distances.values() for line in distance.describe()),
+        *(
+            ("", line)
+            for distance in structure.distances.values()
+            for line in listed(distance.describe())
+        ),
         ("covariance", repr(structure.covariance)),
-        *(("", line) for term in structure.terms for line in term.covariance.describe()),
+        *(("", line) for term in structure.terms for line in listed(term.covariance.describe())),
         ("validity", verdict.reason if verdict.valid else "UNPROVEN; checked numerically only."),
         ("fit", f"{fitted.settings.method.upper()}, {algebra}, {outcome}"),
         ("log-likelihood", f"{fitted.loglik:.3f}{restricted}, AIC {aic:.2f}"),

@@ -47,7 +47,7 @@ class Model:
 
     @property
     def std_errors(self) -> Mapping[str, Any]:
-        """Standard errors of the estimated `params`. One on a bound, or fitted by WLS, has none."""
+        """Standard errors of the estimated `params`. None on a bound or ridge, or by WLS."""
         return Parameters(self._fitted.report.std_errors)
 
     @property

@@ -5,13 +5,14 @@ Both checks raise `AssertionError`, so each makes a one-line test.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import geopandas as gpd
 import numpy as np
 import shapely
 
+from geoaccessor._codec import Encoder
 from geoaccessor._errors import GeostatError
 from geoaccessor._typing import Array
 from geoaccessor.data.samples import PointSource, Selection, read_samples
@@ -22,8 +23,8 @@ from geoaccessor.inference.verdict import default_plugins
 from geoaccessor.plugin.base import Covariance, Distance, Plugin
 from geoaccessor.plugin.component import assign, at_starts, slots
 from geoaccessor.plugin.embeddability import centred, embeddability
-from geoaccessor.plugin.registry import as_covariance, as_distance, contract_fault
-from geoaccessor.plugin.structure import Structure
+from geoaccessor.plugin.registry import as_plugin, contract_fault
+from geoaccessor.plugin.structure import Structure, learned
 from geoaccessor.plugin.validity import DistanceValidity
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Pairs, Points
@@ -45,18 +46,21 @@ def check_distance(
     sites
         Points to use instead, for a plugin that needs columns, lines or other particular places.
     """
-    distance = _well_formed(as_distance(plugin), Distance)
+    distance = _well_formed(plugin, Distance)
     for name, design in _designs(distance, sites, seed):
-        learned = distance.learn(Observations.at(design)) if distance.state is None else distance
-        coordinates = np.asarray(learned.coordinates(design), dtype=float)
+        ready = _learned(distance, design, seed)
+        coordinates = np.asarray(ready.coordinates(design), dtype=float)
         _require(
             coordinates.ndim == 2 and len(coordinates) == len(design),
             distance,
             "coordinates must return a row for each site",
         )
-        coordinates = coordinates[~np.isnan(coordinates).any(axis=1)]
-        for variant in _variants(learned, seed):
-            matrix = _checked_matrix(variant, coordinates)
+        placed = coordinates[~np.isnan(coordinates).any(axis=1)]
+        for variant in _variants(ready, seed):
+            few = variant.coordinates(design[3:8])
+            message = "coordinates must depend neither on the other sites nor on a free parameter"
+            _require(_close(np.nan_to_num(few), np.nan_to_num(coordinates[3:8])), variant, message)
+            matrix = _checked_matrix(variant, placed)
             declared = variant.validity(design.coordinates.shape[1])
             for group in np.unique(np.isfinite(matrix), axis=0):
                 if fault := _overstatement(matrix[np.ix_(group, group)], declared):
@@ -75,7 +79,7 @@ def check_covariance(
 
     The parameters are those of `check_distance`.
     """
-    covariance = _well_formed(as_covariance(plugin), Covariance)
+    covariance = _well_formed(plugin, Covariance)
     timed = covariance.needs_time
     own = None if sites is None else _read(sites, covariance)
     if own is None and set(covariance.required_columns()) - {"x", "y"}:
@@ -83,7 +87,7 @@ def check_covariance(
             f"{covariance.name} reads columns. Pass points that have them as sites=."
         )
     first = own or next(designs(2, False, timed, seed))[1]
-    covariance = covariance.learn(Observations.at(first))
+    covariance = _learned(covariance, first, seed)
     for variant in _variants(covariance, seed):
         for distance, ndim in _adversaries(variant, own):
             pair = Structure(distance=distance, covariance=variant, nugget=0.0, ndim=ndim)
@@ -232,10 +236,23 @@ def _read(frame: gpd.GeoDataFrame, plugin: Plugin) -> Sites:
     return replace(sites, time=np.arange(len(sites)) % 4.0) if plugin.needs_time else sites
 
 
-def _well_formed(plugin: P, base: type[Plugin]) -> P:
-    fault = contract_fault(type(plugin), base)
-    _require(fault is None, plugin, str(fault))
+def _learned(plugin: P, sites: Sites, seed: int) -> P:
+    """The plugin after it has seen made-up values, once it is sure that it can be saved."""
+    values = np.random.default_rng(seed).uniform(1, 2, (len(sites), 1))
+    try:
+        if plugin.state is None:
+            plugin = learned(plugin, Observations(sites=sites, values=values))
+        Encoder()([getattr(plugin, field.name) for field in fields(plugin)])
+    except GeostatError as error:
+        raise AssertionError(f"{plugin!r}: {error}") from error
     return plugin
+
+
+def _well_formed(given: Any, base: type[P]) -> P:
+    if not isinstance(given, str):
+        fault = contract_fault(given if isinstance(given, type) else type(given), base)
+        _require(fault is None, given, str(fault))
+    return as_plugin(given, base)
 
 
 def _close(a: Any, b: Any) -> bool:

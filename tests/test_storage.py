@@ -43,7 +43,7 @@ for name, (targets, predicted, summary) in expected.items():
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.parametrize("path", FIXTURES, ids=[f"{p.parent.name}/{p.stem}" for p in FIXTURES])
 def test_released_files_open_whole(path):
     expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
     model = ga.load(path)
@@ -138,6 +138,7 @@ def test_a_pickle_inside_the_file_is_not_run(saved):
 def test_a_failed_save_leaves_the_earlier_file_whole(saved, samples, monkeypatch):
     @dataclass(frozen=True, kw_only=True)
     class Unsavable(type(ga.covariance("exponential"))):
+        name = "unsavable"
         extra: object = print
 
     def full_disk(descriptor):
@@ -151,3 +152,12 @@ def test_a_failed_save_leaves_the_earlier_file_whole(saved, samples, monkeypatch
         samples.geostat.fit("z").save(saved)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_subclass_that_would_load_as_its_parent_is_not_saved(samples, given, tmp_path):
+    class Doubled(type(ga.distance("euclidean"))):
+        def search_coordinates(self, coordinates):
+            return 2 * coordinates
+
+    with pytest.raises(ga.GeostatError, match="a `name` of its own"):
+        samples.geostat.fit("z", distance=Doubled(), **given).save(tmp_path / "model")

@@ -1,5 +1,5 @@
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -98,3 +98,23 @@ def test_a_claim_that_fails_for_some_values_of_a_parameter_is_caught():
     check_covariance(Powered(shape=0.8))
     with pytest.raises(AssertionError, match="overstates"):
         check_covariance(Powered)
+
+
+@pytest.mark.parametrize(
+    ("members", "message"),
+    [
+        (
+            {"coordinates": lambda self, sites: sites.coordinates - sites.coordinates.mean(axis=0)},
+            "other sites",
+        ),
+        ({"learn": lambda self, observations: None}, "must return a plugin"),
+        (
+            {"learn": lambda self, observations: replace(self, state={"f": print})},
+            "cannot be saved",
+        ),
+        ({"k": ga.parameter()}, "decorator"),
+    ],
+)
+def test_slips_in_the_optional_methods_are_caught(members, message):
+    with pytest.raises(AssertionError, match=message):
+        check_distance(type("Mine", (distance(blocks, max_power=1),), members))

@@ -203,7 +203,8 @@ class Accessor:
         Returns
         -------
         Dataset
-            `semivariance` and `pairs` on `lag_y` and `lag_x`, in the unit of the CRS.
+            `semivariance` and `pairs` on `lag_y` and `lag_x`, in the unit of the CRS. For a
+            geographic one, both are in degrees of latitude.
         """
         request = Request(value=self._value(value), trend=trend, transform=transform, by=by)
         observed, _ = self._observe(request)

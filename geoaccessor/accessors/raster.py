@@ -10,7 +10,7 @@ from geoaccessor._errors import GeostatError
 from geoaccessor._work import bars
 from geoaccessor.accessors.common import Accessor, Value, split_options
 from geoaccessor.data.layout import Where
-from geoaccessor.data.raster import NODATA_KEYS, Raster, value_name
+from geoaccessor.data.raster import NODATA_KEYS, PACKING_KEYS, Raster, value_name
 from geoaccessor.data.samples import as_names
 from geoaccessor.prediction import mapping
 
@@ -73,7 +73,9 @@ def _filled(original: xr.Variable, known: xr.Variable, prediction: xr.Variable) 
     """Integers become floats, so what was declared about their storage no longer holds."""
     values = known.fillna(prediction).set_dims(dict(original.sizes)).transpose(*original.dims)
     is_float = original.dtype.kind == "f"
-    attrs = {key: item for key, item in original.attrs.items() if key not in NODATA_KEYS}
+    attrs = {
+        key: item for key, item in original.attrs.items() if key not in NODATA_KEYS + PACKING_KEYS
+    }
     encoding = {k: v for k, v in original.encoding.items() if k == "grid_mapping"}
     data = values.data.astype(original.dtype if is_float else np.float64)
-    return xr.Variable(original.dims, data, attrs, encoding)
+    return xr.Variable(original.dims, data, attrs, encoding | {"_FillValue": np.nan})

@@ -1,5 +1,6 @@
 """Finding a column, and reading it as numbers or as labels."""
 
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 
 from geoaccessor._errors import DataError, counted, offer, some, warn
 from geoaccessor._typing import Array
+
+_MEANT_AS_NUMBER = re.compile(r"\s*[<>]?\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
 
 
 def find_column(table: pd.DataFrame, name: Hashable, where: str = "the data") -> pd.Series:
@@ -48,18 +51,28 @@ def to_numbers(column: pd.Series, name: Hashable) -> Array:
 
 
 def to_covariate(column: pd.Series, name: Hashable) -> Array:
-    """Floats for a column of numbers, and objects for a column of labels."""
-    if column.dtype.kind in "biuf":
+    """Floats for numbers, and for dates in days. Objects for text and for pandas' categories."""
+    if column.dtype.kind == "M":
+        return days_since_1970(column)
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
         return to_numbers(column, name)
     labels = column.to_numpy(dtype=object, copy=True)
     labels[column.isna().to_numpy()] = None
     return labels
 
 
-def is_mostly_numbers(column: pd.Series) -> bool:
-    """Whether text is a column of numbers with some typing faults, and not a column of labels."""
-    numbers, unreadable = _parse(column)
-    return bool(np.isfinite(numbers).sum() > unreadable.sum())
+def days_since_1970(dates: pd.Series) -> Array:
+    elapsed = pd.to_datetime(dates, utc=True) - pd.Timestamp("1970-01-01", tz="UTC")
+    return (elapsed / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+
+
+def is_text_of_numbers(column: pd.Series) -> bool:
+    """Whether a column holds text that is mostly meant as numbers, be it `"3,5"` or `"<0.2"`."""
+    items = column.dropna().tolist()
+    if not any(isinstance(item, str) for item in items):
+        return False
+    return 2 * sum(bool(_MEANT_AS_NUMBER.fullmatch(str(item))) for item in items) > len(items)
 
 
 def warn_of_missing_codes(numbers: Array, name: Hashable) -> None:
@@ -74,7 +87,7 @@ def warn_of_missing_codes(numbers: Array, name: Hashable) -> None:
             continue
         gap = np.abs(rest - code).min() / spread
         nines = abs(code) >= 99 and set(f"{abs(code):.10g}") <= set("9.")
-        if (count > 1 and gap > 3) or (nines and gap > (0.5 if count > 1 else 3)):
+        if gap > (3 if count > 1 else 1e4) or (nines and gap > (0.5 if count > 1 else 3)):
             warn(
                 f"Column {name!r} holds {code:.10g} in {counted(count, 'row')}, far from its other "
                 "values. It is used as data; if it is a code for missing, replace it by NaN."

@@ -49,11 +49,11 @@ def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
-def require_in_range(coordinates: Array, crs: pyproj.CRS | None, labels: Any) -> None:
+def require_in_range(coordinates: Array, crs: pyproj.CRS | None, labels: Any = None) -> None:
     """Refuse infinite coordinates, and ones that cannot be the degrees that their CRS declares."""
     if (infinite := np.isinf(coordinates).any(axis=1)).any():
         raise DataError(
-            f"The geometry has infinite coordinates at rows {some(labels[infinite])}. "
+            f"The geometry has infinite coordinates{_at(labels, infinite)}. "
             "A conversion outside the area of a CRS gives those; drop or correct the rows."
         )
     if crs is None or not crs.is_geographic:
@@ -62,11 +62,16 @@ def require_in_range(coordinates: Array, crs: pyproj.CRS | None, labels: Any) ->
     wrong = (degrees[:, 0] > LARGEST_LONGITUDE) | (degrees[:, 1] > 90.0 + 1e-9)
     if wrong.any():
         raise DataError(
-            f"The CRS ({crs.name}) is geographic, but the geometry at rows {some(labels[wrong])} "
+            f"The CRS ({crs.name}) is geographic, but the geometry{_at(labels, wrong)} "
             f"is out of range for longitude and latitude: {some(map(tuple, coordinates[wrong]), 2)}"
             ". If the coordinates are metres, declare their CRS with set_crs(..., "
-            "allow_override=True). If the axes are swapped, put longitude first."
+            "allow_override=True), or a raster's with .rio.write_crs. If the axes are swapped, put "
+            "longitude first."
         )
+
+
+def _at(labels: Any, rows: Any) -> str:
+    return "" if labels is None else f" at rows {some(labels[rows])}"
 
 
 def looks_like_degrees(coordinates: Array) -> bool:

@@ -70,6 +70,7 @@ def _parse_text(formula: str) -> Parsed:
     right = formula.strip().removeprefix("~")
     columns: list[str] = []
     text = _TOKEN.sub(lambda token: _substitute(token, columns), right)
+    _require_no_lost_power(text, formula)
     try:
         parsed: Any = formulaic.Formula(text)
         if not isinstance(parsed, formulaic.SimpleFormula):
@@ -103,6 +104,19 @@ def _substitute(token: re.Match[str], columns: list[str]) -> str:
     if name not in columns:
         columns.append(name)
     return alias(columns.index(name))
+
+
+def _require_no_lost_power(text: str, formula: str) -> None:
+    """Outside a call, `**` crosses terms with each other, so that `x**2` is just `x`."""
+    nested = 1
+    while nested:
+        text, nested = re.subn(r"\w\((?:[^()]|(?<!\w)\([^()]*\))*\)|\{[^{}]*\}", "call", text)
+    text = re.sub(r"\w\(.*\)", "call", text)  # one with brackets nested deeper still
+    if re.search(r"(\w|\(\s*\w+\s*\))\s*(\*\*|\^)", text):
+        raise GeostatError(
+            f"In the formula {formula!r}, a power outside a call would have no effect. For a "
+            "square, write I(x**2) or poly(x, 2)."
+        )
 
 
 def _require_arithmetic(tree: ast.AST, formula: str) -> None:

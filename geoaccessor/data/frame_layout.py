@@ -16,6 +16,7 @@ from geoaccessor._work import progress, slices
 from geoaccessor.data.columns import find_column, has_column
 from geoaccessor.data.geometry import is_polygon, merge_polygons, point_coordinates
 from geoaccessor.data.targets import Evaluate, Outputs, Reader, requested_times
+from geoaccessor.data.times import as_coordinate
 
 POINTS_PER_POLYGON = 400
 _ROWS_AT_ONCE, _POLYGONS_AT_ONCE = 65_536, 64
@@ -30,9 +31,10 @@ class FrameLayout:
     @classmethod
     def of(cls, frame: gpd.GeoDataFrame, reader: Reader, times: Any) -> Self:
         selection = reader.samples.selection
-        reader.require_columns([*frame.columns.drop(frame.geometry.name), *frame.index.names])
+        columns = [*frame.columns.drop(frame.geometry.name)]
+        reader.require_columns([*columns, *frame.index.names], columns)
         names = [*reader.columns, selection.by, selection.time]
-        present = [name for name in names if has_column(frame, name)]
+        present = [name for name in names if name is not None and has_column(frame, name)]
         table = pd.DataFrame({n: find_column(frame, n).array for n in present}, index=frame.index)
         geometry = frame.geometry
         if times is not None:
@@ -109,7 +111,10 @@ class FrameLayout:
                 coords[key] = ("site", self.table[key].to_numpy())
         dims: tuple[Hashable, ...] = ("site",)
         if labels is not None:
-            coords[selection.by], dims = labels.rename(selection.by), (selection.by, "site")
+            coords[selection.by], dims = (
+                as_coordinate(labels).rename(selection.by),
+                (selection.by, "site"),
+            )
         return outputs.dataset(values if labels is not None else values[:, 0], dims, coords)
 
     def _warn_of_gaps(self, empty: Array) -> None:

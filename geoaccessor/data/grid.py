@@ -123,6 +123,7 @@ def _checked_resolution(resolution: Any) -> Sequence[float]:
         steps = np.broadcast_to(np.asarray(resolution, dtype=float), 2)
     except (TypeError, ValueError):
         steps = np.zeros(2)
+    steps = steps * [1, -1] if steps[0] > 0 > steps[1] else steps  # as a transform gives them
     if not (np.isfinite(steps) & (steps > 0)).all():
         raise GeostatError(f"resolution must be a positive number or (dx, dy), not {resolution!r}.")
     return steps.tolist()

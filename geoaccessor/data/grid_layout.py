@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoaccessor._errors import GeostatError, optional
+from geoaccessor._errors import GeostatError, optional, warn
 from geoaccessor._typing import Array
 from geoaccessor._work import bars, progress, require_memory, slices
 from geoaccessor.data.grid import GRID_MAPPING, with_crs
 from geoaccessor.data.raster import Raster, grid_mapping_names
 from geoaccessor.data.resample import cell_edges
 from geoaccessor.data.targets import Evaluate, Outputs, Reader, requested_times
+from geoaccessor.data.times import as_coordinate
 
 POINTS_ACROSS_A_CELL = 8
 _SITES_AT_ONCE = 131_072
@@ -38,7 +39,9 @@ class GridLayout:
         selection = reader.samples.selection
         if times is not None or (selection.time is not None and not raster.has(selection.time)):
             raster = _at_times(raster, reader, requested_times(times, reader.samples))
-        reader.require_columns([name for name in raster.data.variables if raster.has(name)])
+        reader.require_columns(
+            [name for name in raster.data.variables if raster.has(name)], [*raster.data]
+        )
         names = [n for n in (*reader.columns, selection.by, selection.time) if raster.has(n)]
         inputs: dict[Hashable, xr.Variable] = {_X: raster.x, _Y: raster.y}
         inputs |= {name: raster.variable(name) for name in names}
@@ -74,7 +77,13 @@ class GridLayout:
             f"A result of {cells:,} cells",
             "Coarsen the resolution (in the unit of the CRS), or pass chunks= for a lazy one.",
         )
-        return job(*(variable.set_dims(self.sizes).values for variable in self.inputs.values()))
+        result = job(*(variable.set_dims(self.sizes).values for variable in self.inputs.values()))
+        if np.isnan(result[0]).all() and np.any(self.inputs.get(_SHOWN, True)):
+            warn(
+                "Every cell is NaN: the grid misses the mask, the distance's domain or a "
+                "covariate's raster. Check their CRSs, and the bounds and resolution."
+            )
+        return result
 
     def to_dataset(self, values: Any, outputs: Outputs) -> xr.Dataset:
         data, labels, dims = self.raster.data, self.replicate_labels, tuple(self.sizes)
@@ -87,12 +96,13 @@ class GridLayout:
         coords: dict[Hashable, Any] = {}
         if labels is not None:
             by = self.reader.samples.selection.by
-            coords[by], dims = labels.rename(by), (by, *dims)
+            coords[by], dims = as_coordinate(labels).rename(by), (by, *dims)
         result = outputs.dataset(values if labels is not None else values[:, 0], dims, coords)
         result = result.assign_coords(grid.coords)
         for name in outputs.variables if mappings else ():
             # In encoding alone it is lost after arithmetic; in both places, export fails.
             result[name].attrs["grid_mapping"] = mappings[0]
+            result[name].encoding["_FillValue"] = np.nan  # a GeoTIFF's nodata
         return result
 
     def _lazy(self, job: "_Job") -> Any:

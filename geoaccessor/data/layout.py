@@ -8,15 +8,18 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError
+from geoaccessor._errors import DataError, GeostatError, warn
+from geoaccessor._typing import Array
+from geoaccessor.data.crs import is_geographic, require_in_range
 from geoaccessor.data.frame_layout import FrameLayout
 from geoaccessor.data.geometry import active_geometry, merge_polygons
 from geoaccessor.data.grid import Box, box_of, box_of_area, new_grid, with_mask
 from geoaccessor.data.grid_layout import GridLayout
 from geoaccessor.data.raster import Raster, value_name
-from geoaccessor.data.resample import cell_edges, read_layer, read_layers
+from geoaccessor.data.resample import cell_edges, read_layer, read_layers, require_some_use
 from geoaccessor.data.samples import Samples
-from geoaccessor.data.targets import Reader, target_crs
+from geoaccessor.data.sites import Sites
+from geoaccessor.data.targets import Reader
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -43,8 +46,9 @@ def lay_out(
     """`footprints` confine a grid. Points are left to the distance, which may snap them."""
     targets = as_targets(where.targets)
     crs = samples.sites.crs
-    if targets is not None:
-        crs = target_crs(targets.crs, np.reshape(_corners(targets), (2, 2)), samples.sites)
+    undeclared = targets is not None and (targets.crs is None) != (crs is None)
+    if targets is not None and targets.crs is not None:
+        crs = targets.crs
     gridded_mask = isinstance(where.mask, xr.DataArray)
     areas = () if where.mask is None or gridded_mask else (merge_polygons(where.mask, "mask"),)
     # Geometry without a CRS is in that of the samples, whatever the targets' may be.
@@ -52,6 +56,7 @@ def lay_out(
         tuple(a if a.crs else a.set_crs(samples.sites.crs) for a in group)
         for group in (areas, footprints)
     )
+    require_some_use(where.covariates, samples.sites.columns)
     layers = read_layers(where.covariates, samples.sites.columns)
     if targets is None or where.resolution is not None or where.bounds is not None:
         if isinstance(targets, Raster):
@@ -60,6 +65,8 @@ def lay_out(
         for area in areas:
             box = with_mask(box, box_of_area(area, crs), crs) if targets is None else box
         targets = new_grid(box, crs, where.resolution, where.bounds)
+    if undeclared or crs == samples.sites.crs:
+        _check_corners(np.reshape(_corners(targets), (2, 2)), samples.sites, undeclared)
     reader = Reader(samples=samples, crs=crs, areas=areas, layers=layers)
     shown = _on_same_cells(where.mask, targets) if gridded_mask else None
     if gridded_mask and shown is None:
@@ -81,6 +88,8 @@ def as_targets(given: Any) -> gpd.GeoDataFrame | Raster | None:
         return Raster.of(given)
     if isinstance(given, shapely.Geometry):
         given = gpd.GeoSeries([given])
+    if isinstance(given, gpd.array.GeometryArray):
+        given = gpd.GeoSeries(given)
     if isinstance(given, gpd.GeoSeries):
         return gpd.GeoDataFrame(geometry=given)
     if isinstance(given, gpd.GeoDataFrame):
@@ -99,6 +108,21 @@ def _corners(targets: gpd.GeoDataFrame | Raster) -> Box:
         return tuple(targets.total_bounds) if len(targets) else (np.nan,) * 4
     x, y = targets.x.values, targets.y.values
     return np.nanmin(x), np.nanmin(y), np.nanmax(x), np.nanmax(y)
+
+
+def _check_corners(corners: Array, samples: Sites, undeclared: bool) -> None:
+    """Targets that seem to be in the samples' CRS, but are nowhere near them, seldom are."""
+    if np.isnan(corners).any() or is_geographic(samples.crs):
+        require_in_range(corners, samples.crs)
+        return
+    low, high = samples.coordinates[:, :2].min(axis=0), samples.coordinates[:, :2].max(axis=0)
+    gap, extent = np.maximum(corners[0] - high, low - corners[1]).max(), (high - low).max()
+    if extent and gap > (3 if undeclared else 50) * extent:
+        cause = "One of them has no CRS, so nothing was converted. " * undeclared
+        warn(
+            f"The targets lie far from all samples. {cause}Check their CRSs, and that bounds and a "
+            "plain Shapely mask are in that of the samples."
+        )
 
 
 def _default_box(

@@ -19,7 +19,8 @@ from geoaccessor.data.samples import Selection, Table
 
 UNNAMED = "value"
 NODATA_KEYS = ("_FillValue", "missing_value", "nodata", "nodatavals")
-_PLANAR = {"X": ("x", "easting"), "Y": ("y", "northing")}
+PACKING_KEYS = ("scale_factor", "add_offset")
+_PLANAR = {"X": ("x", "easting", "xc"), "Y": ("y", "northing", "yc")}
 _DEGREES = {"X": ("lon", "longitude", "long"), "Y": ("lat", "latitude")}
 
 
@@ -47,7 +48,7 @@ class Raster:
         if in_degrees and (crs is None or not crs.is_geographic):
             crs = crs.geodetic_crs if crs else pyproj.CRS(4326)
         extremes = np.array([[np.nanmin(v), np.nanmax(v)] for v in (x.values, y.values)]).T
-        require_in_range(extremes, crs, np.array(["lowest", "highest"]))
+        require_in_range(extremes, crs)
         return cls(data, x, y, crs)
 
     @property
@@ -68,12 +69,13 @@ class Raster:
         return name in self.data.variables or name in self.data.dims
 
     def variable(self, name: Hashable) -> xr.Variable:
-        """A variable or coordinate, with NaN for its declared nodata and no lone band."""
+        """A variable or coordinate, unpacked, with NaN for its declared nodata and no lone band."""
         if name not in self.data.variables and name not in self.data.dims:
             raise DataError(
                 f"The raster has no variable {name!r}. {offer(name, self.data.variables)}"
             )
         variable = self.data[name].variable.to_base_variable()
+        factor, offset = variable.attrs.get("scale_factor", 1), variable.attrs.get("add_offset", 0)
         codes = [c for key in NODATA_KEYS for c in np.ravel(variable.attrs.get(key, []))]
         for code in codes if variable.dtype.kind in "iuf" else ():
             if isinstance(code, np.number) and not np.isnan(code):
@@ -81,6 +83,8 @@ class Raster:
                     np.asarray(code).astype(variable.dtype) if variable.dtype.kind == "f" else code
                 )
                 variable = variable.where(variable != stored)
+        if (factor, offset) != (1, 0):
+            variable = variable.astype(float) * factor + offset
         lone = [d for d in variable.dims if variable.sizes[d] == 1 and d not in self.place_dims]
         return variable.squeeze(lone) if name not in lone else variable
 
@@ -111,13 +115,16 @@ class Raster:
         measured = [pd.notna(spread(variables[name])) for name in selection.values]
         cells = np.nonzero(np.any(measured, axis=0) if measured else np.ones(spread(self.x).shape))
         index = pd.MultiIndex(
-            [self._labels(dim) for dim in sizes], cells, names=[*sizes], verify_integrity=False
+            [self._labels(dim) for dim in sizes],
+            cells,
+            names=[f"cell_{dim}" for dim in sizes],
+            verify_integrity=False,
         )
         columns = pd.DataFrame({name: spread(v)[cells] for name, v in variables.items()}, index)
         axes = [self.x, self.y, *([variables["z"]] if selection.use_z else [])]
         coordinates = np.column_stack([spread(axis)[cells] for axis in axes]).astype(float)
-        # Unnamed, so that the levels x and y are not mistaken for columns.
-        return Table(columns.rename_axis([None] * len(sizes)), coordinates, self.crs)
+        every = None if selection.by is None else pd.Series(np.ravel(variables[selection.by]))
+        return Table(columns, coordinates, self.crs, all_replicates=every)
 
     def _labels(self, dim: Hashable) -> pd.Index:
         labels = self.data.get_index(dim)
@@ -137,7 +144,9 @@ def value_name(array: xr.DataArray) -> Hashable:
 
 def _holds_geometry(coordinate: xr.DataArray) -> bool:
     kind = getattr(coordinate.dtype, "kind", "O")
-    return kind == "O" and coordinate.size > 0 and bool(shapely.is_geometry(coordinate.values[0]))
+    return (
+        kind == "O" and coordinate.size > 0 and isinstance(coordinate.values[0], shapely.Geometry)
+    )
 
 
 def grid_mapping_names(data: xr.Dataset) -> list[Hashable]:

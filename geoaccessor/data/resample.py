@@ -10,7 +10,7 @@ import pyproj
 import scipy
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError, some
+from geoaccessor._errors import DataError, GeostatError, offer, some
 from geoaccessor._typing import Array
 from geoaccessor.data.columns import has_column
 from geoaccessor.data.crs import full_turn, transform_coordinates, wrap_longitudes
@@ -101,14 +101,29 @@ def read_layers(covariates: Any, names: Iterable[Hashable]) -> dict[Hashable, La
     return {n: Layer.of(raster, n) for n in names for raster in rasters[::-1] if raster.has(n)}
 
 
+def require_some_use(covariates: Any, names: Iterable[Hashable]) -> None:
+    """A raster under a name that the model does not know would otherwise be ignored in silence."""
+    names, given = list(names), covariates if isinstance(covariates, list | tuple) else [covariates]
+    if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
+        offered = list(covariates)
+    else:
+        offered = [raster.name for raster in given if isinstance(raster, xr.DataArray)]
+    for name in (name for name in offered if name not in names):
+        raise GeostatError(
+            f"covariates= has a raster named {name!r}, which the model does not use. "
+            f"{offer(name, names)} Name a raster with .rename(...), or pass a dict."
+        )
+
+
 def read_layer(array: xr.DataArray) -> Layer:
     return Layer.of(Raster.of(array), value_name(array))
 
 
-def with_layers(table: Table, covariates: Any, names: Iterable[Hashable]) -> Table:
+def with_layers(table: Table, covariates: Any, names: tuple[Hashable, ...]) -> Table:
     """The table, with the columns that it lacks read from rasters."""
     if covariates is None:
         return table
+    require_some_use(covariates, names)
     columns = table.columns.copy(deep=False)
     lacking = [name for name in names if not has_column(columns, name)]
     for name, layer in read_layers(covariates, lacking).items():

@@ -48,6 +48,7 @@ class Table:
     coordinates: Array
     crs: pyproj.CRS | None
     has_z: bool = False
+    all_replicates: pd.Series | None = None  # with those of a raster that have no value at all
 
 
 class Source(Protocol):
@@ -143,6 +144,7 @@ def read_samples(table: Table, selection: Selection) -> Samples:
     if selection.time is not None:
         time, clock = read_times(find_column(frame, selection.time), selection.time)
         missing[repr(selection.time)] = np.isnan(time)
+        covariates |= {name: time for name in covariates if name == selection.time}
     by = None if selection.by is None else find_column(frame, selection.by)
     if by is not None:
         missing[repr(selection.by)] = by.isna().to_numpy()
@@ -161,7 +163,7 @@ def read_samples(table: Table, selection: Selection) -> Samples:
     for name, column in samples.sites.columns.items():
         if column.dtype.kind == "f":
             warn_of_missing_codes(column, name)
-    codes, labels = (None, None) if by is None else _replicates(by[keep])
+    codes, labels = (None, None) if by is None else _replicates(by[keep], table.all_replicates)
     return replace(
         samples,
         replicates=codes,
@@ -206,10 +208,11 @@ def _complete_rows(missing: dict[str, Array], labels: pd.Index) -> Array:
     return ~dropped
 
 
-def _replicates(column: pd.Series) -> tuple[Array, pd.Index]:
+def _replicates(column: pd.Series, others: pd.Series | None) -> tuple[Array, pd.Index]:
+    every = column if others is None else pd.concat([column, others], ignore_index=True)
     try:
-        codes, labels = pd.factorize(column, sort=True)
+        codes, labels = pd.factorize(every, sort=True)
     except TypeError:  # labels of mixed types have no order
-        codes, labels = pd.factorize(column)
+        codes, labels = pd.factorize(every)
     plain = labels if isinstance(labels, pd.DatetimeIndex) else np.asarray(labels)
-    return codes, pd.Index(plain)
+    return codes[: len(column)], pd.Index(plain)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import geopandas as gpd
@@ -12,12 +13,15 @@ import xarray as xr
 
 from geoaccessor._errors import DataError, GeostatError, offer, some, warn
 from geoaccessor._typing import Array
-from geoaccessor.data.crs import require_in_range
+from geoaccessor.data.crs import full_turn, wrap_longitudes
 from geoaccessor.data.geometry import covers
 from geoaccessor.data.resample import Layer
 from geoaccessor.data.samples import Samples, read_covariates
 from geoaccessor.data.sites import Sites
-from geoaccessor.data.times import read_times_on, time_labels
+from geoaccessor.data.times import as_dates, read_times_on, time_labels
+
+# A covariate this many times its range outside the samples' is taken for a mistake.
+_FAR_OUTSIDE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +89,8 @@ class Reader:
     @property
     def columns(self) -> list[Hashable]:
         """The covariates that the targets themselves must bring."""
-        return [name for name in self.samples.sites.columns if name not in self.layers]
+        derived = [*self.layers, self.samples.selection.time]
+        return [name for name in self.samples.sites.columns if name not in derived]
 
     def shows(self, coordinates: Array) -> Array:
         shown = np.isfinite(coordinates.sum(axis=1))
@@ -113,21 +118,55 @@ class Reader:
         rows, first = np.unique(owner, return_index=True)
         return evaluate(Targets(sites, replicates, np.append(first, len(owner)))), rows
 
-    def require_columns(self, available: Sequence[Hashable]) -> None:
+    def require_columns(
+        self, available: Sequence[Hashable], worth_offering: Sequence[Hashable]
+    ) -> None:
         for name in self.columns:
-            if name not in available and not self.stands_for_a_coordinate(name):
+            if name not in available and name not in self._copied_axes:
                 raise DataError(
                     f"The model needs the covariate {name!r} at the targets, which lack it. "
-                    f"{offer(name, available) if available else ''} Predict on a frame or raster "
-                    "that holds it, or pass a raster of it as covariates=."
+                    f"{offer(name, worth_offering) + ' ' if worth_offering else ''}Predict on a "
+                    "frame or raster that holds it under that name (a DataArray takes "
+                    f".rename({name!r})), or pass covariates={{{name!r}: raster}}."
                 )
 
-    def stands_for_a_coordinate(self, name: Hashable) -> bool:
-        """Whether the samples' column `x` or `y` merely repeats their geometry."""
+    @cached_property
+    def _copied_axes(self) -> dict[Hashable, int]:
+        """The samples' columns, such as `lon`, that merely repeat an axis of their geometry."""
         sites = self.samples.sites
-        if name not in ("x", "y") or sites.columns[name].dtype.kind != "f":
-            return False
-        return np.allclose(sites.columns[name], sites.coordinates[:, int(name == "y")], 1e-12, 0)
+        return {
+            name: axis
+            for name, column in sites.columns.items()
+            for axis in (0, 1)
+            if column.dtype.kind == "f"
+            and np.allclose(column, sites.coordinates[:, axis], 1e-12, 0)
+        }
+
+    def _from_axis(self, name: Hashable, sites: Sites) -> Array:
+        values, known = (
+            sites.coordinates[:, self._copied_axes[name]],
+            self.samples.sites.columns[name],
+        )
+        if self._copied_axes[name] or sites.crs is None or not sites.crs.is_geographic:
+            return values
+        return wrap_longitudes(values, (known.min() + known.max()) / 2, full_turn(sites.crs))
+
+    def _warn_of_outliers(self, columns: Mapping[Hashable, Array]) -> None:
+        for name, column in columns.items():
+            known = self.samples.sites.columns[name]
+            if column.dtype.kind == known.dtype.kind == "f" and name not in self._copied_axes:
+                reach = _FAR_OUTSIDE * np.ptp(known)
+                if (
+                    reach
+                    and (
+                        far := (column < known.min() - reach) | (column > known.max() + reach)
+                    ).any()
+                ):
+                    warn(
+                        f"The covariate {name!r} reaches {column[far][0]:.6g} at the targets, but "
+                        f"is from {known.min():.6g} to {known.max():.6g} at the samples. Check its "
+                        "unit, and replace a code for missing by NaN."
+                    )
 
     def _read(
         self, coordinates: Array, table: pd.DataFrame, rows: Array
@@ -136,6 +175,7 @@ class Reader:
         own = [name for name in self.columns if name in table]
         columns = {k: v[rows] for k, v in read_covariates(table, own, "the targets").items()}
         columns |= {name: layer.at(coordinates, self.crs) for name, layer in self.layers.items()}
+        self._warn_of_outliers(columns)
         time = None
         if clock is not None:
             time = read_times_on(clock, table[selection.time], selection.time)[rows]
@@ -147,6 +187,10 @@ class Reader:
             labels=table.index[rows],
         )
         sites = replace(sites.to_crs(self.samples.sites.crs), crs=self.samples.sites.crs)
+        absent = [name for name in self.samples.sites.columns if name not in columns]
+        columns = {n: self._from_axis(n, sites) for n in absent if n != selection.time}
+        columns |= {n: time for n in absent if n == selection.time and time is not None}
+        sites = replace(sites, columns={**sites.columns, **columns})
         by_row = selection.by is not None and selection.by in table
         return sites, self._replicates(table[selection.by])[rows] if by_row else None
 
@@ -154,6 +198,10 @@ class Reader:
         known = self.samples.replicate_labels
         assert known is not None
         codes = known.get_indexer(pd.Index(column))
+        if (codes < 0).any():  # the same dates may be written in another way
+            own, wanted = as_dates(known), as_dates(pd.Index(column))
+            if own is not None and wanted is not None and own.is_unique:
+                codes = own.get_indexer(wanted)
         if (unknown := (codes < 0) & column.notna().to_numpy()).any():
             raise DataError(
                 f"The targets' {column.name!r} holds {some(column[unknown].unique())}, which the "
@@ -163,29 +211,20 @@ class Reader:
         return codes
 
 
-def target_crs(own: pyproj.CRS | None, corners: Array, samples: Sites) -> pyproj.CRS | None:
-    """The CRS in which to read targets. One side without a CRS is taken to be in the other's."""
-    if own is None:
-        require_in_range(corners, samples.crs, np.array(["lowest", "highest"]))
-    if (own is None) != (samples.crs is None) and len(samples) and np.isfinite(corners).all():
-        low, high = samples.coordinates[:, :2].min(axis=0), samples.coordinates[:, :2].max(axis=0)
-        gap = np.maximum(corners[0] - high, low - corners[1]).max()
-        if gap > 3 * (high - low).max():
-            warn(
-                f"The {'targets' if own is None else 'samples'} have no CRS, so nothing was "
-                "converted, and the targets lie far from all samples. Declare the CRS."
-            )
-    return samples.crs if own is None else own
-
-
 def requested_times(times: Any, samples: Samples) -> Array:
     """The labels of the times to predict at; by default those of the samples."""
     if samples.clock is None or samples.sites.time is None:
         raise GeostatError("times= needs a space-time model. Fit one with time=, or leave it out.")
     if times is None:
         return time_labels(np.unique(samples.sites.time), samples.clock)
-    column = pd.Series(np.atleast_1d(getattr(times, "values", times)))
+    if isinstance(times, slice):
+        raise GeostatError("times= takes the times themselves, as pandas.date_range makes them.")
+    column = pd.Series(times if isinstance(times, pd.Series | pd.Index) else np.atleast_1d(times))
     days = read_times_on(samples.clock, column, "times")
     if not len(days) or np.isnan(days).any():
         raise DataError(f"times= must hold at least one time and no missing one, not {times!r}.")
-    return column.to_numpy() if column.dtype.kind in "iuM" else time_labels(days, samples.clock)
+    return (
+        column.to_numpy()
+        if column.to_numpy().dtype.kind in "iuM"
+        else time_labels(days, samples.clock)
+    )

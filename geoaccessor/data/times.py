@@ -2,26 +2,32 @@
 
 import datetime
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geoaccessor._errors import DataError, some
+from geoaccessor._errors import DataError, some, warn
 from geoaccessor._typing import Array
-from geoaccessor.data.columns import is_mostly_numbers, to_numbers
+from geoaccessor.data.columns import days_since_1970, is_text_of_numbers, to_numbers
 
 NUMBERS, DATES = "numbers", "dates"
-_EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+_COMPACT = re.compile(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.]\d{4}([ T].*)?")
 
 
 def read_times(column: pd.Series, name: Hashable) -> tuple[Array, str]:
     """Times as floats, NaN where missing, and their clock: numbers, dates or a model calendar."""
     if column.dtype.kind in "biuf":
-        return to_numbers(column, name), NUMBERS
+        numbers = to_numbers(column, name)
+        if _are_compact_dates(f"{number:.10g}" for number in np.unique(numbers[numbers > -np.inf])):
+            warn(
+                f"{name!r} is read as plain numbers, but they look like dates written YYYYMMDD. "
+                "If so, convert them with pandas.to_datetime(..., format='%Y%m%d')."
+            )
+        return numbers, NUMBERS
     codes, distinct = pd.factorize(column)
     days, clock = _read_distinct(pd.Series(distinct), column, name)
     return np.append(days, np.nan)[codes], clock
@@ -51,6 +57,26 @@ def time_labels(days: Array, clock: str) -> Array:
     return np.asarray(cftime.num2date(days, "days since 1970-01-01", clock))
 
 
+def as_dates(labels: pd.Index) -> pd.Index | None:
+    """Labels as `datetime64` in UTC, if they are dates in any form."""
+    try:
+        days, clock = (
+            read_times(pd.Series(labels), "")
+            if labels.dtype.kind in "OM"
+            else (np.empty(0), NUMBERS)
+        )
+    except DataError:
+        return None
+    return pd.Index(time_labels(days, DATES)) if clock == DATES else None
+
+
+def as_coordinate(labels: pd.Index) -> pd.Index:
+    """Labels that netCDF can hold: dates that are not text become plain `datetime64`."""
+    as_they_are = isinstance(labels[0], str) or hasattr(labels[0], "calendar")
+    dates = None if as_they_are else as_dates(labels)
+    return labels if dates is None else dates
+
+
 def _read_distinct(times: pd.Series, column: pd.Series, name: Hashable) -> tuple[Array, str]:
     first = times.iloc[0] if len(times) else 0.0
     if isinstance(first, datetime.timedelta):
@@ -63,13 +89,21 @@ def _read_distinct(times: pd.Series, column: pd.Series, name: Hashable) -> tuple
     if isinstance(first, pd.Period):
         times = times.map(lambda period: period.start_time)
     elif not isinstance(first, datetime.date | np.datetime64):
-        if not len(times) or is_mostly_numbers(times):
+        is_text = any(isinstance(time, str) for time in times)
+        if not is_text or (
+            is_text_of_numbers(times)
+            and not _are_compact_dates(times)
+            and not _YEAR_LAST.fullmatch(str(first))
+        ):
             to_numbers(column, name)  # for an error that names the rows
             return to_numbers(times, name), NUMBERS
         times = _parse_text(times.astype(str).str.strip(), name)
-    return ((pd.to_datetime(times, utc=True) - _EPOCH) / pd.Timedelta(days=1)).to_numpy(
-        float
-    ), DATES
+    return days_since_1970(times), DATES
+
+
+def _are_compact_dates(texts: Iterable[object]) -> bool:
+    matches = (_COMPACT.fullmatch(str(text)) for text in texts)
+    return bool(next(matches, None)) and all(matches)
 
 
 def _parse_text(text: pd.Series, name: Hashable) -> pd.Series:

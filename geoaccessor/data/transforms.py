@@ -27,6 +27,10 @@ class Transform:
         """The quantile on the original scale that matches one on the transformed scale."""
         return self.inverse(value)
 
+    def explodes(self, variance: Array) -> bool:
+        """Whether some mean on the original scale is ruled by a far tail."""
+        return False
+
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The mean and variance on the original scale."""
         return mean, variance
@@ -77,8 +81,12 @@ class Log(_Curved):
         return -np.log(values)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        expected = np.exp(mean + variance / 2)
-        return expected, expected**2 * np.expm1(variance)
+        with np.errstate(over="ignore"):
+            expected = np.exp(mean + variance / 2)
+            return expected, expected**2 * np.expm1(variance)
+
+    def explodes(self, variance: Array) -> bool:
+        return bool((variance > 2 * np.log(5)).any())
 
 
 @dataclass(frozen=True)
@@ -121,6 +129,9 @@ class BoxCox(_Curved):
 
     def log_slope(self, values: Array) -> Array:
         return (self.exponent - 1) * np.log(values / self.pivot) - np.log(self.pivot)
+
+    def explodes(self, variance: Array) -> bool:
+        return not self.exponent and Log().explodes(variance)
 
 
 TRANSFORMS: dict[str | None, type[Transform]] = {

@@ -12,7 +12,7 @@ import scipy
 
 from geoaccessor._errors import DataError, GeostatError, some
 from geoaccessor._typing import Array
-from geoaccessor.data.columns import is_mostly_numbers
+from geoaccessor.data.columns import is_text_of_numbers
 from geoaccessor.data.crs import full_turn, longitude_span, wrap_longitudes
 from geoaccessor.data.formula import ELEMENTWISE, alias, parse
 from geoaccessor.data.sites import Sites
@@ -104,7 +104,7 @@ class Formula:
         parsed, categories = parse(self.source), {}
         for name in parsed.columns:
             column = pd.Series(self.sites.column(name))
-            labels = column.dtype.kind != "f" and not is_mostly_numbers(column)
+            labels = column.dtype.kind != "f" and not is_text_of_numbers(column)
             if name not in parsed.numerical and (labels or name in parsed.categorical):
                 found = _labels(column).dropna().unique()
                 categories[name] = pd.Index(sorted(found, key=_numbers_first), dtype=object)
@@ -136,13 +136,19 @@ class Formula:
         return pd.Categorical.from_codes(codes, known)
 
 
+def null_space(design: Array) -> Array:
+    """`(terms, k)`: the combinations of columns that vanish, whatever their units and offsets."""
+    if not design.shape[1]:
+        return np.empty((0, 0))
+    size = np.abs(design).max(axis=0)
+    size[size == 0] = 1.0
+    _, singular, vectors = np.linalg.svd(scipy.linalg.qr(design / size, mode="raw")[1])
+    vanishing = vectors[(singular > 1e-12 * singular.max()).sum() :].T
+    return np.where(np.abs(vanishing) > 1e-9, vanishing, 0.0) / size[:, None]
+
+
 def collinear_columns(design: Array) -> list[int]:
-    """The columns that take part in a linear dependence, whatever their units and offsets."""
-    scaled = design / np.maximum(np.abs(design).max(axis=0, initial=0.0), np.finfo(float).tiny)
-    triangle = scipy.linalg.qr(scaled, mode="raw")[1] if len(design) else scaled
-    _, singular, vectors = np.linalg.svd(triangle)
-    rank = int((singular > 1e-12 * singular.max(initial=0.0)).sum())
-    return np.flatnonzero(np.abs(vectors[rank:]).max(axis=0, initial=0.0) > 1e-6).tolist()
+    return np.flatnonzero(null_space(design).any(axis=1)).tolist()
 
 
 def _labels(column: pd.Series) -> pd.Series:

@@ -17,6 +17,7 @@ from geoaccessor.inference.space import Space
 from geoaccessor.inference.starts import first_guess, pilot, promising_starts
 from geoaccessor.inference.wls import BinnedPairs
 from geoaccessor.plugin.component import assign
+from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.solvers.choice import is_local
 
@@ -78,6 +79,25 @@ def estimate_with_transform(
     return found
 
 
+def second_opinion(first: Estimated, settings: Settings) -> Estimated:
+    """Try the declared starts on all the data, where a user's start or the pilot led to nothing."""
+    observed, asked = first.observed, first.space.structure
+    unguided = {
+        s.path: Estimate(bounds=s.value.bounds)
+        for s in asked.free.values()
+        if s.declared.unit == "distance"
+    }
+    space = Space(assign(asked, unguided), observed, settings.proven_only, profile=True)
+    likelihood = Likelihood(
+        observed.informative_batches,
+        space.kernel(first_guess(space)),
+        settings.neighbors,
+        settings.restricted,
+    )
+    second = Estimated(observed, space, _best(likelihood, space, 2, 1e-4))
+    return second if second.optimum.point.value < first.optimum.point.value - 1e-3 else first
+
+
 def _search(
     observed: Observed, space: Space, settings: Settings, near: Structure | None
 ) -> Estimated:
@@ -117,7 +137,8 @@ def _best(objective: Objective, space: Space, runs_per_range: int, tolerance: fl
         raise InvalidModelError(
             f"The covariance matrix of {space.structure.covariance!r} with "
             f"{space.structure.distance!r} is not positive definite at any starting value. "
-            "Choose a proven pair, or let the nugget be estimated."
+            "Choose a proven pair, or let the nugget be estimated. If a plugin is yours, try "
+            "geoaccessor.testing on it: it may return NaN."
         )
     # The first among equals, so that round-off does not choose between them.
     lowest = min(optimum.point.value for optimum in optima)

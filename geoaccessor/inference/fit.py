@@ -1,14 +1,20 @@
 """The course of a fit: check, estimate, and report."""
 
+import contextlib
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from geoaccessor._errors import DataError, GeostatError, require_choice, warn
+from geoaccessor._errors import DataError, GeostatError, InvalidModelError, require_choice, warn
 from geoaccessor.data.samples import Source
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.inference.estimate import Estimated, Settings, estimate_with_transform
+from geoaccessor.inference.estimate import (
+    Estimated,
+    Settings,
+    estimate_with_transform,
+    second_opinion,
+)
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.likelihood import Likelihood, independent_noise
 from geoaccessor.inference.observed import Observed
@@ -77,6 +83,10 @@ def _fit_observed(observed: Observed, asked: Structure, settings: Settings) -> t
     if not asked.free and not isinstance(observed.transform, BoxCox):
         return _evaluated(plain), []
     found = estimate_with_transform(observed, asked, settings)
+    if settings.method != "wls":
+        noise = independent_noise(found.observed.informative_batches, settings.restricted)
+        if noise.value - found.optimum.point.value < _CHANCE_GAIN:
+            found = second_opinion(found, settings)
     point, structure = found.optimum.point, found.structure
     report = Report(steps=found.optimum.steps, converged=found.optimum.converged)
     fitted = replace(plain, observed=found.observed, structure=structure, report=report)
@@ -91,11 +101,30 @@ def _fit_observed(observed: Observed, asked: Structure, settings: Settings) -> t
     if flat is not None:
         return flat, weak
     notes = weak + bounds_reached(found.space, point, structure)
-    notes += [(ridge, True) for ridge in ridges(asked, structure, observed.landmarks) if not weak]
+    if not weak and (on_ridges := ridges(asked, structure, observed.landmarks)):
+        notes += [(ridge, True) for ridge in on_ridges.values()]
+        errors = {k: v for k, v in fitted.report.std_errors.items() if k not in on_ridges}
+        fitted = replace(fitted, report=replace(fitted.report, std_errors=errors))
+    if "nugget" in asked.free and observed.unpaired.any():
+        fitted = _without_unseen_cross_nuggets(fitted)
+        notes.append(("Variables that never share a row have no cross nugget to estimate.", False))
     if not report.converged:
         advice = "Fix a parameter, give ga.Estimate(start=...), or choose a simpler model."
         notes.append((f"The fit did not converge in {report.steps} steps. {advice}", True))
     return fitted, notes
+
+
+def _without_unseen_cross_nuggets(fitted: Fitted) -> Fitted:
+    """They are not in the likelihood, so they become 0 if the matrix stays valid."""
+    unpaired, structure, errors = (
+        fitted.observed.unpaired,
+        fitted.structure,
+        fitted.report.std_errors,
+    )
+    with contextlib.suppress(InvalidModelError):
+        structure = assign(structure, {NUGGET: np.where(unpaired, 0.0, structure.nugget)})
+    errors = errors | {"nugget": np.where(unpaired, np.nan, errors["nugget"])}
+    return replace(fitted, structure=structure, report=replace(fitted.report, std_errors=errors))
 
 
 def _evaluated(fitted: Fitted) -> Fitted:

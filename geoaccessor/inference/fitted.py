@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from geoaccessor.data.transforms import BoxCox
+from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.estimate import Settings
 from geoaccessor.inference.likelihood import Gls, evaluate
-from geoaccessor.inference.observed import Batch, Observed
+from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.report import Report
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.solvers.choice import make_solver
@@ -43,6 +44,7 @@ class Fitted:
         """Estimated parameters, trend coefficients, and the exponent of a transform."""
         values = [self.structure.parameters[name].value for name in self.asked.free]
         own = sum(1 if isinstance(v, float) else len(v) * (len(v) + 1) // 2 for v in values)
+        own -= ("nugget" in self.asked.free) * int(self.observed.unpaired.sum()) // 2
         trend = sum(batch.offset.size for batch in self.likelihood_batches)
         return own + trend + isinstance(self.observed.transform, BoxCox)
 

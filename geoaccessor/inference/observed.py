@@ -6,41 +6,17 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import scipy
 
 from geoaccessor._typing import Array
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import Transform
 from geoaccessor.data.trend import Formula, collinear_columns
+from geoaccessor.inference.batch import Batch
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.solvers.points import Points
 
 _LANDMARKS = 200
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """Replicates with the same sites and trend matrix, which therefore share a factorisation.
-
-    Attributes
-    ----------
-    rows
-        `(n, replicates)`: the sample that each entry comes from.
-    values
-        `(n, replicates)`, less the ordinary least-squares trend `design @ offset`, so that a large
-        mean costs no digits.
-    informative
-        Whether anything is left after the trend from which to learn the covariance.
-    """
-
-    points: Points
-    design: Array
-    rows: Array
-    replicates: Array
-    values: Array
-    offset: Array
-    informative: bool
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,6 +57,12 @@ class Observed:
     def variables(self) -> int:
         return self.samples.values.shape[1]
 
+    @property
+    def unpaired(self) -> Array:
+        """`(variables, variables)`: which two are never measured on one row."""
+        measured = ~np.isnan(self.samples.values)
+        return ~(measured.T @ measured)
+
     def design_at(self, sites: Sites) -> Array:
         return np.empty((len(sites), 0)) if self.trend is None else self.trend.design(sites)
 
@@ -105,23 +87,29 @@ class Observed:
     @cached_property
     def order(self) -> Array:
         """An order of the rows by replicate and place, so that the user's order does not matter."""
-        keys = [*self.samples.values.T, *self.points.table.T[::-1]]
-        return np.lexsort(
-            keys if self.samples.replicates is None else [*keys, self.samples.replicates]
-        )
+        codes = self.samples.replicates
+        keys = np.column_stack([*([] if codes is None else [codes]), self.points.table])
+        order = np.lexsort(keys.T[::-1])
+        if np.diff(keys[order], axis=0).any(axis=1).all():
+            return order
+        # Rows at one place are shuffled: in order of value, they would choose their neighbours.
+        order = np.lexsort([*self.samples.values.T, *keys.T[::-1]])
+        shuffle = np.random.default_rng(0).permutation(len(order))
+        return order[np.lexsort([shuffle, *keys[order].T[::-1]])]
 
     @cached_property
     def repeated_rows(self) -> Array:
         """Rows that share their site with another, and that no known error tells apart."""
-        found = [np.empty(0, dtype=int)]
-        for batch in self.batches:
-            points = batch.points
-            exact = np.ones(len(points), bool) if points.error is None else points.error == 0
-            for variable in range(self.variables):
-                entries = np.flatnonzero(exact & (points.variable == variable))
-                same = np.flatnonzero(~np.diff(points.table[entries], axis=0).any(axis=1))
-                found.append(batch.rows[entries[np.union1d(same, same + 1)]].ravel())
-        return np.unique(np.concatenate(found))
+        repeated = [
+            batch.rows[entries].ravel() for batch in self.batches for entries in batch.repeats
+        ]
+        return np.unique(np.concatenate(repeated))
+
+    @cached_property
+    def has_only_copies(self) -> bool:
+        """Whether sites are repeated, but always with the very same value."""
+        varying = [batch for batch in self.batches if batch.informative]
+        return any(len(b.repeats[0]) for b in varying) and all(b.repeats_agree for b in varying)
 
     @cached_property
     def landmarks(self) -> Points:
@@ -129,7 +117,6 @@ class Observed:
 
     @cached_property
     def batches(self) -> tuple[Batch, ...]:
-        """Replicates too small to tell their own trend coefficients are in none."""
         codes = self.samples.replicates
         groups: dict[tuple[int, bytes], list[Array]] = {}
         splits: Any = [] if codes is None else np.flatnonzero(np.diff(codes[self.order])) + 1
@@ -142,9 +129,13 @@ class Observed:
     def largest_batch(self) -> int:
         return max((len(batch.points) for batch in self.batches), default=0)
 
-    @property
+    @cached_property
     def informative_batches(self) -> tuple[Batch, ...]:
-        return tuple(batch for batch in self.batches if batch.informative)
+        """What the covariance is learned from. Mere copies would drive the nugget to nothing."""
+        batches = tuple(batch for batch in self.batches if batch.informative)
+        if not self.has_only_copies:
+            return batches
+        return tuple(b[np.delete(np.arange(len(b.points)), b.repeats[1])] for b in batches)
 
     @cached_property
     def residuals(self) -> Array:
@@ -176,24 +167,5 @@ class Observed:
             error=None if errors is None else errors[rows[:, 0], variable],
         )
         design = self.design_for(self.design[rows[:, 0]], variable)
-        if design.shape[1] and collinear_columns(design):
-            return []
-        raw = self.values[rows, variable[:, None]]
-        offset = least_squares(design, raw)[0]
-        values = raw - np.einsum("np,pr->nr", design, offset)
-        varies = np.abs(values).max(axis=0) > 1e-12 * np.abs(raw).max(axis=0)
-        varies &= len(design) > design.shape[1]
         replicates = np.zeros(1, dtype=int) if codes is None else codes[rows[0]]
-        return [
-            Batch(points, design, rows[:, k], replicates[k], values[:, k], offset[:, k], bool(flag))
-            for flag in (True, False)
-            if (k := varies == flag).any()
-        ]
-
-
-def least_squares(design: Array, values: Array) -> tuple[Array, Array]:
-    """The coefficients, and the triangle `R` with `R'R = design' design`."""
-    if not design.shape[1]:
-        return np.empty((0, values.shape[1])), np.empty((0, 0))
-    basis, triangle = scipy.linalg.qr(design, mode="economic", check_finite=False)
-    return scipy.linalg.blas.dtrsm(1.0, triangle, np.einsum("np,nr->pr", basis, values)), triangle
+        return Batch.split(points, design, rows, replicates, self.values[rows, variable[:, None]])

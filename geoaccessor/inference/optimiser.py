@@ -76,6 +76,8 @@ def point_at(
     back, sizes = np.append(np.argsort(order), len(order)), np.append(steps, 1.0)
     information = information[np.ix_(back, back)] / np.outer(sizes, sizes)
     gradient = changes[back[:-1]] / steps
+    if not np.isfinite([*gradient, *information.ravel()]).all():
+        return None
     return Point(
         coordinates, evaluation.value, evaluation.scale, evaluation.jitter, gradient, information
     )
@@ -110,7 +112,7 @@ def minimise(objective: Objective, space: Space, start: Array, tolerance: float)
         else:
             secants.append((step, better.gradient - point.gradient))
         point = better
-    return Optimum(point, MAX_STEPS, False)
+    return Optimum(point, MAX_STEPS, _is_lowest(objective, space, point))
 
 
 def _evaluate(
@@ -140,7 +142,7 @@ def _curvature(point: Point, profiled: bool, secants: Sequence[tuple[Array, Arra
         curvature = curvature - np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
     for step, change in secants:
         pushed = curvature @ step
-        if (expected := step @ pushed) <= 0:
+        if (expected := step @ pushed) <= 1e-100:
             continue
         if (seen := step @ change) < 0.2 * expected:  # Powell's damping
             share = 0.8 * expected / (expected - seen)

@@ -46,16 +46,18 @@ def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Any) -> 
     )
     log_prior = _log_prior(space, priors)
 
-    def log_density(coordinates: Array) -> float:
-        if not ((coordinates > space.lower) & (coordinates < space.upper)).all():
-            return -np.inf
-        prior = log_prior(coordinates)
-        return prior - value_at(likelihood, space, coordinates) if np.isfinite(prior) else -np.inf
+    def log_density(ensemble: Array) -> Array:
+        densities = np.full(len(ensemble), -np.inf)
+        inside = ((ensemble > space.lower) & (ensemble < space.upper)).all(axis=1)
+        densities[inside] = log_prior(ensemble[inside])
+        for index in np.flatnonzero(np.isfinite(densities)):
+            densities[index] -= value_at(likelihood, space, ensemble[index])
+        return densities
 
     walkers = max(8, 2 * len(space) + 2)
     start = _scatter(fitted, space, priors, log_density, walkers, rng)
     moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.StretchMove(), 0.3)]
-    sampler = emcee.EnsembleSampler(walkers, len(space), log_density, moves=moves)
+    sampler = emcee.EnsembleSampler(walkers, len(space), log_density, moves=moves, vectorize=True)
     state = emcee.State(start, random_state=np.random.RandomState(rng.integers(2**32)).get_state())
     warm_up = max(int(_WARM_UP_SHARE * draws), _LEAST_WARM_UP)
     for _ in progress(
@@ -89,7 +91,7 @@ def default_prior(axis: ScalarAxis) -> Any:
     return scipy.stats.norm(declared.starts[0], 1.0) if wide else None
 
 
-def _log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], float]:
+def _log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], Array]:
     """The density of the priors in the search coordinates."""
     names = {slot.path: name for name, slot in space.structure.free.items()}
     known = [names[axis.slot.path] for axis in space.scalars]
@@ -107,22 +109,23 @@ def _log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], flo
         priors.get(n) or default_prior(axis) for n, axis in zip(known, space.scalars, strict=True)
     ]
 
-    def log_prior(coordinates: Array) -> float:
-        total = 0.0
+    def log_prior(ensemble: Array) -> Array:
+        total = np.zeros(len(ensemble))
         for index, (axis, prior) in enumerate(zip(space.scalars, chosen, strict=True)):
             # The defaults are on the values as searched, which are free of the other estimates.
             read = space.values if known[index] in priors else space.searched
-            moved = coordinates.copy()
-            moved[index] += DIFFERENCE * (
-                1 if moved[index] + DIFFERENCE < space.upper[index] else -1
+            moved = ensemble.copy()
+            moved[:, index] += (
+                np.where(moved[:, index] + DIFFERENCE < space.upper[index], 1, -1) * DIFFERENCE
             )
-            value = read(coordinates)[axis.slot.path]
+            values, beside = (
+                np.array([read(at)[axis.slot.path] for at in part]) for part in (ensemble, moved)
+            )
             # No two values depend on each other, so the Jacobian is the product of these slopes.
-            slope = 1.0 if axis.slot.declared.periodic else abs(read(moved)[axis.slot.path] - value)
-            if not slope > 0:
-                return -np.inf
-            total += np.log(slope) + (0.0 if prior is None else prior.logpdf(value))
-        return float(total)
+            with np.errstate(divide="ignore"):
+                total += 0.0 if axis.slot.declared.periodic else np.log(np.abs(beside - values))
+            total += 0.0 if prior is None else prior.logpdf(values)
+        return total
 
     return log_prior
 
@@ -131,7 +134,7 @@ def _scatter(
     fitted: Fitted,
     space: Space,
     priors: Mapping[str, Any],
-    log_density: Callable[[Array], float],
+    log_density: Callable[[Array], Array],
     walkers: int,
     rng: np.random.Generator,
 ) -> Array:
@@ -153,7 +156,7 @@ def _scatter(
         point = space.encode(values) + rng.normal(0, 0.2 if attempt % 2 else 0.01, len(space))
         point = np.where(point <= space.lower, 2 * space.lower - point, point)
         candidates.append(np.where(point >= space.upper, 2 * space.upper - point, point))
-    densities = np.array([log_density(point) for point in candidates])
+    densities = log_density(np.array(candidates))
     if np.isfinite(densities).sum() < walkers:
         raise GeostatError(
             "The priors give next to no weight to values that are valid and within the bounds of "

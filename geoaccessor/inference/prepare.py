@@ -125,11 +125,6 @@ def require_enough(observed: Observed, structure: Structure) -> None:
                 f"{name!r} has {counted(count, 'row')}, too few for a model with "
                 f"{counted(terms, 'trend term')}. Add samples, or simplify the trend."
             )
-    if not observed.batches:
-        raise DataError(
-            f"No {'replicate' if samples.replicates is not None else 'variable'} has enough rows "
-            "to estimate its trend. Simplify the trend, or add samples."
-        )
     spare = sum(
         b.values.size - b.offset.size for b in observed.informative_batches or observed.batches
     )
@@ -145,6 +140,12 @@ def require_enough(observed: Observed, structure: Structure) -> None:
             "nugget=0 cannot hold. Leave the nugget out so that it is estimated, average the "
             "repeats, or pass by= or time= if they are separate surveys."
         )
+    if observed.has_only_copies:
+        warn(
+            f"Rows {samples.sites.name_rows(observed.repeated_rows)} repeat both site and value. "
+            "They count once in the likelihood, or the nugget would be driven to 0. If they are "
+            "copies, as a join makes, call drop_duplicates."
+        )
     _warn_of_idle_replicates(observed)
 
 
@@ -152,10 +153,9 @@ def _warn_of_idle_replicates(observed: Observed) -> None:
     labels = observed.samples.replicate_labels
     if labels is None:
         return
-    idle = [code for b in observed.batches if not b.informative for code in b.replicates]
-    lost = np.setdiff1d(
-        range(len(labels)), np.concatenate([b.replicates for b in observed.batches])
-    )
+    whole = [batch for batch in observed.batches if not batch.terms.unknown.size]
+    idle = [code for batch in whole if not batch.informative for code in batch.replicates]
+    lost = np.setdiff1d(range(len(labels)), [code for batch in whole for code in batch.replicates])
     name = observed.samples.selection.by
     if idle and observed.informative_batches:
         warn(
@@ -164,8 +164,8 @@ def _warn_of_idle_replicates(observed: Observed) -> None:
         )
     if len(lost):
         warn(
-            f"The replicates {some(labels[lost])} of {name!r} have too few rows to estimate their "
-            "trend, so they are left out and their predictions are NaN."
+            f"The replicates {some(labels[lost])} of {name!r} have too few rows, or lack a "
+            "category or variable, for all of their trend. Predictions that need it are NaN."
         )
 
 
@@ -180,7 +180,7 @@ def _warn_of_degrees(sites: Sites, structure: Structure) -> None:
     elif planar and sites.crs is None and looks_like_degrees(sites.coordinates):
         warn(
             "The data have no CRS and are treated as planar, but the coordinates look like "
-            "degrees. If they are longitude and latitude, call set_crs('EPSG:4326')."
+            "degrees. If they are longitude and latitude, call set_crs or .rio.write_crs with 4326."
         )
 
 

@@ -11,7 +11,7 @@ from geoaccessor.inference.optimiser import DIFFERENCE, Point
 from geoaccessor.inference.space import Space
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.structure import NUGGET, Structure
-from geoaccessor.solvers.points import Pairs, Points
+from geoaccessor.solvers.points import Points
 
 Z95 = 1.959963984540054
 # A correlation still above this across all the data means that the sill was never seen.
@@ -93,8 +93,9 @@ def bounds_reached(space: Space, point: Point, fitted: Structure) -> list[tuple[
     return found
 
 
-def ridges(asked: Structure, fitted: Structure, landmarks: Points) -> list[str]:
-    found, names = [], {slot.path: name for name, slot in asked.free.items()}
+def ridges(asked: Structure, fitted: Structure, landmarks: Points) -> dict[str, str]:
+    """A sentence for each sill that is not identified, by its name."""
+    found, names = {}, {slot.path: name for name, slot in asked.free.items()}
     for term in fitted.terms:
         ranges = [
             name
@@ -103,13 +104,13 @@ def ridges(asked: Structure, fitted: Structure, landmarks: Points) -> list[str]:
         ]
         if not ranges or term.amplitude is None or term.amplitude.path not in names:
             continue
-        lags, apart = Pairs(landmarks, landmarks).lags(term)
+        lags, apart = landmarks.pairs.lags(term)
         covariances = term.unit_covariance.between(lags)
         if apart is None and covariances.min() > _RIDGE_CORRELATION * covariances.max():
-            found.append(
+            found[names[term.amplitude.path]] = (
                 f"{names[term.amplitude.path]} and {ranges[0]} lie on a ridge of the likelihood: "
                 "the variogram does not level off within the data, so they can grow together and "
-                "are not identified one by one. Predictions are sound; a trend may fit better."
+                "are not identified one by one. The map among the samples hardly depends on it."
             )
     return found
 

@@ -15,7 +15,7 @@ from geoaccessor.plugin.component import Path, Slot, assign, slots
 from geoaccessor.plugin.region import Interval, ValidRegion
 from geoaccessor.plugin.structure import NUGGET, Structure, Term
 from geoaccessor.solvers.kernel import Kernel, lag_at
-from geoaccessor.solvers.points import Pairs, Points
+from geoaccessor.solvers.points import Points
 
 # Repeated sites need some nugget: this share of the variance.
 _LEAST_NUGGET = 1e-7
@@ -83,19 +83,16 @@ class Space:
         values: dict[Path, Any] = self.held | self.confined
         for index, axis in enumerate(self.scalars):
             low, high = self._interval(axis, values)
-            at, (start, stop) = coordinates[index], (self.lower[index], self.upper[index])
+            at, start, stop = coordinates[index], self.lower[index], self.upper[index]
             if at <= start or at >= stop:
                 values[axis.slot.path] = low if at <= start else high
                 continue
             if (low, high) != self._nominal[axis.slot.path]:
                 at = np.interp(at, (start, stop), (axis.warp(low), axis.warp(high)))
             values[axis.slot.path] = min(max(axis.unwarp(at), low), high)
-        parts = np.split(
-            coordinates[len(self.scalars) :], np.cumsum([m.size for m in self.matrices], dtype=int)
-        )
-        values |= {
-            m.slot.path: m.unwarp(part) for m, part in zip(self.matrices, parts, strict=False)
-        }
+        rest = coordinates[len(self.scalars) :]
+        for matrix in self.matrices:
+            values[matrix.slot.path], rest = matrix.unwarp(rest[: matrix.size]), rest[matrix.size :]
         return values
 
     def encode(self, values: Mapping[Path, Any]) -> Array:
@@ -137,7 +134,7 @@ class Space:
             result[path] = values[path] ** ((values[power_path] / start) ** sign)
         for index, path in self._unbounded_amplitudes:
             term = assign(self.structure, result if sign > 0 else values).terms[index]
-            lags, _ = self._landmark_pairs.lags(term)
+            lags, _ = self._observed.landmarks.pairs.lags(term)
             result[path] = values[path] * float(-term.unit_covariance.between(lags).min()) ** -sign
         return result
 
@@ -162,10 +159,6 @@ class Space:
             and term.amplitude.free
             and _unguided(term.amplitude)
         ]
-
-    @cached_property
-    def _landmark_pairs(self) -> Pairs:
-        return Pairs(self._observed.landmarks, self._observed.landmarks)
 
     @cached_property
     def _covariance(self) -> Array:
@@ -202,7 +195,8 @@ class Space:
         axis = ScalarAxis.of(slot, across := extent(term, landmarks) or 1.0)
         if not _unguided(slot) or slot.path[-1] != "range" or term.covariance.needs_time:
             return axis
-        return axis.up_to(across * slot.value / lag_at(_RIDGE_END, term, landmarks, "distance"))
+        term = replace(term, covariance=replace(term.covariance, range=across))
+        return axis.up_to(across**2 / lag_at(_RIDGE_END, term, landmarks, "distance"))
 
     def _scaling(self, scalars: Mapping[Path, ScalarAxis]) -> list[Path]:
         """The parameters that scale the whole covariance together, if all of them are free."""
@@ -215,7 +209,7 @@ class Space:
 
 def extent(term: Term, landmarks: Points) -> float:
     """The largest finite distance across the data, as a term sees it."""
-    return float(Pairs(landmarks, landmarks).distance(term.distance_path, term.distance)[0].max())
+    return float(landmarks.pairs.distance(term.distance_path, term.distance)[0].max())
 
 
 def _unguided(slot: Slot) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from geoaccessor._typing import Array
 from geoaccessor.inference.axes import MatrixAxis, ScalarAxis
-from geoaccessor.inference.observed import Batch
+from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.optimiser import Objective, value_at
 from geoaccessor.inference.space import Space
 from geoaccessor.plugin.component import Path

@@ -52,8 +52,10 @@ def coefficient_table(fitted: Fitted) -> pd.DataFrame:
     table = np.full((2, samples.replicate_count, size), np.nan)
     for batch in observed.batches if size else ():
         gls = fitted.gls(batch)
-        table[0, batch.replicates] = (batch.offset + gls.correction).T
-        table[1, batch.replicates] = np.linalg.norm(gls.standardised(np.eye(size)), axis=1)
+        where = np.ix_(batch.replicates, batch.terms.kept)
+        table[0][where] = (batch.offset + gls.correction).T
+        table[1][where] = np.linalg.norm(gls.standardised(np.eye(len(batch.terms.kept))), axis=1)
+        table[:, batch.replicates[:, None], ~batch.terms.estimable(np.eye(size))] = np.nan
     if fitted.structure.intrinsic and observed.trend:
         # Without a sill the level of the field is not estimable.
         table[1][:, np.tile(np.array(observed.trend.terms) == "Intercept", observed.variables)] = (

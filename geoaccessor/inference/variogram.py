@@ -17,7 +17,6 @@ from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.tally import Bins, Measure, tally, tiles_within
 from geoaccessor.plugin.base import Distance
 from geoaccessor.plugin.component import Path
-from geoaccessor.solvers.points import Pairs
 
 DEFAULT_BINS, DEFAULT_TIME_LAGS = 15, 6
 DEFAULT_SHARE_OF_EXTENT = 1 / 3
@@ -59,7 +58,7 @@ class Binning:
 def variogram(observed: Observed, path: Path, distance: Distance, binning: Binning) -> xr.Dataset:
     samples, names = observed.samples, observed.samples.names
     landmarks = observed.landmarks
-    edges = binning.edges(float(Pairs(landmarks, landmarks).distance(path, distance)[0].max()))
+    edges = binning.edges(float(landmarks.pairs.distance(path, distance)[0].max()))
     if binning.estimator == "cressie" and len(names) > 1:
         raise GeostatError("estimator='cressie' has no cross-variogram. Use 'matheron'.")
     time_lags = _time_lags(samples.sites.time, binning.time_lags)
@@ -135,7 +134,9 @@ def _paired(
     observed: Observed, a: int, b: int, time_edges: Array | None
 ) -> tuple[Observed, list[tuple[slice, slice]], Array, Array]:
     """The rows that have both variables, the tiles of their pairs, and their residuals."""
-    residuals = observed.residuals_of(observed.informative_batches or observed.batches)
+    residuals = observed.residuals_of(
+        [b for b in observed.batches if b.informative] or observed.batches
+    )
     rows = observed.order[~np.isnan(residuals[observed.order][:, [a, b]]).any(axis=1)]
     samples = observed.samples
     groups = np.zeros(len(samples), dtype=int) if samples.replicates is None else samples.replicates

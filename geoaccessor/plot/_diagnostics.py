@@ -18,9 +18,9 @@ if TYPE_CHECKING:
 
 
 def cross_validation(
-    table: pd.DataFrame, kind: str = "observed", *, value: Hashable = None, ax: Any = None
+    table: "pd.DataFrame | Model", kind: str = "observed", *, value: Hashable = None, ax: Any = None
 ) -> Any:
-    """Draw a diagnostic of the result of `Model.cross_validate`.
+    """Draw a diagnostic of the result of `Model.cross_validate`, or of a model's leave-one-out.
 
     Parameters
     ----------
@@ -32,6 +32,7 @@ def cross_validation(
         In cokriging, the variable to draw.
     """
     require_choice("kind", kind, ("observed", "quantiles", "residuals"))
+    table = table if isinstance(table, pd.DataFrame) else table.cross_validate()
     names = [str(n).removesuffix("_zscore") for n in table.columns if str(n).endswith("_zscore")]
     prefix = f"{names[pick(value, names)]}_" if names else ""
     columns = [

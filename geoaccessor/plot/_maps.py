@@ -141,7 +141,7 @@ def _cells_to_cover(over: Any, distance: Distance | str) -> Raster:
 
 def _layer(grid: xr.Dataset, kind: str, value: Hashable) -> xr.DataArray:
     if not isinstance(grid, xr.Dataset):
-        raise DataError("A map needs the Dataset that predict gives on a grid. Pass resolution=.")
+        raise DataError("A map needs the Dataset that predict gives on a grid, whole.")
     if kind in grid:
         return grid[kind]
     names = [str(n).removesuffix(f"_{kind}") for n in grid.data_vars if str(n).endswith(f"_{kind}")]

@@ -82,7 +82,7 @@ def variogram(
     ax.set_xlim(left=0)
     ax.set_ylim(bottom=min(0, float(table["semivariance"].min()) * 1.1))
     ax.legend(
-        loc="lower right",
+        loc="best" if groups else "lower right",
         title="size shows pairs" if groups else "numbers show pairs",
         fontsize="small",
         title_fontsize="small",
@@ -92,6 +92,8 @@ def variogram(
 
 def variogram_map(table: xr.Dataset, *, ax: Any = None) -> Any:
     """Draw the result of `geostat.variogram_map`. The valley runs along the longest range."""
+    if "lag_x" not in getattr(table, "dims", ()):
+        raise GeostatError("This draws the result of geostat.variogram_map. Pass that.")
     ax, unit = axes(ax), table["lag_x"].attrs.get("units", "")
     mesh = ax.pcolormesh(table["lag_x"], table["lag_y"], table["semivariance"], cmap="viridis")
     ax.figure.colorbar(mesh, ax=ax, label="semivariance")

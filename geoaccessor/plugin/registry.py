@@ -173,14 +173,14 @@ def covariance(name: str, /, **options: Any) -> Covariance:
 
 
 def as_distance(given: Any) -> Distance:
-    return _as_plugin(given, Distance)
+    return as_plugin(given, Distance)
 
 
 def as_covariance(given: Any) -> Covariance:
-    return _as_plugin(given, Covariance)
+    return as_plugin(given, Covariance)
 
 
-def _as_plugin(given: Any, base: type[Plugin]) -> Any:
+def as_plugin(given: Any, base: type[Plugin]) -> Any:
     if isinstance(given, str):
         return _instance(base.kind, given, {})
     if inspect.isclass(given) and issubclass(given, base):
@@ -189,6 +189,8 @@ def _as_plugin(given: Any, base: type[Plugin]) -> Any:
         raise GeostatError(
             f"{base.kind}= takes a plugin's name or ga.{base.kind}(name, ...), not {given!r}."
         )
+    if type(given).name and (fault := contract_fault(type(given), base)):
+        raise GeostatError(f"The plugin {type(given).__name__} cannot be used: {fault}.")
     return given
 
 

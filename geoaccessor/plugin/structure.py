@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import geopandas as gpd
 
@@ -16,6 +16,7 @@ from geoaccessor.plugin.parameters import parameter
 from geoaccessor.plugin.validity import CovarianceValidity, DistanceValidity, proof, raised
 
 NUGGET: Path = ("nugget",)
+P = TypeVar("P", bound=Plugin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,9 @@ class Structure(Component):
             )
 
     def required_columns(self) -> tuple[Hashable, ...]:
-        names = (name for plugin in self.plugins.values() for name in plugin.required_columns())
+        names = (
+            name for plugin in self.plugins.values() for name in listed(plugin.required_columns())
+        )
         return tuple(dict.fromkeys(names))
 
     def footprints(self) -> tuple[gpd.GeoSeries, ...]:
@@ -141,9 +144,9 @@ class Structure(Component):
 
     def learned(self, observations: Observations) -> Self:
         """A copy whose plugins have seen the data."""
-        structure = assign(self, {p: d.learn(observations) for p, d in self.distances.items()})
+        structure = assign(self, {p: learned(d, observations) for p, d in self.distances.items()})
         return assign(
-            structure, {t.path: t.covariance.learn(observations) for t in structure.terms}
+            structure, {t.path: learned(t.covariance, observations) for t in structure.terms}
         )
 
     def with_one_sill_per_product(self) -> Self:
@@ -187,6 +190,20 @@ class Structure(Component):
             return
         for index, child in enumerate(node.terms):
             yield from self._terms(child, (*path, "terms", index), at, distance)
+
+
+def learned(plugin: P, observations: Observations) -> P:
+    if not isinstance(result := plugin.learn(observations), Plugin):
+        raise InvalidModelError(
+            f"learn of the plugin {plugin.name!r} must return a plugin, such as "
+            f"dataclasses.replace(self, state=...), not {result!r}."
+        )
+    return result
+
+
+def listed(given: Any) -> tuple[Any, ...]:
+    """What a plugin returned in place of a sequence; a lone text is not one of letters."""
+    return (given,) if isinstance(given, str) else tuple(given)
 
 
 def _has_free_amplitude(term: Term) -> bool:

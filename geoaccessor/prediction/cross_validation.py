@@ -13,9 +13,10 @@ from geoaccessor._typing import Array
 from geoaccessor._work import progress
 from geoaccessor.data.times import time_labels
 from geoaccessor.data.transforms import Transform
+from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.likelihood import Gls
-from geoaccessor.inference.observed import Batch, Observed
+from geoaccessor.inference.observed import Observed
 from geoaccessor.prediction.located import Located
 from geoaccessor.prediction.predictor import Predictor
 from geoaccessor.solvers.choice import blas_threads

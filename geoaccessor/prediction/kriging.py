@@ -4,9 +4,9 @@ import numpy as np
 
 from geoaccessor._errors import InvalidModelError
 from geoaccessor._typing import Array
+from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.likelihood import Gls
-from geoaccessor.inference.observed import Batch
 from geoaccessor.solvers.choice import is_local, local_weigher
 from geoaccessor.solvers.dense import DenseSolver, DenseWeigher
 from geoaccessor.solvers.interface import Weigher
@@ -26,11 +26,12 @@ class Kriging:
     def __init__(
         self, fitted: Fitted, batch: Batch, neighbors: int | None, local_mean: bool = True
     ) -> None:
-        self._kernel, observed = fitted.kernel, fitted.observed
+        self._kernel, self._terms, observed = fitted.kernel, batch.terms, fitted.observed
         self._weigher: Weigher
         self._gls: Gls | None
         if neighbors is not None and is_local(batch.points, neighbors):
-            local_mean = local_mean and observed.has_constant
+            has_signal = any(np.any(term.size) for term in fitted.structure.carriers)
+            local_mean = local_mean and observed.has_constant and has_signal
             self._weigher = local_weigher(batch.points, self._kernel, neighbors, local_mean)
             # Weights that reproduce a constant by themselves need no global estimate of it.
             self._gls = fitted.gls(batch) if observed.design.shape[1] > local_mean else None
@@ -48,6 +49,7 @@ class Kriging:
 
     def __call__(self, targets: Points, design: Array, joint: bool = False) -> tuple[Array, Array]:
         """Means `(replicates, targets)`, and the errors' variances or their covariance matrix."""
+        unknown, design = ~self._terms.estimable(design), design[:, self._terms.kept]
         sums, errors = self._weigher.apply(targets, self._prepared, joint)
         reproduced, residuals = np.hsplit(sums, [design.shape[1]])
         means = residuals.T + np.einsum("mp,pr->rm", design, self._coefficients)
@@ -55,6 +57,7 @@ class Kriging:
             lack = self._gls.standardised(design - reproduced)
             errors += np.einsum("ip,jp->ij" if joint else "ip,ip->i", lack, lack)
         self._require_sound(targets, means, np.diag(errors) if joint else errors)
+        means[:, unknown] = errors[unknown] = np.nan
         return means, errors if joint else np.maximum(errors, 0.0)
 
     def _require_sound(self, targets: Points, means: Array, variances: Array) -> None:

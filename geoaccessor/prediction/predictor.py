@@ -15,8 +15,9 @@ from geoaccessor._work import Memo
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.targets import Targets
 from geoaccessor.data.transforms import Transform
+from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.observed import Batch, Observed
+from geoaccessor.inference.observed import Observed
 from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.located import Located, data_at
 from geoaccessor.solvers.choice import blas_threads
@@ -25,6 +26,16 @@ from geoaccessor.solvers.interface import jitter_note
 KINDS = ("observation", "signal", "exact")
 # Factorisations are kept between chunks while they have fewer entries than this in all.
 _ENTRIES_TO_KEEP = 2e8
+_MOST_OF_A_BLOCK_TO_LACK = 0.1
+_PARTIAL = (
+    "A covariate is missing over more than a tenth of some blocks, whose averages are of the rest "
+    "alone. Fill the covariate's raster first."
+)
+_EXPLOSION = (
+    "At some targets the variance of the logarithm is so large that the back-transformed mean is "
+    "over 5 times the median, and says little. They lie far from all samples, or are not "
+    "connected to any. Mask them, or map the median with quantiles=0.5."
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,12 +78,16 @@ class Predictor:
             if self.kind == "exact":
                 self._put_data(targets.sites, located, means, variances)
             quantiles = [transform.quantile(_quantile(q, means, variances)) for q in self.quantiles]
+            if transform.explodes(variances):
+                self._memo.get("exploded", partial(warn, _EXPLOSION))
             means, variances = transform.moments(means, variances)
         else:
             averages = [self._averages(fitted, located, targets.blocks) for fitted in self.fits]
             means, variances = np.stack(averages, axis=1)
             quantiles = self._block_quantiles(means, variances)
-        layers = [means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0), *quantiles]
+        with np.errstate(invalid="ignore", over="ignore"):
+            between = means.var(axis=0) if len(means) > 1 else 0.0
+        layers = [means.mean(axis=0), variances.mean(axis=0) + between, *quantiles]
         return np.concatenate(np.stack(layers, axis=1))
 
     def gaussian(self, fitted: Fitted, located: Located) -> Array:
@@ -95,6 +110,14 @@ class Predictor:
         observed = self.observed
         shape = (observed.variables, located.replicate_count(observed), len(blocks) - 1)
         result = np.full((2, *shape), np.nan)
+        missing = (
+            np.add.reduceat(np.isnan(located.design).any(axis=1) * 1.0, blocks[:-1])
+            / np.diff(blocks)
+            if len(blocks) > 1
+            else np.empty(0)
+        )
+        if ((missing > _MOST_OF_A_BLOCK_TO_LACK) & (missing < 1)).any():
+            self._memo.get("partial", partial(warn, _PARTIAL))
         nuggets = fitted.kernel.nuggets(np.arange(observed.variables)) * (self.kind != "signal")
         for batch, served, kriging in self._krigings(fitted, located):
             for block, rows in enumerate(np.split(served, np.searchsorted(served, blocks[1:-1]))):

@@ -8,8 +8,8 @@ from geoaccessor._errors import InvalidModelError
 from geoaccessor._typing import Array
 from geoaccessor._work import require_memory
 from geoaccessor.data.targets import Targets
+from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.observed import Batch
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.located import Located, data_at

@@ -107,6 +107,15 @@ def max_min_ranks(tree: Tree, first: int) -> tuple[Array, Array]:
     return rank, lowest
 
 
+def lowest_ranks(tree: Tree, rank: Array) -> Array:
+    """The lowest of some given ranks in each node."""
+    level = np.minimum.reduceat(rank, tree.span[len(tree.span) // 2 :, 0])
+    levels = [level]
+    while len(level) > 1:
+        levels.append(level := level.reshape(-1, 2).min(axis=1))
+    return np.concatenate([level, *levels[::-1]])
+
+
 @compiled
 def nearest(
     tree: Tree, rank: Array, lowest: Array, queries: Array, limits: Array, count: int

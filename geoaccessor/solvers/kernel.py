@@ -78,7 +78,7 @@ class Kernel:
     def _lifts(self) -> dict[Term, float]:
         lifts = {}
         for term in (term for term in self.structure.terms if term.intrinsic):
-            lags, _ = Pairs(self.landmarks, self.landmarks).lags(term)
+            lags, _ = self.landmarks.pairs.lags(term)
             lifts[term] = -_LIFT * float(term.unit_covariance.between(lags).min())
         return lifts
 
@@ -121,7 +121,7 @@ def lag_at(correlation: float, term: Term, landmarks: Points, along: str | int) 
     `along` is `"distance"`, `"time"`, or the number of an axis. A variogram without a sill is
     judged against its value across the data.
     """
-    seen, _ = Pairs(landmarks, landmarks).lags(term)
+    seen, _ = landmarks.pairs.lags(term)
     extent = float(np.max(seen.time if along == "time" else seen.distance)) or 1.0  # type: ignore[arg-type]
 
     def covariances(lag: Array) -> Array:

@@ -16,9 +16,10 @@ from geoaccessor._typing import Array
 from geoaccessor._work import slices, threaded
 from geoaccessor.solvers._compiled_tree import build
 from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.metrics import metrics
 from geoaccessor.solvers.neighborhoods import ROWS_PER_TASK, Neighborhoods
 from geoaccessor.solvers.points import Pairs, Points
-from geoaccessor.solvers.search import Search
+from geoaccessor.solvers.search import Search, without_repeats
 
 # A target is in a gap when its nearest neighbour is so nearly as far as its last that samples at
 # random would give that with no more than this chance.
@@ -37,7 +38,13 @@ class LocalWeigher:
         self._sizes = kernel.sizes(points)
         self._variables = np.unique(points.variable)
         self._entries = [np.flatnonzero(points.variable == v) for v in self._variables]
-        self._searches = [Search(points[entries], kernel) for entries in self._entries]
+        (leading, _), *others = metrics(kernel, neighbors)
+        self._searches = [Search(points[entries], leading) for entries in self._entries]
+        self._other_searches = [
+            (entries, Search(points[entries], metric), min(count, len(entries)))
+            for metric, count in others
+            for entries in self._entries
+        ]
 
     def prepare(self, columns: Array) -> Array:
         return np.ascontiguousarray(columns)
@@ -68,7 +75,7 @@ class LocalWeigher:
                 targets[rows], found[stays], noise[stays] if level else None
             )
             variances[rows] += share * variance
-            parts.append((rows, found[stays], weights * share[:, None]))
+            parts.append((rows, found[stays].clip(0), weights * share[:, None]))
             active, remaining = active[passed_on > 0], (remaining * passed_on)[passed_on > 0]
             level += 1
         rows = np.concatenate([np.repeat(rows, found.shape[1]) for rows, found, _ in parts])
@@ -100,7 +107,11 @@ class LocalWeigher:
             step = np.minimum(step, (ratio - begins) / (_PASSAGE * (1 - begins)))
             can_thin |= count > 1 and size > (count if level else _THINNING**2 * count)
         step = np.clip(step, 0, int(can_thin))
-        return np.hstack(found), np.hstack(noise), step**2 * (3 - 2 * step)
+        for entries, search, count in self._other_searches:
+            found.append(entries[search.nearest(targets, count)[0]])
+            noise.append(np.zeros(found[-1].shape))
+        members = without_repeats(np.hstack(found)) if self._other_searches else np.hstack(found)
+        return members, np.hstack(noise), step**2 * (3 - 2 * step)
 
     def _fading(self, targets: Points, found: Array, gaps: Array) -> Array:
         """Make-believe noise, in shares of variance: none at the nearest, endless at the last."""
@@ -118,6 +129,7 @@ class LocalWeigher:
         fetch = partial(self._fetch, targets)
         for group in Neighborhoods.split(members, slice(0, len(members)), fetch):
             flags = (self._points.variable[found[group.rows]] == variables[:, None, None]) * 1.0
+            flags *= found[group.rows] >= 0
             simple = group.regress(
                 self._kernel, flags, None if noise is None else noise[group.rows]
             )

@@ -81,6 +81,11 @@ class Points:
             self.join([self, targets]), row=np.append(self.row, targets.row), error=error
         )
 
+    @cached_property
+    def pairs(self) -> "Pairs":
+        """All pairs of these points. It is kept, so that costly distances are found once."""
+        return Pairs(self, self)
+
     @property
     def table(self) -> Array:
         """All the places side by side. Equal rows have the same signal."""

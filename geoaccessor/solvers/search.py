@@ -5,14 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from geoaccessor._typing import Array
-from geoaccessor.plugin.base import Sum
-from geoaccessor.plugin.component import Path
 from geoaccessor.solvers import _compiled_tree as compiled
-from geoaccessor.solvers.kernel import Kernel, lag_at
-from geoaccessor.solvers.points import TIME, Points
+from geoaccessor.solvers.metrics import Metric
+from geoaccessor.solvers.points import Points
 
-# Space and time, or several distances, are weighed by the lags at which correlation falls to this.
-_REFERENCE_CORRELATION = 0.7
 _MOST_CANDIDATES_PER_NEIGHBOR = 8
 
 
@@ -20,27 +16,21 @@ class Search:
     """A tree over the plugins' search coordinates.
 
     Where a lone distance ranks pairs otherwise than those do, they are stretched to suit it, more
-    candidates are fetched, and the distance picks among them.
+    candidates are fetched, and the distance picks among them. `ranks` replace its own order.
     """
 
-    def __init__(self, points: Points, kernel: Kernel) -> None:
-        self._points, self._distances = points, kernel.structure.distances
-        self._weights = _weights(kernel)
+    def __init__(self, points: Points, metric: Metric, ranks: Array | None = None) -> None:
+        self._points, self._metric, self._given_ranks = points, metric, ranks
         self._stretch: Array | None = None
         self._surplus = 1.0
         self._tree = compiled.build(self.locate(points))
-        if len(self._weights) == 1 and len(points) > 2:
+        if len(metric.weights) == 1 and len(points) > 2:
             self._stretch, self._surplus = self._calibrate()
         if self._stretch is not None:
             self._tree = compiled.build(self.locate(points))
 
     def locate(self, points: Points) -> Array:
-        parts = []
-        for path, weight in self._weights.items():
-            place = points.places[path]
-            place = place if path == TIME else self._distances[path].search_coordinates(place)
-            parts.append(place * weight)
-        located = np.hstack(parts)
+        located = self._metric.locate(points)
         return np.ascontiguousarray(located if self._stretch is None else located @ self._stretch)
 
     @property
@@ -68,6 +58,9 @@ class Search:
 
     @cached_property
     def _ranked(self) -> tuple[Array, Array]:
+        if self._given_ranks is not None:
+            ranks = self._given_ranks[self._tree.original]
+            return ranks, compiled.lowest_ranks(self._tree, ranks)
         located = self._tree.points
         central = np.square(located - located.mean(axis=0)).sum(axis=1).argmin()
         return compiled.max_min_ranks(self._tree, central)
@@ -83,7 +76,7 @@ class Search:
         return found, np.sqrt(squared, out=squared)
 
     def _lengths(self, targets: Points, found: Array) -> Array:
-        ((path, distance),) = self._distances.items()
+        ((path, distance),) = self._metric.distances.items()
         return distance.between(targets.places[path][:, None], self._points.places[path][found])
 
     def _calibrate(self) -> tuple[Array | None, float]:
@@ -108,25 +101,11 @@ class Search:
         return stretch, float(np.clip(surplus, 2, _MOST_CANDIDATES_PER_NEIGHBOR))
 
 
-def _weights(kernel: Kernel) -> dict[Path, Array | float]:
-    """What to multiply each distance's search coordinates by, and the time."""
-    structure, landmarks = kernel.structure, kernel.landmarks
-    if len(structure.distances) == 1 and not any(t.covariance.needs_time for t in structure.terms):
-        return dict.fromkeys(structure.distances, 1.0)
-    shares = np.ones(len(structure.terms))
-    if isinstance(structure.covariance, Sum) and not structure.intrinsic:
-        sills = [np.trace(np.atleast_2d(t.size)) for t in structure.terms]
-        shares = np.array(sills) / max(max(sills), np.finfo(float).tiny)
-    squares: dict[Path, Array | float] = {}
-    for term, share in zip(structure.terms, shares, strict=True):
-        axes: list[str | int] = ["distance"]
-        if term.covariance.needs_offsets:
-            located = term.distance.search_coordinates(landmarks.places[term.distance_path])
-            axes = [*range(located.shape[1])]
-        reach = np.array([lag_at(_REFERENCE_CORRELATION, term, landmarks, axis) for axis in axes])
-        square = share / reach ** (2 / term.distance.power)
-        squares[term.distance_path] = squares.get(term.distance_path, 0.0) + square
-        if term.covariance.needs_time:
-            square = share / lag_at(_REFERENCE_CORRELATION, term, landmarks, "time") ** 2
-            squares[TIME] = squares.get(TIME, 0.0) + square
-    return {path: np.sqrt(square) for path, square in squares.items()}
+def without_repeats(found: Array) -> Array:
+    """Neighbours from several searches side by side, with -1 for each that has come before."""
+    order = np.argsort(found, axis=1, kind="stable")
+    ordered = np.take_along_axis(found, order, axis=1)
+    ordered[:, 1:][ordered[:, 1:] == ordered[:, :-1]] = -1
+    result = np.empty_like(found)
+    np.put_along_axis(result, order, ordered, axis=1)
+    return result

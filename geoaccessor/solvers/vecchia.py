@@ -12,9 +12,10 @@ from geoaccessor._work import slices, threaded
 from geoaccessor.solvers._compiled_algebra import substitute
 from geoaccessor.solvers.interface import JITTERS, Slopes
 from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.metrics import Metric, metrics
 from geoaccessor.solvers.neighborhoods import ROWS_PER_TASK, Neighborhoods
 from geoaccessor.solvers.points import Points
-from geoaccessor.solvers.search import Search
+from geoaccessor.solvers.search import Search, without_repeats
 
 _LARGEST_STABLE_WEIGHT = 5.0
 
@@ -23,17 +24,22 @@ class VecchiaSolver:
     """Rows are kept in spatial order, so that a group of them shares most of its pairs."""
 
     def __init__(self, points: Points, kernel: Kernel, neighbors: int) -> None:
-        count = min(neighbors * len(np.unique(points.variable)), len(points) - 1)
-        search = Search(points, kernel)
-        order = search.spatial_order
-        self.ranks = search.ranks[order]
-        self.members = np.empty((len(points), count + 1), dtype=np.int32)
+        wanted = metrics(kernel, min(neighbors * len(np.unique(points.variable)), len(points) - 1))
+        overall = Search(points, Metric.of(kernel, kernel.structure.terms))
+        order, ranks = overall.spatial_order, overall.ranks
+        searches = [
+            (Search(points, m, ranks) if len(wanted) > 1 else overall, k) for m, k in wanted
+        ]
+        self.ranks = ranks[order]
+        self.members = np.empty((len(points), sum(k for _, k in wanted) + 1), dtype=np.int32)
         self.members[:, -1] = order
 
         def gather(rows: slice) -> list[Neighborhoods]:
-            self.members[rows, :-1] = search.nearest(points[order[rows]], count, self.ranks[rows])[
-                0
-            ]
+            own = points[order[rows]]
+            found = np.hstack(
+                [search.nearest(own, k, self.ranks[rows])[0] for search, k in searches]
+            )
+            self.members[rows, :-1] = without_repeats(found) if len(searches) > 1 else found
             groups = list(Neighborhoods.split(self.members, rows, points.__getitem__))
             # The padding has no weight, so from here on any point can stand for it.
             np.maximum(self.members[rows], 0, out=self.members[rows])

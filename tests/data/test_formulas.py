@@ -84,3 +84,27 @@ def test_a_column_name_that_looks_like_code_stays_a_name(samples, given):
     np.testing.assert_allclose(
         model.coefficients, samples.geostat.fit("z", trend="depth", **given).coefficients
     )
+
+
+@pytest.mark.parametrize("formula", ["x + y + x**2", "depth^2", "sqrt(depth)**2", "(depth)**2"])
+def test_a_power_that_would_vanish_is_refused(samples, formula):
+    with pytest.raises(ga.GeostatError, match=r"I\(x\*\*2\)"):
+        samples.geostat.fit("z", trend=formula)
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [("(x + y)**2", 4), ("I(((x - 1) / 2)**2) + sqrt(abs(y)**3)", 3), ("{x**2}", 2)],
+)
+def test_other_powers_are_kept(samples, given, formula, terms):
+    assert len(samples.geostat.fit("z", trend=formula, **given).coefficients) == terms
+
+
+def test_columns_of_longitude_and_latitude_can_be_mapped(samples, given):
+    frame = samples.to_crs(4326).assign(lon=lambda f: f.geometry.x, lat=lambda f: f.geometry.y)
+    assert_same_map(
+        *(
+            frame.geostat.krige("z", trend=t, resolution=0.001, **given)
+            for t in ("lon + lat", "x + y")
+        )
+    )

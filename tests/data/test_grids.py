@@ -216,3 +216,50 @@ def test_a_mask_only_hides_cells(samples, raster, given):
     assert_same_map(
         model.predict(raster, mask=shapely.box(0, 0, 300, 2000)), whole.where(whole.x < 300)
     )
+
+
+def test_packed_integers_are_unpacked(raster, given):
+    packed = (
+        ((raster - 5) * 1000)
+        .round()
+        .fillna(-1)
+        .astype("int16")
+        .assign_attrs(scale_factor=1e-3, add_offset=5, _FillValue=-1)
+    )
+    filled = packed.geostat.fill(**given)
+    np.testing.assert_allclose(filled, raster.geostat.fill(**given), atol=1e-3)
+    assert "scale_factor" not in filled.attrs
+
+
+def test_a_stacked_raster_works(raster, given):
+    stacked = raster.stack(cell=["y", "x"])
+    np.testing.assert_allclose(
+        stacked.geostat.fill(**given), raster.geostat.fill(**given).values.ravel()
+    )
+
+
+def test_an_empty_layer_stays_empty_and_the_others_are_filled(raster, given):
+    with pytest.warns(ga.GeostatWarning, match="replicates 1 of 'band'"):
+        filled = xr.concat([raster, raster * np.nan], "band").geostat.fill(by="band", **given)
+    assert filled.count(["x", "y"]).values.tolist() == [180, 0]
+
+
+def test_suspect_covariates_at_the_targets_are_pointed_out(samples, targets, given, depth):
+    model = samples.geostat.fit("z", trend="depth", **given)
+    with pytest.warns(ga.GeostatWarning, match="'depth' reaches -9999"):
+        model.predict(targets.assign(depth=-9999))
+    with pytest.warns(ga.GeostatWarning, match="missing over more than a tenth"):
+        model.predict(shapely.box(0, 0, 900, 900), covariates=depth.where(depth.x < 500))
+    with pytest.raises(ga.GeostatError, match="Did you mean 'depth'"):
+        model.predict(targets, covariates={"Depth": depth})
+
+
+def test_a_geotiff_declares_its_nodata_and_a_transforms_resolution_is_taken(
+    samples, raster, given, tmp_path
+):
+    samples.geostat.krige(
+        "z", resolution=raster.rio.resolution(), **given
+    ).prediction.rio.to_raster(tmp_path / "map.tif")
+    with rioxarray.open_rasterio(tmp_path / "map.tif") as read:
+        assert np.isnan(read.rio.nodata)
+        assert read.rio.resolution() == (50, -50)

@@ -194,7 +194,7 @@ def test_targets_and_masks_in_another_crs_are_converted(samples, targets, given)
         model.predict(resolution=50, mask=disc.to_crs(3857)),
         model.predict(resolution=50, mask=disc),
     )
-    with pytest.warns(ga.GeostatWarning, match="targets have no CRS"):
+    with pytest.warns(ga.GeostatWarning, match="far from all samples.*no CRS"):
         model.predict(points([[4e5, 5e6]], None))
 
 
@@ -247,3 +247,22 @@ def test_a_broken_mask_of_many_features_is_repaired_and_merged(samples, given):
     mask = gpd.GeoDataFrame(geometry=[bow_tie, None, overlapping], crs=UTM)
     shown = samples.geostat.krige("z", resolution=(10, 20), mask=mask, **given).prediction.count()
     assert shown * 200 == 80_000 + 140_000
+
+
+def test_mere_copies_count_once_in_the_likelihood(samples):
+    with pytest.warns(ga.GeostatWarning, match="repeat both site and value"):
+        model = pd.concat([samples, samples.iloc[:9]]).geostat.fit("z", covariance="exponential")
+    assert model.params == pytest.approx(
+        dict(samples.geostat.fit("z", covariance="exponential").params), rel=1e-2
+    )
+    assert len(model.cross_validate()) == 89
+
+
+def test_grids_that_miss_everything_earn_a_warning(samples, given):
+    with pytest.warns(ga.GeostatWarning, match="Every cell is NaN"):
+        samples.geostat.krige(
+            "z", bounds=(0, 0, 99, 99), mask=shapely.box(500, 500, 600, 600), **given
+        )
+    far_off = moved(samples, coordinates(samples) + 5e5)
+    with pytest.warns(ga.GeostatWarning, match="far from all samples"):
+        far_off.geostat.krige("z", bounds=far_off.to_crs(4326).total_bounds, **given)

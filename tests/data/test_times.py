@@ -14,6 +14,8 @@ DAYS = pd.date_range("2021-03-10", periods=5, name="time")
 FORMS = {
     "ISO": lambda t: t.dt.strftime("%Y-%m-%d"),
     "day first": lambda t: t.dt.strftime("%d/%m/%Y"),
+    "compact": lambda t: t.dt.strftime("%Y%m%d"),
+    "dotted": lambda t: t.dt.strftime("%d.%m.%Y"),
     "seconds": lambda t: t.astype("datetime64[s]"),
     "Arrow": lambda t: t.astype("timestamp[ms][pyarrow]"),
     "zoned": lambda t: t.dt.tz_localize("UTC").dt.tz_convert("America/New_York"),
@@ -102,3 +104,25 @@ def test_fill_on_a_cube(cube):
         filled, cube.fillna(cube.geostat.krige(cube, **GIVEN).prediction.variable)
     )
     assert filled.notnull().all()
+
+
+def test_integers_that_look_like_dates_earn_a_warning(rows):
+    with pytest.warns(ga.GeostatWarning, match="YYYYMMDD"):
+        rows.assign(time=rows.time.dt.strftime("%Y%m%d").astype(int)).geostat.fit("z", **GIVEN)
+
+
+def test_a_trend_in_time_is_a_slope_per_day(rows):
+    rising = rows.assign(
+        z=rows.z + 100 * (rows.time - DAYS[0]).dt.days, time=FORMS["ISO"](rows.time)
+    )
+    model = rising.geostat.fit("z", trend="time", **GIVEN)
+    assert model.coefficients.estimate["time"] == pytest.approx(100, abs=1)
+    forecast = model.predict(resolution=100, times=["2021-03-20"]).prediction
+    np.testing.assert_allclose(forecast, 1000, atol=10)
+
+
+@pytest.mark.parametrize("form", ["ISO", "zoned", "date", "period"])
+def test_replicates_by_dates_in_any_form_match_each_other_and_export(rows, given, tmp_path, form):
+    model = rows.assign(time=FORMS[form](rows.time)).geostat.fit("z", by="time", **given)
+    assert_same_map(model.predict(rows), rows.geostat.krige("z", rows, by="time", **given))
+    model.predict(resolution=100).to_netcdf(tmp_path / "map.nc")

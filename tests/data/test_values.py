@@ -244,3 +244,35 @@ def test_a_poor_replicate_is_named_and_the_others_complete(samples):
     assert_same_map(grid.sel(run="good"), samples.geostat.krige("z", trend="x", resolution=100))
     np.testing.assert_allclose(grid.prediction.sel(run="flat"), 4)
     assert grid.prediction.sel(run="lone").isnull().all()
+
+
+def test_a_covariate_with_decimal_commas_is_an_error_and_a_categorical_is_categories(
+    samples, given
+):
+    with pytest.raises(ga.DataError, match="decimal point"):
+        samples.assign(depth=samples.depth.astype(str).str.replace(".", ",")).geostat.fit(
+            "z", trend="depth"
+        )
+    model = samples.assign(kind=pd.Categorical(np.arange(80) % 3)).geostat.fit(
+        "z", trend="kind", **given
+    )
+    assert list(model.coefficients.index) == ["Intercept", "kind[T.1]", "kind[T.2]"]
+
+
+@pytest.mark.parametrize("code", [-3.4028235e38, 9.96921e36])
+def test_an_undeclared_float_nodata_is_named(raster, samples, code):
+    samples.loc[0, "z"] = code
+    for arguments in ((raster.fillna(code),), (samples, "z")):
+        with pytest.warns(ga.GeostatWarning) as caught:
+            CALLS["fit"](*arguments)
+        assert f"{code:.10g}" in str(caught[0].message)
+
+
+def test_noise_gives_a_flat_map_from_neighbours_too():
+    with pytest.warns(ga.GeostatWarning, match="flat"):
+        grid = (
+            field(150)
+            .assign(z=np.random.default_rng(9).normal(size=150))
+            .geostat.krige("z", neighbors=15, resolution=99)
+        )
+    assert grid.prediction.std() < 1e-12

@@ -193,3 +193,30 @@ def test_the_profile_peaks_at_the_estimate_and_equals_a_refit(samples):
 def test_bad_options(samples, options, message):
     with pytest.raises(ga.GeostatError, match=message):
         samples.geostat.fit("z", **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*ridge")
+def test_the_end_of_a_ridge_does_not_depend_on_the_unit(rng):
+    xy = rng.uniform(0, 1, (80, 2))
+    z = 3 * xy[:, 1] + rng.normal(0, 0.01, 80)
+    fits = [
+        points(xy * unit, z=z).geostat.fit("z", covariance="exponential") for unit in (1e-6, 1e9)
+    ]
+    assert fits[0].loglik == pytest.approx(fits[1].loglik, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4, 8))
+def test_the_narrow_peak_of_the_wave_is_found(seed):
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform(0, 1000, (200, 2))
+    z = draw(np.sinc(cdist(xy, xy) / 20 / np.pi) + 0.1 * np.eye(200), rng)
+    assert points(xy, z=z).geostat.fit("z", covariance="wave").params["range"] == pytest.approx(
+        20, rel=0.05
+    )
+
+
+def test_a_hopeless_start_is_not_taken_for_a_lack_of_structure(samples):
+    covariance = ga.covariance("spherical", range=ga.Estimate(start=0.01))
+    assert samples.geostat.fit("z", covariance=covariance).loglik == pytest.approx(
+        samples.geostat.fit("z", covariance="spherical").loglik, abs=0.01
+    )

@@ -119,3 +119,11 @@ def test_variables_measured_on_separate_rows(pair):
 def test_what_is_not_supported_is_refused_by_name(pair, options, message):
     with pytest.raises(ga.GeostatError, match=message):
         pair.geostat.fit(["a", "b"], **options)
+
+
+def test_variables_that_never_share_a_row_have_no_cross_nugget(pair):
+    model = pair.assign(b=pair.b.where(pair.a.isna())).geostat.fit(
+        ["a", "b"], covariance="exponential"
+    )
+    assert model.params["nugget"][0, 1] == 0
+    assert model.aic == pytest.approx(2 * 8 - 2 * model.loglik)

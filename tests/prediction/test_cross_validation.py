@@ -174,3 +174,17 @@ def test_the_ranking_of_transforms_does_not_depend_on_the_unit(samples):
         }
         gaps.append(ga.compare(models).delta_aic)
     np.testing.assert_allclose(*gaps, atol=1e-4)
+
+
+def test_a_fold_or_replicate_that_lacks_a_category_loses_that_category_alone(samples, given):
+    samples.loc[4, "soil"] = "acid"  # it sorts first, so it is the baseline
+    with pytest.warns(ga.GeostatWarning, match="1 row"):
+        table = samples.geostat.fit("z", trend="soil", **given).cross_validate(5)
+    assert list(table.index[table.prediction.isna()]) == [4]
+    runs = pd.concat([samples.assign(run=0), samples.drop(4).assign(run=1)])
+    with pytest.warns(ga.GeostatWarning, match="lack a category"):
+        found = runs.geostat.krige("z", samples.assign(run=1), by="run", trend="soil", **given)
+    assert np.isnan(found.prediction[4])
+    assert_same_map(
+        found.drop(4), samples.drop(4).geostat.krige("z", samples.drop(4), trend="soil", **given)
+    )

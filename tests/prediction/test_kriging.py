@@ -104,6 +104,15 @@ def test_back_transformed_moments_and_quantiles_match_simulation(name):
     )
 
 
+def test_a_lognormal_mean_that_explodes_earns_a_warning(samples):
+    model = samples.geostat.fit(
+        "z", transform="log", covariance=ga.covariance("exponential", sill=900, range=1e6), nugget=0
+    )
+    with pytest.warns(ga.GeostatWarning, match="over 5 times the median") as caught:
+        assert model.predict(points([[3e4, 0]]), quantiles=0.5)["quantile_0.5"].between(5, 15).all()
+    assert len(caught) == 1
+
+
 def test_lognormal_kriging_equals_scipys_lognormal(samples, targets, given):
     logs = samples.geostat.krige("z", targets, **given)
     found = samples.assign(z=np.exp(samples.z)).geostat.krige(

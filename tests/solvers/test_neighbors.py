@@ -11,6 +11,7 @@ import geoaccessor as ga
 from geoaccessor.inference.likelihood import Likelihood
 from geoaccessor.inference.optimiser import point_at, value_at
 from geoaccessor.inference.space import Space
+from geoaccessor.solvers.metrics import Metric
 from geoaccessor.solvers.search import Search
 from tests import catalogue
 from tests.support import assert_same_map, coordinates, field, points, textbook_kriging
@@ -119,7 +120,9 @@ def test_without_a_local_mean_the_residuals_get_simple_kriging(samples, targets,
 def test_the_order_is_max_min(given):
     fitted = field(300).geostat.fit("z", **given)._fitted
     located = fitted.observed.points
-    ordered = located.table[np.argsort(Search(located, fitted.kernel).ranks)]
+    ordered = located.table[
+        np.argsort(Search(located, Metric.of(fitted.kernel, fitted.structure.terms)).ranks)
+    ]
     distances = cdist(ordered, ordered)
     for step in range(1, 300):
         assert distances[step, :step].min() == distances[step:, :step].min(axis=1).max()
@@ -136,7 +139,7 @@ def test_a_map_has_no_seam_inside_a_large_gap(rng):
     exact, local = (model.predict(line, neighbors=n) for n in ("all", 30))
     # The thirty nearest alone would jump by almost 2 in the middle.
     assert np.abs(local.prediction.diff("x")).max() < 0.08
-    assert np.abs(local.prediction - exact.prediction).max() < 0.2
+    assert (np.abs(local.prediction - exact.prediction) < np.sqrt(local.variance)).all()
     assert (local.variance >= exact.variance - 1e-9).all()
 
 
@@ -173,3 +176,48 @@ assert "numba" not in sys.modules
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def test_many_repeats_at_a_site_do_not_choose_their_own_neighbours(rng):
+    stations = field(30, nugget=0)
+    frame = points(
+        np.repeat(coordinates(stations), 50, axis=0),
+        z=np.repeat(stations.z.to_numpy(), 50) + rng.normal(size=1500),
+    )
+    model = frame.geostat.fit("z", covariance="exponential", neighbors=30)
+    assert model.params["nugget"] == pytest.approx(1, rel=0.1)
+    assert np.std(model.predict(stations).prediction - stations.z) < 0.25
+
+
+@pytest.mark.parametrize(
+    "other", [ga.distance("region", column="t"), ga.distance("time")], ids=["region", "time"]
+)
+def test_each_distance_in_a_sum_gets_neighbours_of_its_own(rng, other):
+    frame = points(rng.uniform(0, 1000, (900, 2)), t=rng.integers(0, 40, 900))
+    covariance = ga.covariance("exponential", sill=1, range=200) + ga.covariance(
+        "exponential", sill=0.1, range=2
+    ).on(other)
+    options = {"covariance": covariance, "nugget": 0.05, "time": "t" if other.needs_time else None}
+    frame["z"] = ga.simulate(frame, **options, seed=0)[0].values
+    exact, local = (frame.iloc[:700].geostat.fit("z", **options, neighbors=n) for n in ("all", 30))
+    errors = [
+        np.std(model.predict(frame.iloc[700:]).prediction - frame.z.iloc[700:])
+        for model in (exact, local)
+    ]
+    assert errors[1] < 1.25 * errors[0]
+    few = frame.iloc[:60]
+    exact, local = (few.geostat.fit("z", **options, neighbors=n) for n in ("all", 59))
+    assert local.loglik == pytest.approx(exact.loglik)
+
+
+def test_the_neighbours_of_a_product_sum_do_not_depend_on_the_unit_of_the_values(rng):
+    frame, maps = field(400).assign(t=rng.uniform(0, 20, 400)), []
+    for unit in (1e-3, 1e3):
+        in_time = ga.covariance("exponential", sill=1, range=3).on("time")
+        covariance = ga.covariance("exponential", sill=unit**2, range=300) * in_time
+        covariance += ga.covariance("exponential", sill=0.2 * unit**2, range=500)
+        options = {"covariance": covariance, "nugget": 0.05 * unit**2, "time": "t", "neighbors": 20}
+        maps.append(
+            frame.assign(z=frame.z * unit).geostat.krige("z", frame, **options).prediction / unit
+        )
+    np.testing.assert_allclose(*maps)

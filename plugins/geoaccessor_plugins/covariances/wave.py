@@ -11,6 +11,10 @@ class Wave(ga.Covariance):
     """`sin(t) / t`, with `t = distance / range`: the hole effect."""
 
     name = "wave"
+    # The peak of the likelihood is narrow, so the starts lie close together.
+    range: float = ga.parameter(
+        start=np.geomspace(0.3, 0.003, 45).tolist(), search=(1e-6, 1e3), unit="distance"
+    )
 
     def validity(self) -> ga.CovarianceValidity:
         return ga.CovarianceValidity(max_dim=3)

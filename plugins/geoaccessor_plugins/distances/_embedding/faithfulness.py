@@ -67,5 +67,6 @@ class Pairs(NamedTuple):
         ax.axline((0, 0), slope=1, color="black", linewidth=0.8)
         unit = f" ({unit})" if unit else ""
         ax.set(xlabel=f"true distance{unit}", ylabel=f"embedded distance{unit}", aspect="equal")
+        ax.locator_params(nbins=5)
         ax.set_title(f"Stress {self.stress:.1%}")
         return ax

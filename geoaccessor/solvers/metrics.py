@@ -1,0 +1,97 @@
+"""The senses in which points can be near under a structure.
+
+In a product, near means near in every factor, so its distances join into one metric. In a sum,
+near in any one term is enough, so terms with different distances each get a metric of their own.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from geoaccessor._typing import Array
+from geoaccessor.plugin.base import Distance, Sum
+from geoaccessor.plugin.component import Path
+from geoaccessor.plugin.structure import Term
+from geoaccessor.solvers.kernel import Kernel, lag_at
+from geoaccessor.solvers.points import TIME, Points
+
+# Space and time, or several distances, are weighed by the lags at which correlation falls to this.
+_REFERENCE_CORRELATION = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    """`weights` multiply each distance's search coordinates, and the time."""
+
+    distances: Mapping[Path, Distance]
+    weights: Mapping[Path, Array | float]
+
+    @classmethod
+    def of(cls, kernel: Kernel, terms: Sequence[Term]) -> "Metric":
+        distances = {term.distance_path: term.distance for term in terms}
+        if len(distances) == 1 and not any(term.covariance.needs_time for term in terms):
+            return cls(distances, dict.fromkeys(distances, 1.0))
+        squares: dict[Path, Array | float] = {}
+        for term, share in zip(terms, _shares(kernel, terms), strict=True):
+            for path, reach in _reaches(term, kernel.landmarks).items():
+                squares[path] = squares.get(path, 0.0) + share / reach**2
+        return cls(distances, {path: np.sqrt(square) for path, square in squares.items()})
+
+    def locate(self, points: Points) -> Array:
+        parts = []
+        for path, weight in self.weights.items():
+            place = points.places[path]
+            place = place if path == TIME else self.distances[path].search_coordinates(place)
+            parts.append(place * weight)
+        return np.hstack(parts)
+
+
+def metrics(kernel: Kernel, neighbors: int) -> list[tuple[Metric, int]]:
+    """Each with its number of neighbours: all for the one that tells most apart, else half."""
+    structure, groups = kernel.structure, dict[frozenset[Path], list[Term]]()
+    for term in structure.terms:
+        summand = [
+            other for other in structure.terms if _summand(kernel, other) == _summand(kernel, term)
+        ]
+        paths = {other.distance_path for other in summand}
+        paths |= {TIME for other in summand if other.covariance.needs_time}
+        groups.setdefault(frozenset(paths), []).append(term)
+    found = [Metric.of(kernel, terms) for terms in groups.values()]
+
+    def detail(metric: Metric) -> tuple[int, int]:
+        located = np.unique(metric.locate(kernel.landmarks), axis=0)
+        return len(located), located.shape[1]
+
+    found.sort(key=detail, reverse=True)
+    return [
+        (metric, -(-neighbors // 2) if index else neighbors) for index, metric in enumerate(found)
+    ]
+
+
+def _summand(kernel: Kernel, term: Term) -> Path:
+    return term.path[:3] if isinstance(kernel.structure.covariance, Sum) else ()
+
+
+def _shares(kernel: Kernel, terms: Sequence[Term]) -> Array:
+    """The variance of each term's summand, relative to the largest."""
+    structure = kernel.structure
+    if structure.intrinsic:
+        return np.ones(len(terms))
+    sizes = np.zeros(len(terms))
+    for index, term in enumerate(terms):
+        own = [c for c in structure.carriers if _summand(kernel, c) == _summand(kernel, term)]
+        sizes[index] = sum(np.trace(np.atleast_2d(carrier.size)) for carrier in own)
+    return sizes / sizes.max() if sizes.any() else np.ones(len(terms))
+
+
+def _reaches(term: Term, landmarks: Points) -> dict[Path, Array]:
+    axes: list[str | int] = ["distance"]
+    if term.covariance.needs_offsets:
+        located = term.distance.search_coordinates(landmarks.places[term.distance_path])
+        axes = [*range(located.shape[1])]
+    lags = np.array([lag_at(_REFERENCE_CORRELATION, term, landmarks, axis) for axis in axes])
+    reaches = {term.distance_path: lags ** (1 / term.distance.power)}
+    if term.covariance.needs_time:
+        reaches[TIME] = np.array(lag_at(_REFERENCE_CORRELATION, term, landmarks, "time"))
+    return reaches

@@ -14,7 +14,7 @@ from geoaccessor.inference.likelihood import Likelihood, evaluate
 from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.optimiser import Objective, Optimum, minimise
 from geoaccessor.inference.space import Space
-from geoaccessor.inference.starts import first_guess, pilot, promising_starts
+from geoaccessor.inference.starts import first_guess, pilot, promising_starts, second_pilot
 from geoaccessor.inference.wls import BinnedPairs
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.parameters import Estimate
@@ -102,8 +102,8 @@ def _search(
     observed: Observed, space: Space, settings: Settings, near: Structure | None
 ) -> Estimated:
     batches, start = observed.informative_batches, first_guess(space)
-    # A gain in log-likelihood; that of very many rows has round-off above the usual 1e-6.
-    tolerance = np.clip(1e-13 * sum(batch.values.size for batch in batches) ** 2, 1e-6, 1e-3)
+    # A gain in log-likelihood. The loosest, for a million rows, is a fifth of a standard error.
+    tolerance = np.clip(1e-13 * sum(batch.values.size for batch in batches) ** 2, 1e-6, 0.02)
     if settings.method == "wls":
         objective = BinnedPairs(observed, space.structure)
         return Estimated(observed, space, _best(objective, space, 2, tolerance))
@@ -117,6 +117,12 @@ def _search(
             return Estimated(observed, space, _best(trial, space, 3, tolerance))
         with bars(False), one_blas_thread:
             start = _off_the_bounds(_best(trial, space, 1, 1e-2).point.coordinates, start, space)
+        if (thin := second_pilot(batches)) is not None:
+            trial = Likelihood(thin, space.kernel(start), settings.neighbors, settings.restricted)
+            start = (
+                found.point.coordinates if (found := minimise(trial, space, start, 0.02)) else start
+            )
+            del trial
     steps = 0
     for _ in range(2 if _neighbours_may_change(observed, space, settings) else 1):
         likelihood = Likelihood(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor._errors import DataError, GeostatError, InvalidModelError, require_choice, warn
+from geoaccessor._errors import GeostatError, InvalidModelError, require_choice, warn
 from geoaccessor.data.samples import Source
 from geoaccessor.data.transforms import BoxCox
 from geoaccessor.inference.estimate import (
@@ -16,7 +16,13 @@ from geoaccessor.inference.estimate import (
     second_opinion,
 )
 from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.likelihood import Likelihood, independent_noise
+from geoaccessor.inference.flat import (
+    against_noise,
+    constant_variables,
+    rival_noise,
+    without_variation,
+)
+from geoaccessor.inference.likelihood import Likelihood
 from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.prepare import (
     Request,
@@ -26,21 +32,15 @@ from geoaccessor.inference.prepare import (
     require_valid,
     shape_variances,
 )
-from geoaccessor.inference.report import Report, bounds_reached, ridges, standard_errors
+from geoaccessor.inference.report import Note, Report, bounds_reached, ridges, standard_errors
 from geoaccessor.inference.space import extent
-from geoaccessor.inference.verdict import judge, valid_region
+from geoaccessor.inference.verdict import judge
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.solvers.choice import blas_threads, resolve_neighbors
 from geoaccessor.solvers.interface import jitter_note
 
-# A gain in log-likelihood over independent noise below this is within chance, at about 5%.
-_CHANCE_GAIN = 3.0
-# With fewer rows, even real structure often gains little.
-_ROWS_TO_RULE_OUT_STRUCTURE = 30
 _ROWS_TO_TRY_AT_ONCE = 500
-
-Notes = list[tuple[str, bool]]
 
 
 def fit(source: Source, request: Request, method: str, neighbors: Any, validity: str) -> Fitted:
@@ -64,63 +64,74 @@ def fit(source: Source, request: Request, method: str, neighbors: Any, validity:
     with blas_threads(entries, neighbors):
         fitted, notes = _fit_observed(observed, asked, settings)
     if fitted.report.jitter:
-        notes.append((jitter_note(fitted.report.jitter), True))
+        notes.append(Note(jitter_note(fitted.report.jitter)))
     if not fitted.structure.proven:
         reason = judge(fitted.structure, samples.sites).reason.partition(" To go on")[0]
-        notes.append((f"The model is used though it is unproven. {reason}", True))
-    for note, is_warning in notes:
-        if is_warning:
-            warn(note)
-    return replace(fitted, report=replace(fitted.report, notes=tuple(note for note, _ in notes)))
+        notes.append(Note(f"The model is used though it is unproven. {reason}"))
+    for note in notes:
+        if note.warns:
+            warn(note.text)
+    return replace(fitted, report=replace(fitted.report, notes=tuple(note.text for note in notes)))
 
 
-def _fit_observed(observed: Observed, asked: Structure, settings: Settings) -> tuple[Fitted, Notes]:
+def _fit_observed(
+    observed: Observed, asked: Structure, settings: Settings
+) -> tuple[Fitted, list[Note]]:
     plain = Fitted(
         observed=observed, asked=asked, structure=asked, settings=settings, report=Report()
     )
-    if np.isnan(observed.residuals).all() or _constant_variables(observed):
-        return _without_variation(plain)
+    if constant_variables(observed):
+        structure, note = without_variation(observed, asked)
+        return _evaluated(replace(plain, structure=structure)), [note]
     if not asked.free and not isinstance(observed.transform, BoxCox):
         return _evaluated(plain), []
-    found = estimate_with_transform(observed, asked, settings)
-    if settings.method != "wls":
-        noise = independent_noise(found.observed.informative_batches, settings.restricted)
-        if noise.value - found.optimum.point.value < _CHANCE_GAIN:
-            found = second_opinion(found, settings)
-    point, structure = found.optimum.point, found.structure
-    report = Report(steps=found.optimum.steps, converged=found.optimum.converged)
-    fitted = replace(plain, observed=found.observed, structure=structure, report=report)
-    if settings.method == "wls":
-        fitted = _evaluated(fitted)
-    else:
-        loglik = found.observed.log_jacobian(fitted.likelihood_batches) - point.value
-        errors = standard_errors(found.space, point)
-        report = replace(report, loglik=loglik, jitter=point.jitter, std_errors=errors)
-        fitted = replace(fitted, report=report)
-    flat, weak = _against_noise(fitted, found)
-    if flat is not None:
-        return flat, weak
-    notes = weak + bounds_reached(found.space, point, structure)
-    if not weak and (on_ridges := ridges(asked, structure, observed.landmarks)):
-        notes += [(ridge, True) for ridge in on_ridges.values()]
-        errors = {k: v for k, v in fitted.report.std_errors.items() if k not in on_ridges}
-        fitted = replace(fitted, report=replace(fitted.report, std_errors=errors))
+    found, noise = estimate_with_transform(observed, asked, settings), None
+    if settings.method != "wls" and rival_noise(found, settings.restricted):
+        found = second_opinion(found, settings)
+        noise = rival_noise(found, settings.restricted)
+    fitted = _at_optimum(plain, found)
+    if noise is None:
+        return _diagnosed(fitted, found)
+    fitted, note = against_noise(fitted, found, noise)
+    return fitted, [note]
+
+
+def _at_optimum(plain: Fitted, found: Estimated) -> Fitted:
+    point, report = (
+        found.optimum.point,
+        Report(steps=found.optimum.steps, converged=found.optimum.converged),
+    )
+    fitted = replace(plain, observed=found.observed, structure=found.structure, report=report)
+    if plain.settings.method == "wls":
+        return _evaluated(fitted)
+    loglik = found.observed.log_jacobian(fitted.likelihood_batches) - point.value
+    errors = standard_errors(found.space, point)
+    return replace(
+        fitted, report=replace(report, loglik=loglik, jitter=point.jitter, std_errors=errors)
+    )
+
+
+def _diagnosed(fitted: Fitted, found: Estimated) -> tuple[Fitted, list[Note]]:
+    """Say which estimates are not to be taken at face value, and withhold their errors."""
+    asked, observed, report = fitted.asked, fitted.observed, fitted.report
+    on_ridges = ridges(asked, fitted.structure, observed.landmarks)
+    notes = bounds_reached(found.space, found.optimum.point, fitted.structure)
+    notes += map(Note, on_ridges.values())
+    errors = {name: error for name, error in report.std_errors.items() if name not in on_ridges}
+    fitted = replace(fitted, report=replace(report, std_errors=errors))
     if "nugget" in asked.free and observed.unpaired.any():
         fitted = _without_unseen_cross_nuggets(fitted)
-        notes.append(("Variables that never share a row have no cross nugget to estimate.", False))
+        notes.append(Note("Variables that never share a row have no cross nugget.", warns=False))
     if not report.converged:
         advice = "Fix a parameter, give ga.Estimate(start=...), or choose a simpler model."
-        notes.append((f"The fit did not converge in {report.steps} steps. {advice}", True))
+        notes.append(Note(f"The fit did not converge in {report.steps} steps. {advice}"))
     return fitted, notes
 
 
 def _without_unseen_cross_nuggets(fitted: Fitted) -> Fitted:
     """They are not in the likelihood, so they become 0 if the matrix stays valid."""
-    unpaired, structure, errors = (
-        fitted.observed.unpaired,
-        fitted.structure,
-        fitted.report.std_errors,
-    )
+    unpaired, structure = fitted.observed.unpaired, fitted.structure
+    errors = fitted.report.std_errors
     with contextlib.suppress(InvalidModelError):
         structure = assign(structure, {NUGGET: np.where(unpaired, 0.0, structure.nugget)})
     errors = errors | {"nugget": np.where(unpaired, np.nan, errors["nugget"])}
@@ -136,62 +147,6 @@ def _evaluated(fitted: Fitted) -> Fitted:
     found = Likelihood(batches, kernel, settings.neighbors, settings.restricted)(kernel)
     loglik = fitted.observed.log_jacobian(batches) - found.value
     return replace(fitted, report=replace(fitted.report, loglik=loglik, jitter=found.jitter))
-
-
-def _without_variation(plain: Fitted) -> tuple[Fitted, Notes]:
-    """The trend fits exactly, so the variances that are free are next to nothing."""
-    asked, observed = plain.asked, plain.observed
-    if observed.variables > 1:
-        raise DataError(
-            f"{_constant_variables(observed)[0]!r} is constant, or its trend fits it exactly, so "
-            "it cannot be cokriged. Leave it out of the list."
-        )
-    tiny = (1e-15 * (np.nanmax(np.abs(observed.values)) or 1.0)) ** 2
-    values = {
-        s.path: tiny if s.declared.unit == "variance" else float(s.value)
-        for s in asked.free.values()
-    }
-    structure = assign(asked, values | valid_region(asked).witness())
-    what = (
-        "All values are equal"
-        if not np.nanstd(observed.values) > np.sqrt(tiny)
-        else "The trend fits the values exactly"
-    )
-    note = f"{what}, so no covariance can be estimated and the map is that constant or trend."
-    return _evaluated(replace(plain, structure=structure)), [(note, True)]
-
-
-def _constant_variables(observed: Observed) -> list[Any]:
-    left = np.abs(np.nan_to_num(observed.residuals)).max(axis=0)
-    flat = left <= 1e-12 * np.nanmax(np.abs(observed.values), axis=0)
-    return [name for name, is_flat in zip(observed.samples.names, flat, strict=True) if is_flat]
-
-
-def _against_noise(fitted: Fitted, found: Estimated) -> tuple[Fitted | None, Notes]:
-    """Compare with independent noise. If that is as good, it replaces the fit."""
-    observed, asked, batches = fitted.observed, fitted.asked, fitted.likelihood_batches
-    amplitudes = [term.amplitude for term in asked.carriers if term.amplitude]
-    comparable = observed.variables == 1 and observed.samples.errors is None
-    if not comparable or fitted.report.loglik is None or not all(a.free for a in amplitudes):
-        return None, []
-    evaluation = independent_noise(batches, fitted.settings.restricted)
-    loglik = observed.log_jacobian(batches) - evaluation.value
-    gain = fitted.report.loglik - loglik
-    if gain >= _CHANCE_GAIN:
-        return None, []
-    finding = f"the model gains only {max(gain, 0):.2g} in log-likelihood over independent noise"
-    decisive = evaluation.freedom >= _ROWS_TO_RULE_OUT_STRUCTURE and gain < len(asked.free) - 1
-    if not (decisive and "nugget" in asked.free and found.space.scaling):
-        note = f"There is little or no spatial structure: {finding}, so the map is nearly flat."
-        return None, [(note, True)]
-    noise = assign(fitted.structure, {a.path: 0.0 for a in amplitudes} | {NUGGET: evaluation.scale})
-    errors: Any = {"nugget": evaluation.scale * np.sqrt(2 / evaluation.freedom)}
-    report = replace(fitted.report, loglik=loglik, std_errors=errors, converged=True)
-    note = (
-        f"No spatial structure was found: {finding}. All variance is put in the nugget, so the map "
-        "is flat at the mean or trend. The samples may be too far apart for the scale of variation."
-    )
-    return replace(fitted, structure=noise, report=report), [(note, True)]
 
 
 def _without_idle_ranges(structure: Structure, observed: Observed) -> Structure:
@@ -211,20 +166,21 @@ def _refuse_unsupported(
     request: Request, structure: Structure, variables: int, method: str
 ) -> None:
     boxcox, timed = request.transform == "boxcox", request.time is not None
-    refusals = {
-        "method='wls' with cokriging. Use 'reml'": method == "wls" and variables > 1,
-        "method='wls' with time=. Use 'reml'": method == "wls" and timed,
-        "method='wls' with transform='boxcox'. Use 'reml'": method == "wls" and boxcox,
-        "method='ml' with a variogram that has no sill. Use 'reml'": method == "ml"
-        and structure.intrinsic,
-        "transform='boxcox' with cokriging. Use 'log' or 'sqrt'": boxcox and variables > 1,
-        "transform='boxcox' with mean=. Use 'log' or 'sqrt'": boxcox and request.mean is not None,
-        "transform='boxcox' with error_variance=. Use 'log' or 'sqrt'": boxcox
-        and request.error_variance is not None,
+    wls, known_errors = method == "wls", request.error_variance is not None
+    ignoring_time = (
         "time= with a covariance that ignores time. Use a space-time one such as 'gneiting', a "
-        "term .on('time'), or by= for independent replicates": timed and not structure.needs_time,
-        "cokriging of more than 100 variables. Leave some out": variables > 100,
-    }
-    for combination, asked in refusals.items():
-        if asked:
+        "term .on('time'), or by= for independent replicates"
+    )
+    for applies, combination in (
+        (wls and variables > 1, "method='wls' with cokriging. Use 'reml'"),
+        (wls and timed, "method='wls' with time=. Use 'reml'"),
+        (wls and boxcox, "method='wls' with transform='boxcox'. Use 'reml'"),
+        (method == "ml" and structure.intrinsic, "method='ml' without a sill. Use 'reml'"),
+        (boxcox and variables > 1, "transform='boxcox' with cokriging. Use 'log'"),
+        (boxcox and request.mean is not None, "transform='boxcox' with mean=. Use 'log'"),
+        (boxcox and known_errors, "transform='boxcox' with error_variance=. Use 'log'"),
+        (timed and not structure.needs_time, ignoring_time),
+        (variables > 100, "cokriging of more than 100 variables. Leave some out"),
+    ):
+        if applies:
             raise GeostatError(f"Not supported: {combination}.")

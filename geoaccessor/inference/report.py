@@ -18,6 +18,14 @@ Z95 = 1.959963984540054
 _RIDGE_CORRELATION = 0.75
 
 
+@dataclass(frozen=True)
+class Note:
+    """A sentence for the summary, and whether it is also a warning."""
+
+    text: str
+    warns: bool = True
+
+
 @dataclass(frozen=True, kw_only=True)
 class Report:
     """`notes` are sentences. `loglik` is None until it has been computed."""
@@ -70,14 +78,12 @@ def interval(slot: Slot, error: float) -> tuple[float, float]:
     )
 
 
-def bounds_reached(space: Space, point: Point, fitted: Structure) -> list[tuple[str, bool]]:
-    """A sentence for each estimate on a bound, and whether it deserves a warning."""
+def bounds_reached(space: Space, point: Point, fitted: Structure) -> list[Note]:
     names = {slot.path: name for name, slot in space.structure.free.items()}
     found = [
-        (
+        Note(
             f"{names[path]} is held at {value:.6g}, the only value proven valid for this pair. "
-            "To estimate it, choose a rougher covariance or give the distance power=0.5.",
-            True,
+            "To estimate it, choose a rougher covariance or give the distance power=0.5."
         )
         for path, value in space.confined.items()
     ]
@@ -89,7 +95,7 @@ def bounds_reached(space: Space, point: Point, fitted: Structure) -> list[tuple[
                 axis, searched[axis.slot.path], axis.slot.path in space.region.paths
             )
             sentence = f"{name} reached {which}, at {fitted.parameters[name].value:.6g}."
-            found.append((sentence, which == "the bound that you gave"))
+            found.append(Note(sentence, warns=which == "the bound that you gave"))
     return found
 
 

@@ -18,6 +18,7 @@ from geoaccessor.solvers.kernel import Kernel
 
 _WHOLE_UP_TO, _CLUSTERS, _CLUSTER_SIZE, _BATCHES = 450, 30, 10, 6
 _MOST_TRIALS, _MOST_RUNS = 100, 6
+_SECOND_PILOT = 100_000
 
 
 def pilot(batches: Sequence[Batch], kernel: Kernel) -> Sequence[Batch]:
@@ -27,6 +28,16 @@ def pilot(batches: Sequence[Batch], kernel: Kernel) -> Sequence[Batch]:
     largest = sorted(batches, key=lambda batch: -batch.values.size)
     count = 1 if len(largest[0].points) > _WHOLE_UP_TO else _BATCHES
     return [_clusters(b, kernel) if len(b.points) > _WHOLE_UP_TO else b for b in largest[:count]]
+
+
+def second_pilot(batches: Sequence[Batch]) -> list[Batch] | None:
+    """A random part of very many rows, on which most of the steps cost a fraction."""
+    largest = max(batches, key=lambda batch: len(batch.points))
+    if (size := len(largest.points)) < 3 * _SECOND_PILOT:
+        return None
+    return [
+        _part(largest, np.sort(np.random.default_rng(0).choice(size, _SECOND_PILOT, replace=False)))
+    ]
 
 
 def first_guess(space: Space) -> Array:
@@ -74,6 +85,10 @@ def _clusters(batch: Batch, kernel: Kernel) -> Batch:
     signal = batch.points.join([batch.points])
     closeness = kernel.matrix(signal, signal[centres]).T
     rows = np.unique([np.argpartition(-row, _CLUSTER_SIZE)[:_CLUSTER_SIZE] for row in closeness])
+    return _part(batch, rows)
+
+
+def _part(batch: Batch, rows: Array) -> Batch:
     points = batch.points[rows]
     # The trend is already off the values, and its terms might be collinear on so few.
     constants = (points.variable[:, None] == np.unique(points.variable)) * 1.0

@@ -90,27 +90,33 @@ def _add_by_loop(
     lags: Array, layers: Array, ua: Array, va: Array, ub: Array, vb: Array,
     edges: Array, roots: bool, totals: Array,
 ) -> None:  # fmt: skip
-    low, high, count = edges[0], edges[-1], len(edges) - 1
-    per_lag, inside = count / (high - low), np.empty(len(ub) + 1, np.intp)
+    # Bins 0 and `last` take the pairs that are out of range, which saves an unpredictable branch.
+    last, low = len(edges), edges[0]
+    per_lag = (last - 1) / (edges[-1] - low)
+    bounds = np.concatenate((np.array([-np.inf]), edges, np.array([np.inf])))
+    bounds[1] = np.nextafter(low, -np.inf)
+    found = np.zeros((len(totals) * (last + 1), 4))
+    guesses, gaps = np.empty(len(ub), np.uint32), np.empty(len(ub))
     for i in range(len(ua)):
-        # Listing the pairs first keeps an unpredictable branch out of the loops.
-        found = 0
+        row = lags[i]
         for j in range(len(ub)):
-            inside[found] = j
-            found += (lags[i, j] >= low) & (lags[i, j] <= high)
-        for j in inside[:found]:
-            lag, layer = lags[i, j], layers[i, j] if layers.size else 0
-            if layer < 0:
-                continue
-            cell = min(int((lag - low) * per_lag), count - 1)
-            while lag > edges[cell + 1]:
-                cell += 1
-            while lag <= edges[cell] and cell:
-                cell -= 1
+            guesses[j] = np.int32(min(max((row[j] - low) * per_lag + 1.0, 0.0), float(last)))
             du = ua[i] - ub[j]
-            totals[layer, cell, 0] += 1.0
-            totals[layer, cell, 1] += lag
-            totals[layer, cell, 2] += np.sqrt(abs(du)) if roots else du * (va[i] - vb[j])
+            gaps[j] = np.sqrt(abs(du)) if roots else du * (va[i] - vb[j])
+        for j in range(len(ub)):
+            lag, cell, one = row[j], np.uint64(guesses[j]), np.uint64(1)
+            while lag > bounds[cell + one]:
+                cell += one
+            while lag <= bounds[cell]:
+                cell -= one
+            if layers.size:
+                cell = (
+                    np.uint64(layers[i, j] * (last + 1)) + cell if layers[i, j] >= 0 else one - one
+                )
+            found[cell, 0] += 1.0
+            found[cell, 1] += lag
+            found[cell, 2] += gaps[j]
+    totals += found.reshape(len(totals), last + 1, 4)[:, 1:last, :3]
 
 
 @cache

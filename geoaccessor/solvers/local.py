@@ -85,26 +85,19 @@ class LocalWeigher:
 
     def _neighbours(self, targets: Points, level: int) -> tuple[Array, Array, Array]:
         """The nearest of each variable in one subset, their fading, and the share to pass on."""
-        structure = self._kernel.structure
+        dim = self._kernel.structure.ndim + self._kernel.structure.needs_time
         found, noise, step, can_thin = [], [], np.ones(len(targets)), False
-        for variable, entries, search in zip(
-            self._variables, self._entries, self._searches, strict=True
-        ):
+        for index, (entries, search) in enumerate(zip(self._entries, self._searches, strict=True)):
             count = min(self._neighbors, len(entries))
             size = max(len(entries) // _THINNING**level, count)
-            nearest, gaps = search.nearest(
-                targets, count, np.full(len(targets), size) if level else None
-            )
+            limits = np.full(len(targets), size) if level else None
+            nearest, gaps = search.nearest(targets, count, limits)
             found.append(entries[nearest])
-            fades = level and count > 1
-            noise.append(
-                self._fading(targets.of_variable(variable), found[-1], gaps) if fades else 0 * gaps
-            )
-            begins = (1 - _CHANCE ** (1 / max(count - 1, 1))) ** (
-                1 / (structure.ndim + structure.needs_time)
-            )
-            ratio = gaps[:, 0] / np.maximum(gaps[:, -1], np.finfo(float).tiny)
-            step = np.minimum(step, (ratio - begins) / (_PASSAGE * (1 - begins)))
+            noise.append(np.zeros(gaps.shape))
+            if level and count > 1:
+                own = targets.of_variable(self._variables[index])
+                noise[-1] = self._fading(own, found[-1], gaps)
+            step = np.minimum(step, _depth_in_gap(gaps, dim))
             can_thin |= count > 1 and size > (count if level else _THINNING**2 * count)
         step = np.clip(step, 0, int(can_thin))
         for entries, search, count in self._other_searches:
@@ -139,11 +132,7 @@ class LocalWeigher:
             lack = (targets.variable[group.rows, None] == variables) * 1.0
             lack -= np.einsum("vrk,rk->rv", flags, simple.weights)
             gram = np.einsum("vrk,wrk->rvw", flags, simple.solved)
-            price = (
-                lack / gram[:, 0]
-                if len(variables) == 1
-                else np.linalg.solve(gram, lack[..., None])[..., 0]
-            )
+            price = np.linalg.solve(gram, lack[..., None])[..., 0]
             weights[group.rows] = simple.weights + np.einsum("vrk,rv->rk", simple.solved, price)
             variances[group.rows] = simple.variance + (lack * price).sum(axis=1)
         if noise is not None:
@@ -153,12 +142,9 @@ class LocalWeigher:
     def _fetch(self, targets: Points, used: Array) -> Points:
         """Points by number, where the targets are numbered after the observations."""
         observed = used < len(self._points)
-        both = self._points[used[observed]].followed_by(
-            targets[used[~observed] - len(self._points)]
-        )
-        return both[
-            np.where(observed, observed.cumsum(), observed.sum() + (~observed).cumsum()) - 1
-        ]
+        new = targets[used[~observed] - len(self._points)]
+        places = np.where(observed, observed.cumsum(), observed.sum() + (~observed).cumsum()) - 1
+        return self._points[used[observed]].followed_by(new)[places]
 
     def _error_covariance(self, targets: Points, weights: Any) -> Array:
         used, columns = np.unique(weights.col, return_inverse=True)
@@ -170,3 +156,10 @@ class LocalWeigher:
             block = self._kernel.matrix(everything[rows], everything)
             covariance += contrasts[:, rows] @ (block @ contrasts.T)
         return covariance
+
+
+def _depth_in_gap(gaps: Array, dim: int) -> Array:
+    """From 0 where a gap begins, to 1 where it is certain."""
+    begins = (1 - _CHANCE ** (1 / max(gaps.shape[1] - 1, 1))) ** (1 / dim)
+    ratio = gaps[:, 0] / np.maximum(gaps[:, -1], np.finfo(float).tiny)
+    return (ratio - begins) / (_PASSAGE * (1 - begins))

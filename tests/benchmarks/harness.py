@@ -46,7 +46,7 @@ def measure(contender, *arguments):
         print(f"  {label}: skipped, because {result}")
         return None
     run = Run(**result)
-    shown = [f"{k} {v:.5g}" for k, v in run.answers.items() if isinstance(v, float)]
+    shown = [f"{k} {v:.6g}" for k, v in run.answers.items() if isinstance(v, float)]
     print(f"  {label}: " + ", ".join([f"{run.seconds:.3g} s", f"{run.megabytes:.0f} MB", *shown]))
     return run
 

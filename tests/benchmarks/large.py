@@ -1,5 +1,8 @@
 """Nearest-neighbour algebra on large data."""
 
+import functools
+import operator
+
 import numpy as np
 import pandas as pd
 
@@ -87,16 +90,18 @@ def gpboost_modis(run):
 
 def nested():
     """MODIS with nested, anisotropic models, chosen by AIC on the observed cells alone"""
-    runs = [measure(geoaccessor_nested, smoothness) for smoothness in (0.5, 1.5, 2.5)]
+    candidates = [(0.5,), (1.5,), (2.5, 1.5), (2.5,), (2.5, 2.5)]
+    runs = [measure(geoaccessor_nested, *smoothnesses) for smoothnesses in candidates]
     if all(runs):
         best = min(runs, key=lambda run: run.answers["aic"]).answers
         target("RMSE of the model with the lowest AIC", best["rmse"], most=1.50)
         target("the same with local_mean=False", best["global mean rmse"], most=1.50)
 
 
-def geoaccessor_nested(run, smoothness):
+def geoaccessor_nested(run, *smoothnesses):
     known, hidden = modis_points()
-    covariance = ga.covariance("matern", smoothness=smoothness) + ga.covariance("exponential")
+    terms = [ga.covariance("matern", smoothness=smoothness) for smoothness in smoothnesses]
+    covariance = functools.reduce(operator.add, [*terms, ga.covariance("exponential")])
     warm_up()
     with run.timed():
         model = known.geostat.fit("z", distance="anisotropic", covariance=covariance, trend="x + y")
@@ -159,9 +164,9 @@ def million():
 
 def geoaccessor_scaling(run, count):
     rng, side = np.random.default_rng(0), np.sqrt(count)
-    xy = rng.uniform(0, side, (count, 2))
     # Random waves from the spectrum of an exponential covariance of range 20.
     waves = rng.normal(size=(400, 2)) / np.abs(rng.normal(size=(400, 1))) / 20
+    xy = rng.uniform(0, side, (count, 2))
     z = sum(np.cos(xy @ wave + rng.uniform(0, 7)) for wave in waves) / np.sqrt(200)
     frame = points(xy, z=z + rng.normal(0, 0.3, count))
     warm_up()

@@ -5,7 +5,7 @@ import scipy
 from scipy.spatial.distance import cdist
 
 import geoaccessor as ga
-from geoaccessor.inference import optimiser
+from geoaccessor.inference import optimiser, starts
 from tests.support import coordinates, draw, field, points, restricted_loglik
 
 
@@ -151,6 +151,13 @@ def test_weighted_least_squares_finds_an_azimuth(rng):
     )
     assert model.params["azimuth"] == pytest.approx(120, abs=6)
     assert model.params["ratio"] == pytest.approx(0.3, abs=0.08)
+
+
+def test_a_second_pilot_does_not_change_the_answer(monkeypatch):
+    frame, options = field(1000), {"covariance": "exponential", "trend": "x", "neighbors": 15}
+    expected = frame.geostat.fit("z", **options).loglik
+    monkeypatch.setattr(starts, "_SECOND_PILOT", 200)
+    assert frame.geostat.fit("z", **options).loglik == pytest.approx(expected, abs=0.01)
 
 
 def test_no_convergence_is_reported(samples, monkeypatch):

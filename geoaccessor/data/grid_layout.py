@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoaccessor._errors import GeostatError, optional, warn
+from geoaccessor._errors import DataError, GeostatError, optional, warn
 from geoaccessor._typing import Array
 from geoaccessor._work import bars, progress, require_memory, slices
 from geoaccessor.data.grid import GRID_MAPPING, with_crs
@@ -45,6 +45,11 @@ class GridLayout:
         names = [n for n in (*reader.columns, selection.by, selection.time) if raster.has(n)]
         inputs: dict[Hashable, xr.Variable] = {_X: raster.x, _Y: raster.y}
         inputs |= {name: raster.variable(name) for name in names}
+        if selection.use_z and not raster.has("z"):
+            raise DataError(
+                "A model with use_z needs heights at its targets. Predict on points with z, or on "
+                "a Dataset with the coordinates x, y and z."
+            )
         if selection.use_z:
             inputs[_Z] = raster.variable("z")
         if block:

@@ -197,11 +197,11 @@ class Reader:
     def _replicates(self, column: pd.Series) -> Array:
         known = self.samples.replicate_labels
         assert known is not None
-        codes = known.get_indexer(pd.Index(column))
-        if (codes < 0).any():  # the same dates may be written in another way
-            own, wanted = as_dates(known), as_dates(pd.Index(column))
-            if own is not None and wanted is not None and own.is_unique:
-                codes = own.get_indexer(wanted)
+        codes, wanted = pd.factorize(column)
+        own, other = as_dates(known), as_dates(wanted)  # the same dates may be written in two ways
+        if own is None or other is None or not own.is_unique:
+            own, other = known, wanted
+        codes = np.append(own.get_indexer(other), -1)[codes]
         if (unknown := (codes < 0) & column.notna().to_numpy()).any():
             raise DataError(
                 f"The targets' {column.name!r} holds {some(column[unknown].unique())}, which the "

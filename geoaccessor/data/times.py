@@ -59,13 +59,11 @@ def time_labels(days: Array, clock: str) -> Array:
 
 def as_dates(labels: pd.Index) -> pd.Index | None:
     """Labels as `datetime64` in UTC, if they are dates in any form."""
+    if labels.dtype.kind not in "OM":
+        return None
     try:
-        days, clock = (
-            read_times(pd.Series(labels), "")
-            if labels.dtype.kind in "OM"
-            else (np.empty(0), NUMBERS)
-        )
-    except DataError:
+        days, clock = read_times(pd.Series(labels), "")
+    except (ValueError, TypeError):  # they are labels of some other kind
         return None
     return pd.Index(time_labels(days, DATES)) if clock == DATES else None
 

@@ -82,7 +82,7 @@ def variogram(
     ax.set_xlim(left=0)
     ax.set_ylim(bottom=min(0, float(table["semivariance"].min()) * 1.1))
     ax.legend(
-        loc="best" if groups else "lower right",
+        loc="best",
         title="size shows pairs" if groups else "numbers show pairs",
         fontsize="small",
         title_fontsize="small",

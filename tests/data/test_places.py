@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+import xarray as xr
 from scipy.spatial.transform import Rotation
 
 import geoaccessor as ga
@@ -205,6 +206,10 @@ def test_z_is_used_only_on_request(samples, targets, given):
     assert flat.loglik == samples.geostat.fit("z", **given).loglik != solid.loglik
     with pytest.raises(ga.DataError, match="points with z"):
         solid.predict(targets)
+    with pytest.raises(ga.DataError, match="coordinates x, y and z"):
+        solid.predict(resolution=100)
+    cube = solid.predict(xr.Dataset(coords={"z": [0.0, 90], "y": [5.0], "x": [7.0]}))
+    assert_same_map(cube.squeeze(), solid.predict(points([[7, 5, 0], [7, 5, 90]])))
 
 
 @pytest.mark.parametrize(

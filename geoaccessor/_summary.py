@@ -45,7 +45,6 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
     )
     neighbors = fitted.settings.neighbors
     algebra = "exact algebra" if neighbors is None else f"{neighbors} nearest neighbours (Vecchia)"
-    aic = 2 * (fitted.parameter_count - fitted.loglik)
     restricted = " (restricted)" if fitted.settings.restricted else ""
     facts = [
         ("data", _data(fitted)),
@@ -59,7 +58,7 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
         *(("", line) for term in structure.terms for line in listed(term.covariance.describe())),
         ("validity", verdict.reason if verdict.valid else "UNPROVEN; checked numerically only."),
         ("fit", f"{fitted.settings.method.upper()}, {algebra}, {outcome}"),
-        ("log-likelihood", f"{fitted.loglik:.3f}{restricted}, AIC {aic:.2f}"),
+        ("log-likelihood", f"{fitted.loglik:.3f}{restricted}, AIC {fitted.aic:.2f}"),
         ("practical range", "; ".join(_practical_range(t, fitted) for t in structure.terms)),
     ]
     if fitted.observed.trend is None:

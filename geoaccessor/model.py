@@ -63,7 +63,7 @@ class Model:
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting estimated parameters and trend coefficients."""
-        return 2.0 * (self._fitted.parameter_count - self.loglik)
+        return self._fitted.aic
 
     @property
     def converged(self) -> bool:

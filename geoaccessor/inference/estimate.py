@@ -1,5 +1,6 @@
 """Estimating the free parameters of a structure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from geoaccessor._errors import InvalidModelError
 from geoaccessor._typing import Array
 from geoaccessor._work import bars, one_blas_thread
 from geoaccessor.data.transforms import BoxCox
+from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.likelihood import Likelihood, evaluate
 from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.optimiser import Objective, Optimum, minimise
@@ -20,6 +22,7 @@ from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.solvers.choice import is_local
+from geoaccessor.solvers.kernel import Kernel
 
 # Box-Cox exponents below 0 would give predictions no finite mean.
 _EXPONENTS = (0.0, 2.0)
@@ -38,6 +41,9 @@ class Settings:
     @property
     def proven_only(self) -> bool:
         return self.validity == "proven"
+
+    def likelihood(self, batches: Sequence[Batch], kernel: Kernel) -> Likelihood:
+        return Likelihood(batches, kernel, self.neighbors, self.restricted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +94,7 @@ def second_opinion(first: Estimated, settings: Settings) -> Estimated:
         if s.declared.unit == "distance"
     }
     space = Space(assign(asked, unguided), observed, settings.proven_only, profile=True)
-    likelihood = Likelihood(
-        observed.informative_batches,
-        space.kernel(first_guess(space)),
-        settings.neighbors,
-        settings.restricted,
-    )
+    likelihood = settings.likelihood(observed.informative_batches, space.kernel(first_guess(space)))
     second = Estimated(observed, space, _best(likelihood, space, 2, 1e-4))
     return second if second.optimum.point.value < first.optimum.point.value - 1e-3 else first
 
@@ -118,16 +119,14 @@ def _search(
         with bars(False), one_blas_thread:
             start = _off_the_bounds(_best(trial, space, 1, 1e-2).point.coordinates, start, space)
         if (thin := second_pilot(batches)) is not None:
-            trial = Likelihood(thin, space.kernel(start), settings.neighbors, settings.restricted)
+            trial = settings.likelihood(thin, space.kernel(start))
             start = (
                 found.point.coordinates if (found := minimise(trial, space, start, 0.02)) else start
             )
             del trial
     steps = 0
     for _ in range(2 if _neighbours_may_change(observed, space, settings) else 1):
-        likelihood = Likelihood(
-            batches, space.kernel(start), settings.neighbors, settings.restricted
-        )
+        likelihood = settings.likelihood(batches, space.kernel(start))
         optimum = minimise(likelihood, space, start, tolerance) or _best(
             likelihood, space, 1, tolerance
         )
@@ -160,16 +159,15 @@ def _off_the_bounds(found: Array, neutral: Array, space: Space) -> Array:
 
 def _neighbours_may_change(observed: Observed, space: Space, settings: Settings) -> bool:
     structure = space.structure
-    shaped = any("distance" in slot.path for slot in structure.free.values())
     local = any(is_local(batch.points, settings.neighbors) for batch in observed.batches)
-    return local and (shaped or structure.needs_time or len(structure.distances) > 1)
+    return local and (
+        structure.has_free_distance or structure.needs_time or len(structure.distances) > 1
+    )
 
 
 def _best_exponent(found: Estimated, settings: Settings) -> BoxCox:
     observed, kernel = found.observed, found.space.kernel(found.optimum.point.coordinates)
-    likelihood = Likelihood(
-        observed.informative_batches, kernel, settings.neighbors, settings.restricted
-    )
+    likelihood = settings.likelihood(observed.informative_batches, kernel)
     factors = likelihood(kernel).factors
     transform = observed.transform
     assert isinstance(transform, BoxCox)

@@ -22,7 +22,6 @@ from geoaccessor.inference.flat import (
     rival_noise,
     without_variation,
 )
-from geoaccessor.inference.likelihood import Likelihood
 from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.prepare import (
     Request,
@@ -144,7 +143,7 @@ def _evaluated(fitted: Fitted) -> Fitted:
     if fitted.structure.proven and fitted.observed.largest_batch > _ROWS_TO_TRY_AT_ONCE:
         return fitted
     kernel = fitted.kernel
-    found = Likelihood(batches, kernel, settings.neighbors, settings.restricted)(kernel)
+    found = settings.likelihood(batches, kernel)(kernel)
     loglik = fitted.observed.log_jacobian(batches) - found.value
     return replace(fitted, report=replace(fitted.report, loglik=loglik, jitter=found.jitter))
 

@@ -48,6 +48,10 @@ class Fitted:
         trend = sum(batch.offset.size for batch in self.likelihood_batches)
         return own + trend + isinstance(self.observed.transform, BoxCox)
 
+    @property
+    def aic(self) -> float:
+        return 2.0 * (self.parameter_count - self.loglik)
+
     @cached_property
     def loglik(self) -> float:
         """A model with nothing to estimate needs no likelihood until somebody asks."""

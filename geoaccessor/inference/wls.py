@@ -34,9 +34,7 @@ class BinnedPairs:
         bins = np.ceil(lags * (DEFAULT_BINS / DEFAULT_SHARE_OF_EXTENT / (lags.max() or 1.0)))
         kept = (bins <= DEFAULT_BINS) & (True if apart is None else ~apart)
         i, j, bins = i[kept], j[kept], bins[kept]
-        if len(structure.distances) > 1 or any(
-            "distance" in s.path for s in structure.free.values()
-        ):
+        if len(structure.distances) > 1 or structure.has_free_distance:
             ends = samples.sites.coordinates[i], samples.sites.coordinates[j]
             sector = np.round(bearings(*ends, samples.sites.crs) * _SECTORS / 180) % _SECTORS
             bins = bins * _SECTORS + sector

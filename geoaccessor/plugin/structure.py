@@ -113,6 +113,10 @@ class Structure(Component):
         return {name: slot for name, slot in self.parameters.items() if slot.free}
 
     @property
+    def has_free_distance(self) -> bool:
+        return any("distance" in slot.path for slot in self.free.values())
+
+    @property
     def proven(self) -> bool:
         return all(term.proof for term in self.terms)
 

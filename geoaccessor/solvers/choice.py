@@ -44,7 +44,7 @@ def blas_threads(rows: int, neighbors: int | None) -> AbstractContextManager[Non
 
 def make_solver(points: Points, kernel: Kernel, neighbors: int | None) -> Solver:
     """`kernel` decides which points are near; the solver then serves any kernel of its form."""
-    if neighbors is None or len(points) <= neighbors:
+    if neighbors is None or not is_local(points, neighbors):
         return DenseSolver(points)
     from geoaccessor.solvers.vecchia import VecchiaSolver  # imports numba
 

@@ -1,5 +1,4 @@
 import os
-import re
 import subprocess
 import sys
 import types
@@ -10,7 +9,7 @@ import pytest
 
 import geoaccessor as ga
 from geoaccessor.plugin.registry import registry
-from tests.support import draw, points, shared
+from tests.support import draw, points
 
 pytestmark = pytest.mark.usefixtures("fresh_registry")
 
@@ -34,9 +33,47 @@ def module_of(source):
     return module
 
 
-def test_the_plugin_file_of_the_design_works_as_written(rng):
-    blocks = re.findall(r"```python\n(.*?)```", shared("design.md").read_text(), re.DOTALL)
-    module = module_of(next(block for block in blocks if "class Blocks" in block))
+THIRD_PARTY = """
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+import geoaccessor as ga
+
+@dataclass(frozen=True, kw_only=True)
+class Blocks(ga.Distance):
+    name = "blocks"
+    stretch: float = ga.parameter(lower=0.1, upper=10.0, start=1.0)
+
+    def validity(self, ndim):
+        return ga.DistanceValidity(max_power=1.0)
+
+    def between(self, a, b):
+        return np.abs(a[..., 0] - b[..., 0]) + self.stretch * np.abs(a[..., 1] - b[..., 1])
+
+@dataclass(frozen=True, kw_only=True)
+class Hyperbolic(ga.Covariance):
+    name = "hyperbolic"
+
+    def validity(self):
+        return ga.CovarianceValidity(needs_power=1.0, max_dim=math.inf)
+
+    def correlation(self, t):
+        return 1 / (1 + t)
+
+@ga.hookimpl
+def geostat_distances():
+    return [Blocks]
+
+@ga.hookimpl
+def geostat_covariances():
+    return [Hyperbolic]
+"""
+
+
+def test_a_third_partys_file_is_checked_fitted_and_simulated(rng):
+    module = module_of(THIRD_PARTY)
     ga.register(module)
     ga.testing.check_distance(module.Blocks)
     ga.testing.check_covariance(module.Hyperbolic())

@@ -4,9 +4,15 @@
 
 from geoaccessor._catalogue import plugins, valid_pairs
 from geoaccessor._compare import compare
-from geoaccessor._errors import DataError, GeostatError, GeostatWarning, InvalidModelError, warn
 from geoaccessor._simulate import simulate
-from geoaccessor._work import progress
+from geoaccessor.common.errors import (
+    DataError,
+    GeostatError,
+    GeostatWarning,
+    InvalidModelError,
+    warn,
+)
+from geoaccessor.common.progress import progress
 from geoaccessor.data.geometry import merge_polygons
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.trend import Formula

@@ -12,8 +12,8 @@ import pandas as pd
 import pyproj
 import shapely
 
-from geoaccessor._errors import GeostatError
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import GeostatError
+from geoaccessor.common.typing import Array
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.trend import Formula
 from geoaccessor.plugin.base import Product, Sum

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoaccessor._errors import GeostatError, warn
+from geoaccessor.common.errors import GeostatError, warn
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.model import Model
 from geoaccessor.prediction.scores import scores

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import geoaccessor as ga
-from geoaccessor._errors import optional
+from geoaccessor.common.errors import optional
 
 
 def run(folder: Path) -> None:

@@ -7,8 +7,8 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError, require_choice, require_count, warn
-from geoaccessor._work import bars
+from geoaccessor.common.errors import DataError, GeostatError, require_choice, require_count, warn
+from geoaccessor.common.progress import bars
 from geoaccessor.data.geometry import covers
 from geoaccessor.data.layout import Where, as_targets, lay_out
 from geoaccessor.data.raster import Raster

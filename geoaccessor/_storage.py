@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from geoaccessor._codec import Encoder, decode
-from geoaccessor._errors import GeostatError
-from geoaccessor._typing import Array
 from geoaccessor._version import __version__
+from geoaccessor.common.errors import GeostatError
+from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples, Selection
 from geoaccessor.data.transforms import TRANSFORMS, transform_name
 from geoaccessor.inference.estimate import Settings

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoaccessor._errors import counted
+from geoaccessor.common.errors import counted
 from geoaccessor.data.times import NUMBERS
 from geoaccessor.data.transforms import transform_name
 from geoaccessor.inference.fitted import Fitted

@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from geoaccessor import _storage, _summary, plot
-from geoaccessor._typing import Array
-from geoaccessor._work import bars
+from geoaccessor.common.progress import bars
+from geoaccessor.common.typing import Array
 from geoaccessor.data.layout import Where
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.profile import profile

@@ -13,8 +13,8 @@ import numpy as np
 import shapely
 
 from geoaccessor._codec import Encoder
-from geoaccessor._errors import GeostatError
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import GeostatError
+from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import PointSource, Selection, read_samples
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.inference.axes import ScalarAxis

@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from geoaccessor._errors import GeostatError, offer
-from geoaccessor._work import bars
+from geoaccessor.common.errors import GeostatError, offer
+from geoaccessor.common.progress import bars
 from geoaccessor.data.samples import Source
 from geoaccessor.data.sites import Observations
 from geoaccessor.inference.fit import fit

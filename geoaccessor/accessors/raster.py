@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoaccessor._errors import GeostatError
-from geoaccessor._work import bars
 from geoaccessor.accessors.common import Accessor, Value, split_options
+from geoaccessor.common.errors import GeostatError
+from geoaccessor.common.progress import bars
 from geoaccessor.data.layout import Where
 from geoaccessor.data.raster import NODATA_KEYS, PACKING_KEYS, Raster, value_name
 from geoaccessor.data.samples import as_names

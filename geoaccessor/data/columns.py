@@ -6,8 +6,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from geoaccessor._errors import DataError, counted, offer, some, warn
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, counted, offer, some, warn
+from geoaccessor.common.typing import Array
 
 _MEANT_AS_NUMBER = re.compile(r"\s*[<>]?\s*[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?\s*")
 

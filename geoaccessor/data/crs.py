@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pyproj
 
-from geoaccessor._errors import DataError, some
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, some
+from geoaccessor.common.typing import Array
 
 # Conventions differ (0 to 360, 20 to 380), but no longitude lies beyond two turns.
 LARGEST_LONGITUDE = 720.0

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor._errors import GeostatError, offer
+from geoaccessor.common.errors import GeostatError, offer
 
 ELEMENTWISE = {
     name: getattr(np, name)

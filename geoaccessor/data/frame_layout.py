@@ -10,9 +10,10 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError, counted, some, warn
-from geoaccessor._typing import Array
-from geoaccessor._work import progress, slices
+from geoaccessor.common.errors import DataError, GeostatError, counted, some, warn
+from geoaccessor.common.progress import progress
+from geoaccessor.common.threads import slices
+from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import find_column, has_column
 from geoaccessor.data.geometry import is_polygon, merge_polygons, point_coordinates
 from geoaccessor.data.targets import Evaluate, Outputs, Reader, requested_times

@@ -7,8 +7,8 @@ import numpy as np
 import pyproj
 import shapely
 
-from geoaccessor._errors import DataError, some
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, some
+from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn, require_in_range, transform_coordinates, wrap_longitudes
 
 _POINT, _POLYGON, _MULTIPOINT, _MULTIPOLYGON = 0, 3, 4, 6

@@ -10,8 +10,8 @@ import pyproj
 import shapely
 import xarray as xr
 
-from geoaccessor._errors import GeostatError
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import GeostatError
+from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import (
     axis_attributes,
     full_turn,

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError, optional, warn
-from geoaccessor._typing import Array
-from geoaccessor._work import bars, progress, require_memory, slices
+from geoaccessor.common.errors import DataError, GeostatError, optional, warn
+from geoaccessor.common.memory import require_memory
+from geoaccessor.common.progress import bars, progress
+from geoaccessor.common.threads import slices
+from geoaccessor.common.typing import Array
 from geoaccessor.data.grid import GRID_MAPPING, with_crs
 from geoaccessor.data.raster import Raster, grid_mapping_names
 from geoaccessor.data.resample import cell_edges

@@ -8,8 +8,8 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError, warn
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, GeostatError, warn
+from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import is_geographic, require_in_range
 from geoaccessor.data.frame_layout import FrameLayout
 from geoaccessor.data.geometry import active_geometry, merge_polygons

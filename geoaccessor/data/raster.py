@@ -11,8 +11,8 @@ import pyproj
 import shapely
 import xarray as xr
 
-from geoaccessor._errors import DataError, offer, some
-from geoaccessor._work import require_memory
+from geoaccessor.common.errors import DataError, offer, some
+from geoaccessor.common.memory import require_memory
 from geoaccessor.data.crs import require_in_range
 from geoaccessor.data.geometry import point_coordinates
 from geoaccessor.data.samples import Selection, Table

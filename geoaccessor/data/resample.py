@@ -10,8 +10,8 @@ import pyproj
 import scipy
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError, offer, some
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, GeostatError, offer, some
+from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import has_column
 from geoaccessor.data.crs import full_turn, transform_coordinates, wrap_longitudes
 from geoaccessor.data.raster import Raster, value_name

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from geoaccessor._errors import DataError, GeostatError, counted, some, warn
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, GeostatError, counted, some, warn
+from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import (
     find_column,
     has_column,

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from geoaccessor._errors import DataError, some
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, some
+from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import to_numbers
 from geoaccessor.data.crs import transform_coordinates
 

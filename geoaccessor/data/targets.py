@@ -11,8 +11,8 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError, offer, some, warn
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, GeostatError, offer, some, warn
+from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn, wrap_longitudes
 from geoaccessor.data.geometry import covers
 from geoaccessor.data.resample import Layer

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoaccessor._errors import DataError, some, warn
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, some, warn
+from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import days_since_1970, is_text_of_numbers, to_numbers
 
 NUMBERS, DATES = "numbers", "dates"

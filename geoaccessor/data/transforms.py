@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from geoaccessor._errors import DataError, counted, require_choice, some
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, counted, require_choice, some
+from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples
 
 

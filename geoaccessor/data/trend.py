@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from geoaccessor._errors import DataError, GeostatError, some
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, GeostatError, some
+from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import is_text_of_numbers
 from geoaccessor.data.crs import full_turn, longitude_span, wrap_longitudes
 from geoaccessor.data.formula import ELEMENTWISE, alias, parse

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from geoaccessor._errors import InvalidModelError
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import InvalidModelError
+from geoaccessor.common.typing import Array
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.region import Interval

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import scipy
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.data.trend import null_space
 from geoaccessor.solvers.points import Points
 

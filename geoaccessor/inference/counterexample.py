@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pyproj
 
-from geoaccessor._typing import Array
-from geoaccessor._work import one_blas_thread
+from geoaccessor.common.threads import one_blas_thread
+from geoaccessor.common.typing import Array
 from geoaccessor.data.sites import Sites
 from geoaccessor.inference.space import extent
 from geoaccessor.plugin.component import assign

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.data.resample import cell_edges
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.variogram import Binning, bearings, variogram

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import scipy
 
-from geoaccessor._errors import InvalidModelError
-from geoaccessor._typing import Array
-from geoaccessor._work import bars, one_blas_thread
+from geoaccessor.common.errors import InvalidModelError
+from geoaccessor.common.progress import bars
+from geoaccessor.common.threads import one_blas_thread
+from geoaccessor.common.typing import Array
 from geoaccessor.data.transforms import BoxCox
 from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.likelihood import Likelihood, evaluate

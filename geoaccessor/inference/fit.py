@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor._errors import GeostatError, InvalidModelError, require_choice, warn
+from geoaccessor.common.errors import GeostatError, InvalidModelError, require_choice, warn
 from geoaccessor.data.samples import Source
 from geoaccessor.data.transforms import BoxCox
 from geoaccessor.inference.estimate import (

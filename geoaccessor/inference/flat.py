@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor._errors import DataError
+from geoaccessor.common.errors import DataError
 from geoaccessor.inference.estimate import Estimated
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.likelihood import Evaluation, independent_noise

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.inference.batch import Batch, least_squares
 from geoaccessor.solvers.choice import make_solver
 from geoaccessor.solvers.interface import Factor

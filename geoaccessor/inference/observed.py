@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import Transform

@@ -11,8 +11,8 @@ from typing import Protocol
 import numpy as np
 import scipy
 
-from geoaccessor._typing import Array
-from geoaccessor._work import progress
+from geoaccessor.common.progress import progress
+from geoaccessor.common.typing import Array
 from geoaccessor.inference.space import Space
 from geoaccessor.solvers.interface import NotPositiveDefinite
 from geoaccessor.solvers.kernel import Kernel

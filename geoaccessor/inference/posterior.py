@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from geoaccessor._errors import GeostatError, offer, optional
-from geoaccessor._typing import Array
-from geoaccessor._work import progress
+from geoaccessor.common.errors import GeostatError, offer, optional
+from geoaccessor.common.progress import progress
+from geoaccessor.common.typing import Array
 from geoaccessor.data.transforms import BoxCox
 from geoaccessor.inference.axes import ScalarAxis
 from geoaccessor.inference.fitted import Fitted

@@ -6,8 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor._errors import DataError, GeostatError, InvalidModelError, counted, some, warn
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import (
+    DataError,
+    GeostatError,
+    InvalidModelError,
+    counted,
+    some,
+    warn,
+)
+from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import is_geographic, looks_like_degrees
 from geoaccessor.data.resample import with_layers
 from geoaccessor.data.samples import Samples, Selection, Source, as_names, read_samples

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoaccessor._errors import GeostatError, InvalidModelError, offer
-from geoaccessor._typing import Array
-from geoaccessor._work import bars, progress
+from geoaccessor.common.errors import GeostatError, InvalidModelError, offer
+from geoaccessor.common.progress import bars, progress
+from geoaccessor.common.typing import Array
 from geoaccessor.inference.estimate import estimate
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.space import Space

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.inference.axes import ScalarAxis
 from geoaccessor.inference.optimiser import DIFFERENCE, Point
 from geoaccessor.inference.space import Space

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.inference.axes import MatrixAxis, ScalarAxis
 from geoaccessor.inference.observed import Observed
 from geoaccessor.plugin.component import Path, Slot, assign, slots

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.inference.axes import MatrixAxis, ScalarAxis
 from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.optimiser import Objective, value_at

@@ -6,8 +6,9 @@ from functools import cache
 
 import numpy as np
 
-from geoaccessor._typing import Array
-from geoaccessor._work import progress, slices, threaded
+from geoaccessor.common.progress import progress
+from geoaccessor.common.threads import slices, threaded
+from geoaccessor.common.typing import Array
 
 _TILE, _TILES_PER_TASK = 256, 32
 # Fewer pairs than this are done sooner than the compiler is imported.

@@ -8,8 +8,8 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError, require_choice, require_count, warn
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, GeostatError, require_choice, require_count, warn
+from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn, length_unit, wrap_longitudes
 from geoaccessor.data.resample import cell_edges
 from geoaccessor.data.times import NUMBERS

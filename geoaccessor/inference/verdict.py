@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor._errors import GeostatError, require_count
+from geoaccessor.common.errors import GeostatError, require_count
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.inference.axes import ScalarAxis
 from geoaccessor.inference.counterexample import counterexample, designs

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geoaccessor._errors import DataError
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError
+from geoaccessor.common.typing import Array
 from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.variogram import DEFAULT_BINS, DEFAULT_SHARE_OF_EXTENT, bearings
 from geoaccessor.plugin.structure import Structure

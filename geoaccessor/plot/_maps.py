@@ -10,8 +10,8 @@ import pyproj
 import shapely
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError, some
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, GeostatError, some
+from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn, is_geographic, length_unit, wrap_longitudes
 from geoaccessor.data.geometry import covers, merge_polygons
 from geoaccessor.data.grid import box_of, box_of_area, new_grid

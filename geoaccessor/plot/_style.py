@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from geoaccessor._errors import GeostatError, offer, optional
+from geoaccessor.common.errors import GeostatError, offer, optional
 
 # Okabe and Ito's palette.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from geoaccessor._errors import GeostatError
 from geoaccessor._summary import value_labels
+from geoaccessor.common.errors import GeostatError
 from geoaccessor.inference.curves import empirical_and_fitted
 from geoaccessor.inference.variogram import Binning
 from geoaccessor.plot._style import COLOURS, axes, label, pick

@@ -9,8 +9,8 @@ import geopandas as gpd
 import numpy as np
 import pyproj
 
-from geoaccessor._errors import InvalidModelError
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import InvalidModelError
+from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import length_unit
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.plugin.component import Component

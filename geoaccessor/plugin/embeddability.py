@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geoaccessor._errors import DataError
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError
+from geoaccessor.common.typing import Array
 
 
 @dataclass(frozen=True, eq=False)

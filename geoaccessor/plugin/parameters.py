@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from geoaccessor._errors import InvalidModelError, require_choice
+from geoaccessor.common.errors import InvalidModelError, require_choice
 
 Scale = Literal["linear", "log", "reciprocal"]
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import pluggy
 
-from geoaccessor._errors import GeostatError, offer, warn
+from geoaccessor.common.errors import GeostatError, offer, warn
 from geoaccessor.plugin.base import Covariance, Distance, Plugin
 
 GROUP = "geoaccessor"

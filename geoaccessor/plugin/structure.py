@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 
 import geopandas as gpd
 
-from geoaccessor._errors import InvalidModelError
+from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.data.sites import Observations
 from geoaccessor.plugin.base import Combination, Covariance, Distance, Plugin, Product
 from geoaccessor.plugin.component import Component, Path, Slot, assign, slots

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from geoaccessor._errors import counted, warn
-from geoaccessor._typing import Array
-from geoaccessor._work import progress
+from geoaccessor.common.errors import counted, warn
+from geoaccessor.common.progress import progress
+from geoaccessor.common.typing import Array
 from geoaccessor.data.times import time_labels
 from geoaccessor.data.transforms import Transform
 from geoaccessor.inference.batch import Batch

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoaccessor._errors import DataError, GeostatError, require_count
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, GeostatError, require_count
+from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples
 from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.variogram import offsets

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from geoaccessor._errors import InvalidModelError
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import InvalidModelError
+from geoaccessor.common.typing import Array
 from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.likelihood import Gls

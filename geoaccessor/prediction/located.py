@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.targets import Targets

@@ -7,8 +7,8 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from geoaccessor._errors import require_choice, require_count
 from geoaccessor._version import __version__
+from geoaccessor.common.errors import require_choice, require_count
 from geoaccessor.data.frame_layout import FrameLayout
 from geoaccessor.data.layout import Where, lay_out
 from geoaccessor.data.targets import Outputs

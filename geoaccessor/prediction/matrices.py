@@ -7,9 +7,9 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from geoaccessor._errors import DataError, GeostatError
-from geoaccessor._typing import Array
-from geoaccessor._work import require_memory
+from geoaccessor.common.errors import DataError, GeostatError
+from geoaccessor.common.memory import require_memory
+from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import PointSource, Samples, Selection, read_samples
 from geoaccessor.data.sites import Sites
 from geoaccessor.inference.fitted import Fitted

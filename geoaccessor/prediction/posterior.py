@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoaccessor._errors import require_count, warn
-from geoaccessor._work import bars
+from geoaccessor.common.errors import require_count, warn
+from geoaccessor.common.progress import bars
 from geoaccessor.data.layout import Where
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.posterior import sample

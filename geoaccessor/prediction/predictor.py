@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from geoaccessor._errors import GeostatError, require_choice, warn
-from geoaccessor._typing import Array
-from geoaccessor._work import Memo
+from geoaccessor.common.errors import GeostatError, require_choice, warn
+from geoaccessor.common.threads import Memo
+from geoaccessor.common.typing import Array
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.targets import Targets
 from geoaccessor.data.transforms import Transform

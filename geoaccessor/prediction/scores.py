@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from geoaccessor._errors import DataError
+from geoaccessor.common.errors import DataError
 from geoaccessor.data.columns import find_column, to_numbers
 from geoaccessor.inference.report import Z95
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geoaccessor._errors import InvalidModelError
-from geoaccessor._typing import Array
-from geoaccessor._work import require_memory
+from geoaccessor.common.errors import InvalidModelError
+from geoaccessor.common.memory import require_memory
+from geoaccessor.common.typing import Array
 from geoaccessor.data.targets import Targets
 from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 
 
 def multiply_rows(rows: Array, upper: Array) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 
 compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
 _LEAF = 16

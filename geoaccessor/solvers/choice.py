@@ -3,8 +3,9 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from geoaccessor._errors import GeostatError, require_count
-from geoaccessor._work import one_blas_thread, require_memory
+from geoaccessor.common.errors import GeostatError, require_count
+from geoaccessor.common.memory import require_memory
+from geoaccessor.common.threads import one_blas_thread
 from geoaccessor.solvers.dense import DenseSolver
 from geoaccessor.solvers.interface import Solver, Weigher
 from geoaccessor.solvers.kernel import Kernel

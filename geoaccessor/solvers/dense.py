@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from geoaccessor._typing import Array
-from geoaccessor._work import one_blas_thread, slices, threaded
+from geoaccessor.common.threads import one_blas_thread, slices, threaded
+from geoaccessor.common.typing import Array
 from geoaccessor.solvers._blas import multiply_rows
 from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, NotPositiveDefinite, Slopes
 from geoaccessor.solvers.kernel import BLOCK, Kernel

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from geoaccessor._errors import InvalidModelError
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import InvalidModelError
+from geoaccessor.common.typing import Array
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor._errors import InvalidModelError
-from geoaccessor._typing import Array
-from geoaccessor._work import slices, threaded
+from geoaccessor.common.errors import InvalidModelError
+from geoaccessor.common.threads import slices, threaded
+from geoaccessor.common.typing import Array
 from geoaccessor.plugin.base import Combination, Covariance, Lags
 from geoaccessor.plugin.structure import Structure, Term
 from geoaccessor.solvers.points import Pairs, Points

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from geoaccessor._typing import Array
-from geoaccessor._work import slices, threaded
+from geoaccessor.common.threads import slices, threaded
+from geoaccessor.common.typing import Array
 from geoaccessor.solvers._compiled_tree import build
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.metrics import metrics

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.plugin.base import Distance, Sum
 from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.structure import Term

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.solvers import _compiled_algebra as compiled
 from geoaccessor.solvers._compiled_algebra import LANES
 from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, NotPositiveDefinite

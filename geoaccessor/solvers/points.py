@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from geoaccessor._errors import DataError, InvalidModelError
-from geoaccessor._typing import Array
+from geoaccessor.common.errors import DataError, InvalidModelError
+from geoaccessor.common.typing import Array
 from geoaccessor.data.sites import Sites
 from geoaccessor.plugin.base import Distance, Lags
 from geoaccessor.plugin.component import Path

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geoaccessor._typing import Array
+from geoaccessor.common.typing import Array
 from geoaccessor.solvers import _compiled_tree as compiled
 from geoaccessor.solvers.metrics import Metric
 from geoaccessor.solvers.points import Points

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from geoaccessor._typing import Array
-from geoaccessor._work import slices, threaded
+from geoaccessor.common.threads import slices, threaded
+from geoaccessor.common.typing import Array
 from geoaccessor.solvers._compiled_algebra import substitute
 from geoaccessor.solvers.interface import JITTERS, Slopes
 from geoaccessor.solvers.kernel import Kernel

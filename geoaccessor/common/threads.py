@@ -1,50 +1,16 @@
-"""Running long work: progress bars, threads and the memory guard."""
+"""Sharing work between the cores."""
 
 import os
-import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
 from threading import RLock, current_thread
 from typing import Any, TypeVar
-
-from geoaccessor._errors import GeostatError
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-SECONDS_BEFORE_A_BAR = 2.0
 _WORKER = "geoaccessor-worker"
-_bars_wanted: ContextVar[bool | None] = ContextVar("bars_wanted", default=None)
-
-
-@contextmanager
-def bars(wanted: bool | None) -> Iterator[None]:
-    """Force progress bars on or off inside the block. None leaves the choice as it is."""
-    token = _bars_wanted.set(_bars_wanted.get() if wanted is None else wanted)
-    try:
-        yield
-    finally:
-        _bars_wanted.reset(token)
-
-
-def progress(steps: Iterable[T], description: str, total: int | None = None) -> Iterator[T]:
-    """Iterate over `steps` with a progress bar that obeys the caller's `progress=` option.
-
-    Left to itself, the bar appears after two seconds, in a terminal or a notebook only.
-    """
-    wanted = _bars_wanted.get()
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if wanted is None else wanted):
-        yield from steps
-        return
-    from tqdm.auto import tqdm
-
-    delay = 0.0 if wanted else SECONDS_BEFORE_A_BAR
-    yield from tqdm(steps, desc=description, total=total, delay=delay, leave=False)
 
 
 def slices(count: int, size: int) -> list[slice]:
@@ -114,23 +80,3 @@ class Memo:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memo, ()
-
-
-def require_memory(size: float, job: str, mend: str) -> None:
-    """Refuse a job of `size` bytes that this machine cannot hold, before any of it is allocated."""
-    if size > 1e8 and size > (limit := _memory()):
-        raise GeostatError(
-            f"{job} needs about {size / 1e9:,.1f} GB, and this machine has "
-            f"{limit / 1e9:,.1f} GB. {mend}"
-        )
-
-
-@cache
-def _memory() -> float:
-    import psutil
-
-    limits = [psutil.virtual_memory().total]
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        limits.append(int(text))
-    return min(limits)

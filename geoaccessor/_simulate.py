@@ -10,15 +10,15 @@ import xarray as xr
 from geoaccessor.common.errors import DataError, GeostatError, require_choice, require_count, warn
 from geoaccessor.common.progress import bars
 from geoaccessor.data.geometry import covers
-from geoaccessor.data.layout import Where, as_targets, lay_out
 from geoaccessor.data.raster import Raster
 from geoaccessor.data.samples import PointSource
 from geoaccessor.data.sites import Observations
-from geoaccessor.data.targets import Outputs
 from geoaccessor.inference.prepare import Request, read, require_valid, shape_variances
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.prediction.mapping import describe_structure, lone_variable
 from geoaccessor.prediction.simulation import UnconditionalSimulator
+from geoaccessor.targets.layout import Where, as_targets, lay_out
+from geoaccessor.targets.reader import Outputs
 
 
 def simulate(

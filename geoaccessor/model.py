@@ -14,7 +14,6 @@ import xarray as xr
 from geoaccessor import _storage, _summary, plot
 from geoaccessor.common.progress import bars
 from geoaccessor.common.typing import Array
-from geoaccessor.data.layout import Where
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.profile import profile
 from geoaccessor.inference.tables import Parameters, coefficient_table, parameter_values
@@ -26,6 +25,7 @@ from geoaccessor.prediction.cross_validation import cross_validate
 from geoaccessor.prediction.folds import assign_folds
 from geoaccessor.prediction.matrices import covariance_matrix
 from geoaccessor.prediction.posterior import Posterior, sample_posterior
+from geoaccessor.targets.layout import Where
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

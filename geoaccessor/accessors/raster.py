@@ -9,10 +9,10 @@ import xarray as xr
 from geoaccessor.accessors.common import Accessor, Value, split_options
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.progress import bars
-from geoaccessor.data.layout import Where
 from geoaccessor.data.raster import NODATA_KEYS, PACKING_KEYS, Raster, value_name
 from geoaccessor.data.samples import as_names
 from geoaccessor.prediction import mapping
+from geoaccessor.targets.layout import Where
 
 _NOT_FOR_FILL = ("where", "resolution", "bounds", "times", "quantiles")
 

@@ -1,1 +1,1 @@
-"""The input layer: sites, observations, grids, trends and transforms."""
+"""Reading samples: their places, values, times, covariates, trends and transforms."""

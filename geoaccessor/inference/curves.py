@@ -6,9 +6,10 @@ import numpy as np
 import xarray as xr
 
 from geoaccessor.common.typing import Array
-from geoaccessor.data.resample import cell_edges
+from geoaccessor.data.covariates import cell_edges
+from geoaccessor.data.directions import bearings
 from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.variogram import Binning, bearings, variogram
+from geoaccessor.inference.variogram import Binning, variogram
 from geoaccessor.inference.wls import sample_pairs
 from geoaccessor.plugin.base import Distance, Lags
 from geoaccessor.plugin.component import Path

@@ -15,8 +15,8 @@ from geoaccessor.common.errors import (
     warn,
 )
 from geoaccessor.common.typing import Array
+from geoaccessor.data.covariates import with_layers
 from geoaccessor.data.crs import is_geographic, looks_like_degrees
-from geoaccessor.data.resample import with_layers
 from geoaccessor.data.samples import Samples, Selection, Source, as_names, read_samples
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.transforms import choose_transform

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyproj
 import xarray as xr
 
 from geoaccessor.common.errors import DataError, GeostatError, require_choice, require_count, warn
 from geoaccessor.common.typing import Array
-from geoaccessor.data.crs import full_turn, length_unit, wrap_longitudes
-from geoaccessor.data.resample import cell_edges
+from geoaccessor.data.covariates import cell_edges
+from geoaccessor.data.crs import length_unit
+from geoaccessor.data.directions import bearings, offsets
 from geoaccessor.data.times import NUMBERS
 from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.tally import Bins, Measure, tally, tiles_within
@@ -115,19 +115,6 @@ def variogram_map(observed: Observed, binning: Binning) -> xr.Dataset:
     attrs = {"units": length_unit(crs)} if crs else {}
     coords = {name: (name, centres, attrs) for name in ("lag_y", "lag_x")}
     return _dataset(counts, sums, tuple(coords), coords, binning.estimator)
-
-
-def offsets(a: Array, b: Array, crs: pyproj.CRS | None) -> tuple[Array, Array]:
-    """Eastward and northward steps. On the globe both are in degrees of latitude."""
-    east, north = b[..., 0] - a[..., 0], b[..., 1] - a[..., 1]
-    if crs is not None and crs.is_geographic:
-        turn = full_turn(crs)
-        east = wrap_longitudes(east, 0.0, turn) * np.cos((a[..., 1] + b[..., 1]) * np.pi / turn)
-    return east, north
-
-
-def bearings(a: Array, b: Array, crs: pyproj.CRS | None) -> Array:
-    return np.degrees(np.arctan2(*offsets(a, b, crs)))
 
 
 def _paired(

@@ -14,12 +14,12 @@ from geoaccessor.common.errors import DataError, GeostatError, some
 from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn, is_geographic, length_unit, wrap_longitudes
 from geoaccessor.data.geometry import covers, merge_polygons
-from geoaccessor.data.grid import box_of, box_of_area, new_grid
 from geoaccessor.data.raster import Raster
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.inference.prepare import Request, read
 from geoaccessor.plot._style import COLOURS, axes, label, pick
 from geoaccessor.plugin.base import Distance
+from geoaccessor.targets.grid import box_of, box_of_area, new_grid
 
 
 def prediction(

@@ -9,15 +9,15 @@ import xarray as xr
 
 from geoaccessor._version import __version__
 from geoaccessor.common.errors import require_choice, require_count
-from geoaccessor.data.frame_layout import FrameLayout
-from geoaccessor.data.layout import Where, lay_out
-from geoaccessor.data.targets import Outputs
 from geoaccessor.data.transforms import transform_name
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.predictor import KINDS, Predictor, checked_levels
 from geoaccessor.prediction.simulation import ConditionalSimulator
 from geoaccessor.solvers.choice import resolve_neighbors
+from geoaccessor.targets.frame_layout import FrameLayout
+from geoaccessor.targets.layout import Where, lay_out
+from geoaccessor.targets.reader import Outputs
 
 
 def predict(

@@ -10,12 +10,12 @@ import xarray as xr
 
 from geoaccessor.common.errors import require_count, warn
 from geoaccessor.common.progress import bars
-from geoaccessor.data.layout import Where
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.posterior import sample
 from geoaccessor.plugin.component import assign
 from geoaccessor.prediction import mapping
 from geoaccessor.solvers.choice import blas_threads
+from geoaccessor.targets.layout import Where
 
 _ENOUGH_EFFECTIVE_DRAWS, _HIGHEST_R_HAT = 100, 1.1
 

@@ -13,7 +13,6 @@ from geoaccessor.common.errors import GeostatError, require_choice, warn
 from geoaccessor.common.threads import Memo
 from geoaccessor.common.typing import Array
 from geoaccessor.data.sites import Sites
-from geoaccessor.data.targets import Targets
 from geoaccessor.data.transforms import Transform
 from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
@@ -22,6 +21,7 @@ from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.located import Located, data_at
 from geoaccessor.solvers.choice import blas_threads
 from geoaccessor.solvers.interface import jitter_note
+from geoaccessor.targets.reader import Targets
 
 KINDS = ("observation", "signal", "exact")
 # Factorisations are kept between chunks while they have fewer entries than this in all.

@@ -7,7 +7,6 @@ import numpy as np
 from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
-from geoaccessor.data.targets import Targets
 from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
@@ -16,6 +15,7 @@ from geoaccessor.prediction.located import Located, data_at
 from geoaccessor.solvers.choice import blas_threads, make_solver, resolve_neighbors
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
+from geoaccessor.targets.reader import Targets
 
 # No Gaussian draw lies this many standard deviations out.
 _IMPOSSIBLE = 8.0

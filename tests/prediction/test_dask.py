@@ -5,7 +5,7 @@ import xarray as xr
 from dask.distributed import Client, LocalCluster
 
 import geoaccessor as ga
-from geoaccessor.data.grid_layout import _Job
+from geoaccessor.targets.grid_layout import _Job
 from tests import catalogue
 
 

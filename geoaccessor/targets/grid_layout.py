@@ -14,11 +14,11 @@ from geoaccessor.common.memory import require_memory
 from geoaccessor.common.progress import bars, progress
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
-from geoaccessor.data.grid import GRID_MAPPING, with_crs
+from geoaccessor.data.covariates import cell_edges
 from geoaccessor.data.raster import Raster, grid_mapping_names
-from geoaccessor.data.resample import cell_edges
-from geoaccessor.data.targets import Evaluate, Outputs, Reader, requested_times
 from geoaccessor.data.times import as_coordinate
+from geoaccessor.targets.grid import GRID_MAPPING, with_crs
+from geoaccessor.targets.reader import Evaluate, Outputs, Reader, requested_times
 
 POINTS_ACROSS_A_CELL = 8
 _SITES_AT_ONCE = 131_072

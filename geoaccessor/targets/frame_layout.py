@@ -16,8 +16,8 @@ from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import find_column, has_column
 from geoaccessor.data.geometry import is_polygon, merge_polygons, point_coordinates
-from geoaccessor.data.targets import Evaluate, Outputs, Reader, requested_times
 from geoaccessor.data.times import as_coordinate
+from geoaccessor.targets.reader import Evaluate, Outputs, Reader, requested_times
 
 POINTS_PER_POLYGON = 400
 _ROWS_AT_ONCE, _POLYGONS_AT_ONCE = 65_536, 64

@@ -10,16 +10,16 @@ import xarray as xr
 
 from geoaccessor.common.errors import DataError, GeostatError, warn
 from geoaccessor.common.typing import Array
+from geoaccessor.data.covariates import cell_edges, read_layer, read_layers, require_some_use
 from geoaccessor.data.crs import is_geographic, require_in_range
-from geoaccessor.data.frame_layout import FrameLayout
 from geoaccessor.data.geometry import active_geometry, merge_polygons
-from geoaccessor.data.grid import Box, box_of, box_of_area, new_grid, with_mask
-from geoaccessor.data.grid_layout import GridLayout
 from geoaccessor.data.raster import Raster, value_name
-from geoaccessor.data.resample import cell_edges, read_layer, read_layers, require_some_use
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Sites
-from geoaccessor.data.targets import Reader
+from geoaccessor.targets.frame_layout import FrameLayout
+from geoaccessor.targets.grid import Box, box_of, box_of_area, new_grid, with_mask
+from geoaccessor.targets.grid_layout import GridLayout
+from geoaccessor.targets.reader import Reader
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -13,9 +13,9 @@ import xarray as xr
 
 from geoaccessor.common.errors import DataError, GeostatError, offer, some, warn
 from geoaccessor.common.typing import Array
+from geoaccessor.data.covariates import Layer
 from geoaccessor.data.crs import full_turn, wrap_longitudes
 from geoaccessor.data.geometry import covers
-from geoaccessor.data.resample import Layer
 from geoaccessor.data.samples import Samples, read_covariates
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.times import as_dates, read_times_on, time_labels

@@ -1,0 +1,1 @@
+"""Where to predict, and the shape of the answer."""

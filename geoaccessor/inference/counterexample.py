@@ -8,12 +8,11 @@ import pyproj
 from geoaccessor.common.threads import one_blas_thread
 from geoaccessor.common.typing import Array
 from geoaccessor.data.sites import Sites
-from geoaccessor.inference.space import extent
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.embeddability import centred
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.solvers.kernel import Kernel
-from geoaccessor.solvers.points import Points
+from geoaccessor.solvers.points import Points, extent
 
 # An eigenvalue counts as negative below this share of the largest: far beyond round-off.
 NEGATIVE = 1e-9

@@ -15,7 +15,7 @@ from geoaccessor.plugin.component import Path, Slot, assign, slots
 from geoaccessor.plugin.region import Interval, ValidRegion
 from geoaccessor.plugin.structure import NUGGET, Structure, Term
 from geoaccessor.solvers.kernel import Kernel, lag_at
-from geoaccessor.solvers.points import Points
+from geoaccessor.solvers.points import extent
 
 # Repeated sites need some nugget: this share of the variance.
 _LEAST_NUGGET = 1e-7
@@ -205,11 +205,6 @@ class Space:
             paths.append(NUGGET)
         unbounded = all(path in scalars and not scalars[path].guided for path in paths)
         return paths if unbounded and self._observed.samples.errors is None else []
-
-
-def extent(term: Term, landmarks: Points) -> float:
-    """The largest finite distance across the data, as a term sees it."""
-    return float(landmarks.pairs.distance(term.distance_path, term.distance)[0].max())
 
 
 def _unguided(slot: Slot) -> bool:

@@ -8,7 +8,7 @@ from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.likelihood import Gls
 from geoaccessor.solvers.choice import is_local, local_weigher
-from geoaccessor.solvers.dense import DenseSolver, DenseWeigher
+from geoaccessor.solvers.exact import DenseSolver, DenseWeigher
 from geoaccessor.solvers.interface import Weigher
 from geoaccessor.solvers.points import Points
 

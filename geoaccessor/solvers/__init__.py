@@ -1,1 +1,1 @@
-"""Exact and nearest-neighbour linear algebra, behind one interface."""
+"""The covariance of pairs of points, and linear algebra behind one interface."""

@@ -6,7 +6,7 @@ from typing import Any
 from geoaccessor.common.errors import GeostatError, require_count
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.threads import one_blas_thread
-from geoaccessor.solvers.dense import DenseSolver
+from geoaccessor.solvers.exact import DenseSolver
 from geoaccessor.solvers.interface import Solver, Weigher
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
@@ -47,7 +47,7 @@ def make_solver(points: Points, kernel: Kernel, neighbors: int | None) -> Solver
     """`kernel` decides which points are near; the solver then serves any kernel of its form."""
     if neighbors is None or not is_local(points, neighbors):
         return DenseSolver(points)
-    from geoaccessor.solvers.vecchia import VecchiaSolver  # imports numba
+    from geoaccessor.solvers.neighbors.vecchia import VecchiaSolver  # imports numba
 
     return VecchiaSolver(points, kernel, neighbors)
 
@@ -57,6 +57,6 @@ def is_local(points: Points, neighbors: int | None) -> bool:
 
 
 def local_weigher(points: Points, kernel: Kernel, neighbors: int, local_mean: bool) -> Weigher:
-    from geoaccessor.solvers.local import LocalWeigher  # imports numba
+    from geoaccessor.solvers.neighbors.moving import LocalWeigher  # imports numba
 
     return LocalWeigher(points, kernel, neighbors, local_mean)

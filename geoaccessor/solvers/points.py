@@ -183,3 +183,8 @@ def _rows(array: Array, rows: Any) -> Array:
     # take() is several times faster than indexing on a two-dimensional array.
     by_number = isinstance(rows, np.ndarray) and rows.dtype.kind in "iu"
     return array.take(rows, axis=0) if by_number else array[rows]
+
+
+def extent(term: Term, landmarks: Points) -> float:
+    """The largest finite distance across the data, as a term sees it."""
+    return float(landmarks.pairs.distance(term.distance_path, term.distance)[0].max())

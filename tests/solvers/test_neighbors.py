@@ -11,8 +11,8 @@ import geoaccessor as ga
 from geoaccessor.inference.likelihood import Likelihood
 from geoaccessor.inference.optimiser import point_at, value_at
 from geoaccessor.inference.space import Space
-from geoaccessor.solvers.metrics import Metric
-from geoaccessor.solvers.search import Search
+from geoaccessor.solvers.neighbors.metrics import Metric
+from geoaccessor.solvers.neighbors.search import Search
 from tests import catalogue
 from tests.support import assert_same_map, coordinates, field, points, textbook_kriging
 

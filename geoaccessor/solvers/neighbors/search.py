@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from geoaccessor.common.typing import Array
-from geoaccessor.solvers import _compiled_tree as compiled
-from geoaccessor.solvers.metrics import Metric
+from geoaccessor.solvers.neighbors import _compiled_tree as compiled
+from geoaccessor.solvers.neighbors.metrics import Metric
 from geoaccessor.solvers.points import Points
 
 _MOST_CANDIDATES_PER_NEIGHBOR = 8

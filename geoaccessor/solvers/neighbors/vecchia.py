@@ -9,13 +9,13 @@ import scipy
 
 from geoaccessor.common.threads import slices, threaded
 from geoaccessor.common.typing import Array
-from geoaccessor.solvers._compiled_algebra import substitute
 from geoaccessor.solvers.interface import JITTERS, Slopes
 from geoaccessor.solvers.kernel import Kernel
-from geoaccessor.solvers.metrics import Metric, metrics
-from geoaccessor.solvers.neighborhoods import ROWS_PER_TASK, Neighborhoods
+from geoaccessor.solvers.neighbors._compiled_algebra import substitute
+from geoaccessor.solvers.neighbors.metrics import Metric, metrics
+from geoaccessor.solvers.neighbors.neighborhoods import ROWS_PER_TASK, Neighborhoods
+from geoaccessor.solvers.neighbors.search import Search, without_repeats
 from geoaccessor.solvers.points import Points
-from geoaccessor.solvers.search import Search, without_repeats
 
 _LARGEST_STABLE_WEIGHT = 5.0
 

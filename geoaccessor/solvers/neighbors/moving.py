@@ -14,12 +14,12 @@ import scipy
 
 from geoaccessor.common.threads import slices, threaded
 from geoaccessor.common.typing import Array
-from geoaccessor.solvers._compiled_tree import build
 from geoaccessor.solvers.kernel import Kernel
-from geoaccessor.solvers.metrics import metrics
-from geoaccessor.solvers.neighborhoods import ROWS_PER_TASK, Neighborhoods
+from geoaccessor.solvers.neighbors._compiled_tree import build
+from geoaccessor.solvers.neighbors.metrics import metrics
+from geoaccessor.solvers.neighbors.neighborhoods import ROWS_PER_TASK, Neighborhoods
+from geoaccessor.solvers.neighbors.search import Search, without_repeats
 from geoaccessor.solvers.points import Pairs, Points
-from geoaccessor.solvers.search import Search, without_repeats
 
 # A target is in a gap when its nearest neighbour is so nearly as far as its last that samples at
 # random would give that with no more than this chance.

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from geoaccessor.common.typing import Array
-from geoaccessor.solvers import _compiled_algebra as compiled
-from geoaccessor.solvers._compiled_algebra import LANES
 from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, NotPositiveDefinite
 from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.neighbors import _compiled_algebra as compiled
+from geoaccessor.solvers.neighbors._compiled_algebra import LANES
 from geoaccessor.solvers.points import Pairs, Points
 
 # What one thread takes at a time.

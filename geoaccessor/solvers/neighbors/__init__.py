@@ -1,0 +1,1 @@
+"""Algebra for large data, whose cost is linear in the rows."""

@@ -2,7 +2,6 @@
 
 # ruff: noqa: F401
 
-from geoaccessor._catalogue import plugins, valid_pairs
 from geoaccessor._compare import compare
 from geoaccessor._simulate import simulate
 from geoaccessor.common.errors import (
@@ -16,7 +15,6 @@ from geoaccessor.common.progress import progress
 from geoaccessor.data.geometry import merge_polygons
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.trend import Formula
-from geoaccessor.inference.verdict import check
 from geoaccessor.model import Model, load
 from geoaccessor.plugin.base import Covariance, Distance, Lags
 from geoaccessor.plugin.component import Component
@@ -26,3 +24,5 @@ from geoaccessor.plugin.registry import covariance, distance, hookimpl, register
 from geoaccessor.plugin.validity import CovarianceValidity, DistanceValidity, Verdict
 from geoaccessor.prediction.posterior import Posterior
 from geoaccessor.prediction.scores import scores
+from geoaccessor.validity.catalogue import plugins, valid_pairs
+from geoaccessor.validity.verdict import check

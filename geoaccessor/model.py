@@ -17,7 +17,6 @@ from geoaccessor.common.typing import Array
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.profile import profile
 from geoaccessor.inference.tables import Parameters, coefficient_table, parameter_values
-from geoaccessor.inference.verdict import judge
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.validity import Verdict
 from geoaccessor.prediction import mapping
@@ -26,6 +25,7 @@ from geoaccessor.prediction.folds import assign_folds
 from geoaccessor.prediction.matrices import covariance_matrix
 from geoaccessor.prediction.posterior import Posterior, sample_posterior
 from geoaccessor.targets.layout import Where
+from geoaccessor.validity.verdict import judge
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

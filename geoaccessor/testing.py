@@ -17,17 +17,17 @@ from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import PointSource, Selection, read_samples
 from geoaccessor.data.sites import Observations, Sites
-from geoaccessor.inference.axes import ScalarAxis
-from geoaccessor.inference.counterexample import NEGATIVE, counterexample, designs
-from geoaccessor.inference.verdict import default_plugins
 from geoaccessor.plugin.base import Covariance, Distance, Plugin
 from geoaccessor.plugin.component import assign, at_starts, slots
 from geoaccessor.plugin.embeddability import centred, embeddability
 from geoaccessor.plugin.registry import as_plugin, contract_fault
 from geoaccessor.plugin.structure import Structure, learned
 from geoaccessor.plugin.validity import DistanceValidity
+from geoaccessor.plugin.working_parameters import ScalarAxis
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Pairs, Points
+from geoaccessor.validity.counterexample import NEGATIVE, counterexample, designs
+from geoaccessor.validity.verdict import default_plugins
 
 __all__ = ["check_covariance", "check_distance"]
 

@@ -32,12 +32,12 @@ from geoaccessor.inference.prepare import (
     shape_variances,
 )
 from geoaccessor.inference.report import Note, Report, bounds_reached, ridges, standard_errors
-from geoaccessor.inference.verdict import judge
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.solvers.choice import blas_threads, resolve_neighbors
 from geoaccessor.solvers.interface import jitter_note
 from geoaccessor.solvers.points import extent
+from geoaccessor.validity.verdict import judge
 
 _ROWS_TO_TRY_AT_ONCE = 500
 

@@ -11,9 +11,9 @@ from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.likelihood import Evaluation, independent_noise
 from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.report import Note
-from geoaccessor.inference.verdict import valid_region
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
+from geoaccessor.validity.verdict import valid_region
 
 # A gain in log-likelihood over independent noise below this is within chance, at about 5%.
 _CHANCE_GAIN = 3.0

@@ -16,12 +16,12 @@ from geoaccessor.common.errors import GeostatError, offer, optional
 from geoaccessor.common.progress import progress
 from geoaccessor.common.typing import Array
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.inference.axes import ScalarAxis
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.likelihood import Likelihood
 from geoaccessor.inference.optimiser import DIFFERENCE, value_at
 from geoaccessor.inference.space import Space
 from geoaccessor.plugin.structure import NUGGET
+from geoaccessor.plugin.working_parameters import ScalarAxis
 
 _WARM_UP_SHARE, _LEAST_WARM_UP = 0.3, 150
 

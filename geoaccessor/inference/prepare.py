@@ -22,10 +22,10 @@ from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.transforms import choose_transform
 from geoaccessor.data.trend import Formula
 from geoaccessor.inference.observed import Observed
-from geoaccessor.inference.verdict import judge
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.registry import as_covariance, as_distance
 from geoaccessor.plugin.structure import NUGGET, Structure
+from geoaccessor.validity.verdict import judge
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

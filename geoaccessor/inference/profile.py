@@ -12,10 +12,10 @@ from geoaccessor.common.typing import Array
 from geoaccessor.inference.estimate import estimate
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.space import Space
-from geoaccessor.inference.verdict import valid_region
 from geoaccessor.plugin.component import Slot, assign
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.solvers.choice import blas_threads
+from geoaccessor.validity.verdict import valid_region
 
 _POINTS = 17
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.axes import ScalarAxis
 from geoaccessor.inference.optimiser import DIFFERENCE, Point
 from geoaccessor.inference.space import Space
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.structure import NUGGET, Structure
+from geoaccessor.plugin.working_parameters import ScalarAxis
 from geoaccessor.solvers.points import Points
 
 Z95 = 1.959963984540054

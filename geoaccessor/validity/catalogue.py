@@ -2,13 +2,13 @@
 
 import pandas as pd
 
-from geoaccessor.inference.axes import ScalarAxis
-from geoaccessor.inference.verdict import default_plugins, valid_region
 from geoaccessor.plugin.base import Covariance, Distance, Plugin
 from geoaccessor.plugin.component import assign, slots
-from geoaccessor.plugin.region import ValidRegion
 from geoaccessor.plugin.registry import Entry, registry
 from geoaccessor.plugin.structure import Structure
+from geoaccessor.plugin.valid_parameters import ValidRegion
+from geoaccessor.plugin.working_parameters import ScalarAxis
+from geoaccessor.validity.verdict import default_plugins, valid_region
 
 
 def plugins() -> pd.DataFrame:

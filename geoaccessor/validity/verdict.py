@@ -8,14 +8,14 @@ import numpy as np
 
 from geoaccessor.common.errors import GeostatError, require_count
 from geoaccessor.data.sites import Observations, Sites
-from geoaccessor.inference.axes import ScalarAxis
-from geoaccessor.inference.counterexample import counterexample, designs
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.component import assign, at_starts, slots
-from geoaccessor.plugin.region import ValidRegion
 from geoaccessor.plugin.registry import as_covariance, as_distance, registry
 from geoaccessor.plugin.structure import Structure, Term
+from geoaccessor.plugin.valid_parameters import ValidRegion
 from geoaccessor.plugin.validity import Verdict
+from geoaccessor.plugin.working_parameters import ScalarAxis
+from geoaccessor.validity.counterexample import counterexample, designs
 
 _SITES_TO_TRY = 150
 

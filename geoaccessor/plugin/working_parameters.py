@@ -10,7 +10,7 @@ from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.typing import Array
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.parameters import Estimate
-from geoaccessor.plugin.region import Interval
+from geoaccessor.plugin.valid_parameters import Interval
 
 # A nugget is searched on a log scale down to this share of the variance, then linearly to zero.
 _NUGGET_FLOOR = 1e-4

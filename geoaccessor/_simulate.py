@@ -13,10 +13,12 @@ from geoaccessor.data.geometry import covers
 from geoaccessor.data.raster import Raster
 from geoaccessor.data.samples import PointSource
 from geoaccessor.data.sites import Observations
-from geoaccessor.inference.prepare import Request, read, require_valid, shape_variances
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.prediction.mapping import describe_structure, lone_variable
 from geoaccessor.prediction.simulation import UnconditionalSimulator
+from geoaccessor.problem.checks import require_valid, shape_variances
+from geoaccessor.problem.options import Request
+from geoaccessor.problem.prepare import read
 from geoaccessor.targets.layout import Where, as_targets, lay_out
 from geoaccessor.targets.reader import Outputs
 

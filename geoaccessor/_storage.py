@@ -19,9 +19,9 @@ from geoaccessor.data.samples import Samples, Selection
 from geoaccessor.data.transforms import TRANSFORMS, transform_name
 from geoaccessor.inference.estimate import Settings
 from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.report import Report
 from geoaccessor.plugin.structure import Structure
+from geoaccessor.problem.problem import Observed
 
 FORMAT, VERSION = "geoaccessor-model", 1
 _MANIFEST = "model.json"

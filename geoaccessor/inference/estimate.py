@@ -12,9 +12,7 @@ from geoaccessor.common.progress import bars
 from geoaccessor.common.threads import one_blas_thread
 from geoaccessor.common.typing import Array
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.likelihood import Likelihood, evaluate
-from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.optimiser import Objective, Optimum, minimise
 from geoaccessor.inference.space import Space
 from geoaccessor.inference.starts import first_guess, pilot, promising_starts, second_pilot
@@ -22,6 +20,8 @@ from geoaccessor.inference.wls import BinnedPairs
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.structure import Structure
+from geoaccessor.problem.batch import Batch
+from geoaccessor.problem.problem import Observed
 from geoaccessor.solvers.choice import is_local
 from geoaccessor.solvers.kernel import Kernel
 

@@ -22,18 +22,13 @@ from geoaccessor.inference.flat import (
     rival_noise,
     without_variation,
 )
-from geoaccessor.inference.observed import Observed
-from geoaccessor.inference.prepare import (
-    Request,
-    observe,
-    read,
-    require_enough,
-    require_valid,
-    shape_variances,
-)
 from geoaccessor.inference.report import Note, Report, bounds_reached, ridges, standard_errors
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
+from geoaccessor.problem.checks import require_enough, require_valid, shape_variances
+from geoaccessor.problem.options import Request
+from geoaccessor.problem.prepare import observe, read
+from geoaccessor.problem.problem import Observed
 from geoaccessor.solvers.choice import blas_threads, resolve_neighbors
 from geoaccessor.solvers.interface import jitter_note
 from geoaccessor.solvers.points import extent

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.estimate import Settings
 from geoaccessor.inference.likelihood import Gls, evaluate
-from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.report import Report
 from geoaccessor.plugin.structure import Structure
+from geoaccessor.problem.batch import Batch
+from geoaccessor.problem.problem import Observed
 from geoaccessor.solvers.choice import make_solver
 from geoaccessor.solvers.interface import Factor
 from geoaccessor.solvers.kernel import Kernel

@@ -9,10 +9,10 @@ from geoaccessor.common.errors import DataError
 from geoaccessor.inference.estimate import Estimated
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.likelihood import Evaluation, independent_noise
-from geoaccessor.inference.observed import Observed
 from geoaccessor.inference.report import Note
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
+from geoaccessor.problem.problem import Observed
 from geoaccessor.validity.verdict import valid_region
 
 # A gain in log-likelihood over independent noise below this is within chance, at about 5%.

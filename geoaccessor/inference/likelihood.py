@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.batch import Batch, least_squares
+from geoaccessor.problem.batch import Batch, least_squares
 from geoaccessor.solvers.choice import make_solver
 from geoaccessor.solvers.interface import Factor
 from geoaccessor.solvers.kernel import Kernel

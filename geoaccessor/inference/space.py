@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.observed import Observed
 from geoaccessor.plugin.component import Path, Slot, assign, slots
 from geoaccessor.plugin.structure import NUGGET, Structure, Term
 from geoaccessor.plugin.valid_parameters import Interval, ValidRegion
 from geoaccessor.plugin.working_parameters import MatrixAxis, ScalarAxis
+from geoaccessor.problem.problem import Observed
 from geoaccessor.solvers.kernel import Kernel, lag_at
 from geoaccessor.solvers.points import extent
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.optimiser import Objective, value_at
 from geoaccessor.inference.space import Space
 from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.working_parameters import MatrixAxis, ScalarAxis
+from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.kernel import Kernel
 
 _WHOLE_UP_TO, _CLUSTERS, _CLUSTER_SIZE, _BATCHES = 450, 30, 10, 6

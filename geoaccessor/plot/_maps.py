@@ -16,9 +16,10 @@ from geoaccessor.data.crs import full_turn, is_geographic, length_unit, wrap_lon
 from geoaccessor.data.geometry import covers, merge_polygons
 from geoaccessor.data.raster import Raster
 from geoaccessor.data.sites import Observations, Sites
-from geoaccessor.inference.prepare import Request, read
 from geoaccessor.plot._style import COLOURS, axes, label, pick
 from geoaccessor.plugin.base import Distance
+from geoaccessor.problem.options import Request
+from geoaccessor.problem.prepare import read
 from geoaccessor.targets.grid import box_of, box_of_area, new_grid
 
 

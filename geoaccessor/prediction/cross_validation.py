@@ -13,12 +13,12 @@ from geoaccessor.common.progress import progress
 from geoaccessor.common.typing import Array
 from geoaccessor.data.times import time_labels
 from geoaccessor.data.transforms import Transform
-from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.likelihood import Gls
-from geoaccessor.inference.observed import Observed
 from geoaccessor.prediction.located import Located
 from geoaccessor.prediction.predictor import Predictor
+from geoaccessor.problem.batch import Batch
+from geoaccessor.problem.problem import Observed
 from geoaccessor.solvers.choice import blas_threads
 
 _CRPS_LEVELS = 400

@@ -9,7 +9,7 @@ from geoaccessor.common.errors import DataError, GeostatError, require_count
 from geoaccessor.common.typing import Array
 from geoaccessor.data.directions import offsets
 from geoaccessor.data.samples import Samples
-from geoaccessor.inference.observed import Observed
+from geoaccessor.problem.problem import Observed
 
 _DEFAULT_FOLDS, _DEFAULT_BLOCKS_ACROSS = 5, 6
 

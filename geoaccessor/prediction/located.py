@@ -10,9 +10,9 @@ import scipy
 from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn
 from geoaccessor.data.sites import Sites
-from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.observed import Observed
+from geoaccessor.problem.batch import Batch
+from geoaccessor.problem.problem import Observed
 from geoaccessor.solvers.points import Points
 from geoaccessor.targets.reader import Targets
 

@@ -14,11 +14,11 @@ from geoaccessor.common.threads import Memo
 from geoaccessor.common.typing import Array
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import Transform
-from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.observed import Observed
 from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.located import Located, data_at
+from geoaccessor.problem.batch import Batch
+from geoaccessor.problem.problem import Observed
 from geoaccessor.solvers.choice import blas_threads
 from geoaccessor.solvers.interface import jitter_note
 from geoaccessor.targets.reader import Targets

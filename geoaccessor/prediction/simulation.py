@@ -7,11 +7,11 @@ import numpy as np
 from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.batch import Batch
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.located import Located, data_at
+from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.choice import blas_threads, make_solver, resolve_neighbors
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points

@@ -12,8 +12,8 @@ from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import Transform
 from geoaccessor.data.trend import Formula, collinear_columns
-from geoaccessor.inference.batch import Batch
 from geoaccessor.plugin.structure import Structure
+from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.points import Points
 
 _LANDMARKS = 200

@@ -11,7 +11,6 @@ from geoaccessor.common.progress import bars
 from geoaccessor.data.samples import Source
 from geoaccessor.data.sites import Observations
 from geoaccessor.inference.fit import fit
-from geoaccessor.inference.variogram import DEFAULT_BINS, Binning, variogram, variogram_map
 from geoaccessor.model import Model
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.structure import Structure
@@ -19,6 +18,7 @@ from geoaccessor.prediction.matrices import distance_matrix
 from geoaccessor.problem.options import Request
 from geoaccessor.problem.prepare import observe, read
 from geoaccessor.problem.problem import Observed
+from geoaccessor.variogram.empirical import DEFAULT_BINS, Binning, variogram, variogram_map
 
 Value = Hashable | list[Hashable]
 

@@ -9,11 +9,11 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.covariates import cell_edges
 from geoaccessor.data.directions import bearings
 from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.variogram import Binning, variogram
 from geoaccessor.inference.wls import sample_pairs
 from geoaccessor.plugin.base import Distance, Lags
 from geoaccessor.plugin.component import Path
 from geoaccessor.solvers.points import Pairs
+from geoaccessor.variogram.empirical import Binning, variogram
 
 
 def empirical_and_fitted(

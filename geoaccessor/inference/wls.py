@@ -8,11 +8,11 @@ import numpy as np
 from geoaccessor.common.errors import DataError
 from geoaccessor.common.typing import Array
 from geoaccessor.data.directions import bearings
-from geoaccessor.inference.variogram import DEFAULT_BINS, DEFAULT_SHARE_OF_EXTENT
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Observed
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Pairs
+from geoaccessor.variogram.empirical import DEFAULT_BINS, DEFAULT_SHARE_OF_EXTENT
 
 _MOST_PAIRS, _SECTORS = 400_000, 8
 

@@ -9,8 +9,8 @@ import xarray as xr
 from geoaccessor._summary import value_labels
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.inference.curves import empirical_and_fitted
-from geoaccessor.inference.variogram import Binning
 from geoaccessor.plot._style import COLOURS, axes, label, pick
+from geoaccessor.variogram.empirical import Binning
 
 if TYPE_CHECKING:
     from geoaccessor.model import Model

@@ -4,7 +4,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import geoaccessor as ga
-from geoaccessor.inference import tally
+from geoaccessor.variogram import tally
 from tests.support import coordinates, field, points, shared
 
 

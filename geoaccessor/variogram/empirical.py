@@ -13,10 +13,10 @@ from geoaccessor.data.covariates import cell_edges
 from geoaccessor.data.crs import length_unit
 from geoaccessor.data.directions import bearings, offsets
 from geoaccessor.data.times import NUMBERS
-from geoaccessor.inference.tally import Bins, Measure, tally, tiles_within
 from geoaccessor.plugin.base import Distance
 from geoaccessor.plugin.component import Path
 from geoaccessor.problem.problem import Observed
+from geoaccessor.variogram.tally import Bins, Measure, tally, tiles_within
 
 DEFAULT_BINS, DEFAULT_TIME_LAGS = 15, 6
 DEFAULT_SHARE_OF_EXTENT = 1 / 3

@@ -2,8 +2,6 @@
 
 # ruff: noqa: F401
 
-from geoaccessor._compare import compare
-from geoaccessor._simulate import simulate
 from geoaccessor.common.errors import (
     DataError,
     GeostatError,
@@ -24,5 +22,7 @@ from geoaccessor.plugin.registry import covariance, distance, hookimpl, register
 from geoaccessor.plugin.validity import CovarianceValidity, DistanceValidity, Verdict
 from geoaccessor.prediction.posterior import Posterior
 from geoaccessor.prediction.scores import scores
+from geoaccessor.prediction.unconditional import simulate
+from geoaccessor.results.comparison import compare
 from geoaccessor.validity.catalogue import plugins, valid_pairs
 from geoaccessor.validity.verdict import check

@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoaccessor import _storage, _summary, plot
+from geoaccessor import plot
 from geoaccessor.common.progress import bars
 from geoaccessor.common.typing import Array
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.profile import profile
-from geoaccessor.inference.tables import Parameters, coefficient_table, parameter_values
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.validity import Verdict
 from geoaccessor.prediction import mapping
@@ -24,6 +23,9 @@ from geoaccessor.prediction.cross_validation import cross_validate
 from geoaccessor.prediction.folds import assign_folds
 from geoaccessor.prediction.matrices import covariance_matrix
 from geoaccessor.prediction.posterior import Posterior, sample_posterior
+from geoaccessor.results.summary import Summary, as_html, as_line, as_text, summarise
+from geoaccessor.results.tables import Parameters, coefficient_table, parameter_values
+from geoaccessor.storage import model_file
 from geoaccessor.targets.layout import Where
 from geoaccessor.validity.verdict import judge
 
@@ -87,7 +89,7 @@ class Model:
 
     def summary(self) -> str:
         """Parameters with units and intervals, the trend, validity, convergence and notes."""
-        return _summary.as_text(self._sections)
+        return as_text(self._sections)
 
     def predict(
         self,
@@ -279,23 +281,23 @@ class Model:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model and its data to one file, which `ga.load` opens in any later version."""
-        _storage.save(self._fitted, path)
+        model_file.save(self._fitted, path)
 
     def __repr__(self) -> str:
-        return _summary.as_line(self._fitted)
+        return as_line(self._fitted)
 
     def _repr_html_(self) -> str:
-        return _summary.as_html(self._sections)
+        return as_html(self._sections)
 
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
         return coefficient_table(self._fitted)
 
     @property
-    def _sections(self) -> _summary.Summary:
-        return _summary.summarise(self._fitted, self._coefficients, self.verdict)
+    def _sections(self) -> Summary:
+        return summarise(self._fitted, self._coefficients, self.verdict)
 
 
 def load(path: str | os.PathLike[str]) -> Model:
     """Open a model that `Model.save` wrote. Nothing is refitted, and no code in the file is run."""
-    return Model(_storage.load(path))
+    return Model(model_file.load(path))

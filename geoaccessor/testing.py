@@ -12,7 +12,6 @@ import geopandas as gpd
 import numpy as np
 import shapely
 
-from geoaccessor._codec import Encoder
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import PointSource, Selection, read_samples
@@ -26,6 +25,7 @@ from geoaccessor.plugin.validity import DistanceValidity
 from geoaccessor.plugin.working_parameters import ScalarAxis
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Pairs, Points
+from geoaccessor.storage.codec import Encoder
 from geoaccessor.validity.counterexample import NEGATIVE, counterexample, designs
 from geoaccessor.validity.verdict import default_plugins
 

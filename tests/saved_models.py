@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import geoaccessor as ga
-from geoaccessor._storage import VERSION
+from geoaccessor.storage.model_file import VERSION
 from geoaccessor_plugins import pieces
 from tests import catalogue
 from tests.support import ROOT

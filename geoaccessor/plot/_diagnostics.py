@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from geoaccessor._summary import parameter_unit
 from geoaccessor.common.errors import require_choice
 from geoaccessor.data.columns import find_column
 from geoaccessor.inference.report import Z95
 from geoaccessor.plot._style import COLOURS, axes, label, pick
+from geoaccessor.results.summary import parameter_unit
 
 if TYPE_CHECKING:
     from geoaccessor.model import Model

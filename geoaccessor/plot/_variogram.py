@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from geoaccessor._summary import value_labels
 from geoaccessor.common.errors import GeostatError
-from geoaccessor.inference.curves import empirical_and_fitted
 from geoaccessor.plot._style import COLOURS, axes, label, pick
+from geoaccessor.results.curves import empirical_and_fitted
+from geoaccessor.results.summary import value_labels
 from geoaccessor.variogram.empirical import Binning
 
 if TYPE_CHECKING:

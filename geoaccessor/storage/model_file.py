@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor._codec import Encoder, decode
 from geoaccessor._version import __version__
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.typing import Array
@@ -22,6 +21,7 @@ from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.report import Report
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Observed
+from geoaccessor.storage.codec import Encoder, decode
 
 FORMAT, VERSION = "geoaccessor-model", 1
 _MANIFEST = "model.json"

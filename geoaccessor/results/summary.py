@@ -13,10 +13,10 @@ from geoaccessor.data.times import NUMBERS
 from geoaccessor.data.transforms import transform_name
 from geoaccessor.inference.fitted import Fitted
 from geoaccessor.inference.report import interval
-from geoaccessor.inference.tables import parameter_values
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.structure import Term, listed
 from geoaccessor.plugin.validity import Verdict
+from geoaccessor.results.tables import parameter_values
 from geoaccessor.solvers.kernel import lag_at
 
 _WIDTH, _MOST_COEFFICIENTS = 100, 12

@@ -1,0 +1,1 @@
+"""What users read of a fit: summaries, tables, curves and comparisons."""

@@ -14,8 +14,8 @@ import xarray as xr
 from geoaccessor import plot
 from geoaccessor.common.progress import bars
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.profile import profile
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.profile import profile
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.validity import Verdict
 from geoaccessor.prediction import mapping

@@ -10,7 +10,7 @@ from geoaccessor.common.errors import GeostatError, offer
 from geoaccessor.common.progress import bars
 from geoaccessor.data.samples import Source
 from geoaccessor.data.sites import Observations
-from geoaccessor.inference.fit import fit
+from geoaccessor.estimation.fit import fit
 from geoaccessor.model import Model
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.structure import Structure

@@ -9,7 +9,7 @@ import scipy
 
 from geoaccessor.common.errors import require_choice
 from geoaccessor.data.columns import find_column
-from geoaccessor.inference.report import Z95
+from geoaccessor.estimation.report import Z95
 from geoaccessor.plot._style import COLOURS, axes, label, pick
 from geoaccessor.results.summary import parameter_unit
 

@@ -13,8 +13,8 @@ from geoaccessor.common.progress import progress
 from geoaccessor.common.typing import Array
 from geoaccessor.data.times import time_labels
 from geoaccessor.data.transforms import Transform
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.likelihood import Gls
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.likelihood import Gls
 from geoaccessor.prediction.located import Located
 from geoaccessor.prediction.predictor import Predictor
 from geoaccessor.problem.batch import Batch

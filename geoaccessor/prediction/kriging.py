@@ -4,8 +4,8 @@ import numpy as np
 
 from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.likelihood import Gls
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.likelihood import Gls
 from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.choice import is_local, local_weigher
 from geoaccessor.solvers.exact import DenseSolver, DenseWeigher

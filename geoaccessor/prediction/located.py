@@ -10,7 +10,7 @@ import scipy
 from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn
 from geoaccessor.data.sites import Sites
-from geoaccessor.inference.fitted import Fitted
+from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Observed
 from geoaccessor.solvers.points import Points

@@ -10,7 +10,7 @@ import xarray as xr
 from geoaccessor._version import __version__
 from geoaccessor.common.errors import require_choice, require_count
 from geoaccessor.data.transforms import transform_name
-from geoaccessor.inference.fitted import Fitted
+from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.predictor import KINDS, Predictor, checked_levels
 from geoaccessor.prediction.simulation import ConditionalSimulator

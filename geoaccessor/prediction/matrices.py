@@ -12,7 +12,7 @@ from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import PointSource, Samples, Selection, read_samples
 from geoaccessor.data.sites import Sites
-from geoaccessor.inference.fitted import Fitted
+from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.solvers.points import Points
 

@@ -10,8 +10,8 @@ import xarray as xr
 
 from geoaccessor.common.errors import require_count, warn
 from geoaccessor.common.progress import bars
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.posterior import sample
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.posterior import sample
 from geoaccessor.plugin.component import assign
 from geoaccessor.prediction import mapping
 from geoaccessor.solvers.choice import blas_threads

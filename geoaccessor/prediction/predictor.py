@@ -14,7 +14,7 @@ from geoaccessor.common.threads import Memo
 from geoaccessor.common.typing import Array
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import Transform
-from geoaccessor.inference.fitted import Fitted
+from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.located import Located, data_at
 from geoaccessor.problem.batch import Batch

@@ -6,7 +6,7 @@ import scipy
 
 from geoaccessor.common.errors import DataError
 from geoaccessor.data.columns import find_column, to_numbers
-from geoaccessor.inference.report import Z95
+from geoaccessor.estimation.report import Z95
 
 
 def scores(table: pd.DataFrame) -> pd.Series:

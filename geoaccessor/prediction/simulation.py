@@ -7,7 +7,7 @@ import numpy as np
 from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.fitted import Fitted
+from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.located import Located, data_at

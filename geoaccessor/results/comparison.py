@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geoaccessor.common.errors import GeostatError, warn
-from geoaccessor.inference.fitted import Fitted
+from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.model import Model
 from geoaccessor.prediction.scores import scores
 

@@ -8,8 +8,8 @@ import xarray as xr
 from geoaccessor.common.typing import Array
 from geoaccessor.data.covariates import cell_edges
 from geoaccessor.data.directions import bearings
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.wls import sample_pairs
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.wls import sample_pairs
 from geoaccessor.plugin.base import Distance, Lags
 from geoaccessor.plugin.component import Path
 from geoaccessor.solvers.points import Pairs

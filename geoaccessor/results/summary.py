@@ -11,8 +11,8 @@ import pandas as pd
 from geoaccessor.common.errors import counted
 from geoaccessor.data.times import NUMBERS
 from geoaccessor.data.transforms import transform_name
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.report import interval
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.report import interval
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.structure import Term, listed
 from geoaccessor.plugin.validity import Verdict

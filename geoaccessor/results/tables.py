@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.inference.fitted import Fitted
+from geoaccessor.estimation.fitted import Fitted
 
 
 class Parameters(Mapping[str, Any]):

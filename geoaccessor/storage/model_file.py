@@ -16,9 +16,9 @@ from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples, Selection
 from geoaccessor.data.transforms import TRANSFORMS, transform_name
-from geoaccessor.inference.estimate import Settings
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.report import Report
+from geoaccessor.estimation.estimate import Settings
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.report import Report
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Observed
 from geoaccessor.storage.codec import Encoder, decode

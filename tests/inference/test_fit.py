@@ -5,7 +5,7 @@ import scipy
 from scipy.spatial.distance import cdist
 
 import geoaccessor as ga
-from geoaccessor.inference import optimiser, starts
+from geoaccessor.estimation import optimiser, starts
 from tests.support import coordinates, draw, field, points, restricted_loglik
 
 

@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.spatial.distance import cdist
 
 import geoaccessor as ga
-from geoaccessor.inference.likelihood import Likelihood
-from geoaccessor.inference.optimiser import point_at, value_at
-from geoaccessor.inference.space import Space
+from geoaccessor.estimation.likelihood import Likelihood
+from geoaccessor.estimation.optimiser import point_at, value_at
+from geoaccessor.estimation.parameter_space import Space
 from geoaccessor.solvers.neighbors.metrics import Metric
 from geoaccessor.solvers.neighbors.search import Search
 from tests import catalogue

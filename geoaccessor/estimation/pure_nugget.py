@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from geoaccessor.common.errors import DataError
-from geoaccessor.inference.estimate import Estimated
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.likelihood import Evaluation, independent_noise
-from geoaccessor.inference.report import Note
+from geoaccessor.estimation.estimate import Estimated
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.likelihood import Evaluation, independent_noise
+from geoaccessor.estimation.report import Note
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.problem.problem import Observed

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.optimiser import DIFFERENCE, Point
-from geoaccessor.inference.space import Space
+from geoaccessor.estimation.optimiser import DIFFERENCE, Point
+from geoaccessor.estimation.parameter_space import Space
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.plugin.working_parameters import ScalarAxis

@@ -12,11 +12,11 @@ from geoaccessor.common.progress import bars
 from geoaccessor.common.threads import one_blas_thread
 from geoaccessor.common.typing import Array
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.inference.likelihood import Likelihood, evaluate
-from geoaccessor.inference.optimiser import Objective, Optimum, minimise
-from geoaccessor.inference.space import Space
-from geoaccessor.inference.starts import first_guess, pilot, promising_starts, second_pilot
-from geoaccessor.inference.wls import BinnedPairs
+from geoaccessor.estimation.likelihood import Likelihood, evaluate
+from geoaccessor.estimation.optimiser import Objective, Optimum, minimise
+from geoaccessor.estimation.parameter_space import Space
+from geoaccessor.estimation.starts import first_guess, pilot, promising_starts, second_pilot
+from geoaccessor.estimation.wls import BinnedPairs
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.structure import Structure

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.optimiser import Objective, value_at
-from geoaccessor.inference.space import Space
+from geoaccessor.estimation.optimiser import Objective, value_at
+from geoaccessor.estimation.parameter_space import Space
 from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.working_parameters import MatrixAxis, ScalarAxis
 from geoaccessor.problem.batch import Batch

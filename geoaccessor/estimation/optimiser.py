@@ -13,7 +13,7 @@ import scipy
 
 from geoaccessor.common.progress import progress
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.space import Space
+from geoaccessor.estimation.parameter_space import Space
 from geoaccessor.solvers.interface import NotPositiveDefinite
 from geoaccessor.solvers.kernel import Kernel
 

@@ -16,10 +16,10 @@ from geoaccessor.common.errors import GeostatError, offer, optional
 from geoaccessor.common.progress import progress
 from geoaccessor.common.typing import Array
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.likelihood import Likelihood
-from geoaccessor.inference.optimiser import DIFFERENCE, value_at
-from geoaccessor.inference.space import Space
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.likelihood import Likelihood
+from geoaccessor.estimation.optimiser import DIFFERENCE, value_at
+from geoaccessor.estimation.parameter_space import Space
 from geoaccessor.plugin.structure import NUGGET
 from geoaccessor.plugin.working_parameters import ScalarAxis
 

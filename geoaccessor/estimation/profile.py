@@ -9,9 +9,9 @@ import xarray as xr
 from geoaccessor.common.errors import GeostatError, InvalidModelError, offer
 from geoaccessor.common.progress import bars, progress
 from geoaccessor.common.typing import Array
-from geoaccessor.inference.estimate import estimate
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.space import Space
+from geoaccessor.estimation.estimate import estimate
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.parameter_space import Space
 from geoaccessor.plugin.component import Slot, assign
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.solvers.choice import blas_threads

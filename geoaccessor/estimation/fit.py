@@ -9,20 +9,20 @@ import numpy as np
 from geoaccessor.common.errors import GeostatError, InvalidModelError, require_choice, warn
 from geoaccessor.data.samples import Source
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.inference.estimate import (
+from geoaccessor.estimation.estimate import (
     Estimated,
     Settings,
     estimate_with_transform,
     second_opinion,
 )
-from geoaccessor.inference.fitted import Fitted
-from geoaccessor.inference.flat import (
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.pure_nugget import (
     against_noise,
     constant_variables,
     rival_noise,
     without_variation,
 )
-from geoaccessor.inference.report import Note, Report, bounds_reached, ridges, standard_errors
+from geoaccessor.estimation.report import Note, Report, bounds_reached, ridges, standard_errors
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.problem.checks import require_enough, require_valid, shape_variances

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.inference.estimate import Settings
-from geoaccessor.inference.likelihood import Gls, evaluate
-from geoaccessor.inference.report import Report
+from geoaccessor.estimation.estimate import Settings
+from geoaccessor.estimation.likelihood import Gls, evaluate
+from geoaccessor.estimation.report import Report
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Observed

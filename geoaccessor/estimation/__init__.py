@@ -1,0 +1,1 @@
+"""The likelihood, its search, and the posterior."""

@@ -1,1 +1,0 @@
-"""Variograms, the likelihood and its optimiser."""

@@ -13,7 +13,7 @@ from geoaccessor.common.progress import progress
 from geoaccessor.data.geometry import merge_polygons
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.trend import Formula
-from geoaccessor.model import Model, load
+from geoaccessor.model import Model, compare, load
 from geoaccessor.plugin.base import Covariance, Distance, Lags
 from geoaccessor.plugin.component import Component
 from geoaccessor.plugin.embeddability import Embeddability, embeddability
@@ -23,6 +23,5 @@ from geoaccessor.plugin.validity import CovarianceValidity, DistanceValidity, Ve
 from geoaccessor.prediction.posterior import Posterior
 from geoaccessor.prediction.scores import scores
 from geoaccessor.prediction.unconditional import simulate
-from geoaccessor.results.comparison import compare
 from geoaccessor.validity.catalogue import plugins, valid_pairs
 from geoaccessor.validity.verdict import check

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from geoaccessor import plot
+from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.progress import bars
 from geoaccessor.common.typing import Array
 from geoaccessor.estimation.fitted import Fitted
@@ -23,6 +23,8 @@ from geoaccessor.prediction.cross_validation import cross_validate
 from geoaccessor.prediction.folds import assign_folds
 from geoaccessor.prediction.matrices import covariance_matrix
 from geoaccessor.prediction.posterior import Posterior, sample_posterior
+from geoaccessor.prediction.scores import scores
+from geoaccessor.results.comparison import likelihood_table
 from geoaccessor.results.summary import Summary, as_html, as_line, as_text, summarise
 from geoaccessor.results.tables import Parameters, coefficient_table, parameter_values
 from geoaccessor.storage import model_file
@@ -277,6 +279,8 @@ class Model:
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the variogram with the fitted curve; see `geoaccessor.plot.variogram`."""
+        from geoaccessor import plot  # pictures stand on the model, and load on first use
+
         return plot.variogram(self, ax=ax, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -301,3 +305,29 @@ class Model:
 def load(path: str | os.PathLike[str]) -> Model:
     """Open a model that `Model.save` wrote. Nothing is refitted, and no code in the file is run."""
     return Model(model_file.load(path))
+
+
+def compare(models: Mapping[str, Model], folds: Any = None, **options: Any) -> pd.DataFrame:
+    """A row for each model: `loglik`, `aic`, `delta_aic`, and the scores of a cross-validation.
+
+    Likelihoods compare only for the same data and method, and restricted ones only for the same
+    trend. Otherwise those three columns are NaN, with a warning. `delta_aic` is the excess over
+    the best. It also takes out the unit of the values, which restricted likelihoods under
+    different transforms carry differently.
+
+    Parameters
+    ----------
+    models
+        Fitted models by name. The rows keep their order.
+    folds, options
+        As for `Model.cross_validate`.
+    """
+    if not (
+        isinstance(models, Mapping)
+        and models
+        and all(isinstance(m, Model) for m in models.values())
+    ):
+        raise GeostatError('compare takes a dict of fitted models: {"name": model, ...}.')
+    table = likelihood_table({name: model._fitted for name, model in models.items()})
+    scored = [scores(model.cross_validate(folds, **options)) for model in models.values()]
+    return table.join(pd.DataFrame(scored, table.index))

@@ -1,7 +1,7 @@
 """Pictures that tell whether a model is good."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,13 @@ import scipy
 from geoaccessor.common.errors import require_choice
 from geoaccessor.data.columns import find_column
 from geoaccessor.estimation.report import Z95
+from geoaccessor.model import Model
 from geoaccessor.plot._style import COLOURS, axes, label, pick
 from geoaccessor.results.summary import parameter_unit
 
-if TYPE_CHECKING:
-    from geoaccessor.model import Model
-
 
 def cross_validation(
-    table: "pd.DataFrame | Model", kind: str = "observed", *, value: Hashable = None, ax: Any = None
+    table: pd.DataFrame | Model, kind: str = "observed", *, value: Hashable = None, ax: Any = None
 ) -> Any:
     """Draw a diagnostic of the result of `Model.cross_validate`, or of a model's leave-one-out.
 
@@ -68,7 +66,7 @@ def cross_validation(
 
 
 def profile(
-    model: "Model", parameter: str, values: Sequence[float] | None = None, *, ax: Any = None
+    model: Model, parameter: str, values: Sequence[float] | None = None, *, ax: Any = None
 ) -> Any:
     """Draw `Model.profile`. Values above the dashed line are plausible at 95%."""
     curve, slot = model.profile(parameter, values), model._fitted.structure.parameters[parameter]

@@ -1,23 +1,21 @@
 """Pictures of variograms."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from geoaccessor.common.errors import GeostatError
+from geoaccessor.model import Model
 from geoaccessor.plot._style import COLOURS, axes, label, pick
 from geoaccessor.results.curves import empirical_and_fitted
 from geoaccessor.results.summary import value_labels
 from geoaccessor.variogram.empirical import Binning
 
-if TYPE_CHECKING:
-    from geoaccessor.model import Model
-
 
 def variogram(
-    source: "Model | xr.Dataset",
+    source: Model | xr.Dataset,
     *,
     value: Hashable = None,
     other: Hashable = None,

@@ -177,6 +177,7 @@ class Covariance(Plugin):
 
     def on(self, distance: Distance | str) -> Self:
         """This covariance with a distance of its own, in place of the model's."""
+        # Imported late: the registry, which alone knows the names, stands on these classes.
         from geoaccessor.plugin.registry import as_distance
 
         return replace(self, distance=as_distance(distance))

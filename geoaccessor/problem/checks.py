@@ -2,13 +2,7 @@
 
 import numpy as np
 
-from geoaccessor.common.errors import (
-    DataError,
-    InvalidModelError,
-    counted,
-    some,
-    warn,
-)
+from geoaccessor.common.errors import DataError, InvalidModelError, counted, some, warn
 from geoaccessor.data.sites import Sites
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure

@@ -4,12 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from geoaccessor.common.errors import (
-    DataError,
-    GeostatError,
-    some,
-    warn,
-)
+from geoaccessor.common.errors import DataError, GeostatError, some, warn
 from geoaccessor.common.typing import Array
 from geoaccessor.data.covariates import with_layers
 from geoaccessor.data.crs import is_geographic, looks_like_degrees

@@ -1,4 +1,4 @@
-"""Setting models side by side."""
+"""Setting the likelihoods of models side by side."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,49 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoaccessor.common.errors import GeostatError, warn
+from geoaccessor.common.errors import warn
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.model import Model
-from geoaccessor.prediction.scores import scores
 
 
-def compare(models: Mapping[str, Model], folds: Any = None, **options: Any) -> pd.DataFrame:
-    """A row for each model: `loglik`, `aic`, `delta_aic`, and the scores of a cross-validation.
-
-    Likelihoods compare only for the same data and method, and restricted ones only for the same
-    trend. Otherwise those three columns are NaN, with a warning. `delta_aic` is the excess over
-    the best. It also takes out the unit of the values, which restricted likelihoods under
-    different transforms carry differently.
-
-    Parameters
-    ----------
-    models
-        Fitted models by name. The rows keep their order.
-    folds, options
-        As for `Model.cross_validate`.
-    """
-    if not (
-        isinstance(models, Mapping)
-        and models
-        and all(isinstance(m, Model) for m in models.values())
-    ):
-        raise GeostatError('compare takes a dict of fitted models: {"name": model, ...}.')
-    fits = {name: model._fitted for name, model in models.items()}
-    table = pd.DataFrame(
-        np.nan, pd.Index(list(models), name="model"), ["loglik", "aic", "delta_aic"]
-    )
+def likelihood_table(fits: Mapping[str, Fitted]) -> pd.DataFrame:
+    """`loglik`, `aic` and `delta_aic` by name; NaN, with a warning, if they do not compare."""
+    table = pd.DataFrame(np.nan, pd.Index(list(fits), name="model"), ["loglik", "aic", "delta_aic"])
     (first, reference), *others = fits.items()
-    obstacles = [(name, why) for name, fitted in others if (why := _obstacle(reference, fitted))]
-    if obstacles:
-        name, why = obstacles[0]
-        warn(f"The likelihoods of {first!r} and {name!r} do not compare, so none is shown: {why}")
-    else:
-        table["loglik"] = [model.loglik for model in models.values()]
-        table["aic"] = [model.aic for model in models.values()]
-        corrected = table["aic"] + [2 * _excess_jacobian(fitted) for fitted in fits.values()]
-        table["delta_aic"] = corrected - corrected.min()
-    scored = [scores(model.cross_validate(folds, **options)) for model in models.values()]
-    return table.join(pd.DataFrame(scored, table.index))
+    for name, fitted in others:
+        if why := _obstacle(reference, fitted):
+            warn(
+                f"The likelihoods of {first!r} and {name!r} do not compare, so none is shown: {why}"
+            )
+            return table
+    table["loglik"] = [fitted.loglik for fitted in fits.values()]
+    table["aic"] = [fitted.aic for fitted in fits.values()]
+    corrected = table["aic"] + [2 * _excess_jacobian(fitted) for fitted in fits.values()]
+    table["delta_aic"] = corrected - corrected.min()
+    return table
 
 
 def _obstacle(a: Fitted, b: Fitted) -> str | None:

@@ -87,7 +87,7 @@ class Model:
     @cached_property
     def verdict(self) -> Verdict:
         """Why the fitted pair is valid, or that it is not proven to be."""
-        return judge(self._fitted.structure, self._fitted.observed.samples.sites)
+        return judge(self._fitted.structure, self._fitted.problem.samples.sites)
 
     def summary(self) -> str:
         """Parameters with units and intervals, the trend, validity, convergence and notes."""
@@ -235,7 +235,7 @@ class Model:
             the z-score is on the transformed scale, and there is a column `crps`.
         """
         with bars(progress):
-            labels = assign_folds(self._fitted.observed, folds, block_size, seed)
+            labels = assign_folds(self._fitted.problem, folds, block_size, seed)
             return cross_validate(self._fitted, labels)
 
     def profile(

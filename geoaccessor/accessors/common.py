@@ -15,9 +15,9 @@ from geoaccessor.model import Model
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.matrices import distance_matrix
-from geoaccessor.problem.options import Request
-from geoaccessor.problem.prepare import observe, read
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.options import FitOptions
+from geoaccessor.problem.prepare import pose, read
+from geoaccessor.problem.problem import Problem
 from geoaccessor.variogram.empirical import DEFAULT_BINS, Binning, variogram, variogram_map
 
 Value = Hashable | list[Hashable]
@@ -98,7 +98,7 @@ class Accessor:
         >>> round(model.params["range"])
         51
         """
-        request = Request(
+        options = FitOptions(
             value=self._value(value),
             distance=distance,
             covariance=covariance,
@@ -113,7 +113,7 @@ class Accessor:
             use_z=use_z,
         )
         with bars(progress):
-            return Model(fit(self._source(), request, method, neighbors, validity))
+            return Model(fit(self._source(), options, method, neighbors, validity))
 
     def krige(self, value: Value = None, where: Any = None, **options: Any) -> Any:
         """`fit`, then `Model.predict`, with the options of both."""
@@ -174,7 +174,7 @@ class Accessor:
             tolerance=tolerance,
             time_lags=time_lags,
         )
-        request = Request(
+        options = FitOptions(
             value=self._value(value),
             distance=distance,
             trend=trend,
@@ -185,8 +185,8 @@ class Accessor:
             use_z=use_z,
         )
         with bars(progress):
-            observed, structure = self._observe(request)
-            return variogram(observed, ("distance",), structure.distance, binning)
+            problem, structure = self._pose(options)
+            return variogram(problem, ("distance",), structure.distance, binning)
 
     def variogram_map(
         self,
@@ -207,11 +207,11 @@ class Accessor:
             `semivariance` and `pairs` on `lag_y` and `lag_x`, in the unit of the CRS. For a
             geographic one, both are in degrees of latitude.
         """
-        request = Request(value=self._value(value), trend=trend, transform=transform, by=by)
-        observed, _ = self._observe(request)
-        if observed.variables > 1:
+        options = FitOptions(value=self._value(value), trend=trend, transform=transform, by=by)
+        problem, _ = self._pose(options)
+        if problem.variables > 1:
             raise GeostatError("Not supported: a variogram map of several values. Name one.")
-        return variogram_map(observed, Binning(bins=bins, max_lag=max_lag, estimator=estimator))
+        return variogram_map(problem, Binning(bins=bins, max_lag=max_lag, estimator=estimator))
 
     def distances(
         self,
@@ -231,7 +231,7 @@ class Accessor:
         """
         with bars(progress):
             samples, structure = read(
-                self._source(), Request(distance=distance, time=time, use_z=use_z)
+                self._source(), FitOptions(distance=distance, time=time, use_z=use_z)
             )
             structure = structure.learned(Observations.at(samples.sites))
             structure.require_fixed("A distance matrix", of_distances=True)
@@ -245,10 +245,10 @@ class Accessor:
             raise GeostatError("Name the column or variable to use, as in .geostat.fit('zinc').")
         return value
 
-    def _observe(self, request: Request) -> tuple[Observed, Structure]:
-        observed, structure = observe(*read(self._source(), request), request)
+    def _pose(self, options: FitOptions) -> tuple[Problem, Structure]:
+        problem, structure = pose(*read(self._source(), options), options)
         structure.require_fixed("A variogram", of_distances=True)
-        return observed, structure
+        return problem, structure
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -21,7 +21,7 @@ from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import is_local
 from geoaccessor.solvers.kernel import Kernel
 
@@ -49,38 +49,38 @@ class Settings:
 
 @dataclass(frozen=True, eq=False)
 class Estimated:
-    """`observed` carries the estimated transform, if there is one."""
+    """`problem` carries the estimated transform, if there is one."""
 
-    observed: Observed
+    problem: Problem
     space: Space
     optimum: Optimum
 
     @property
     def structure(self) -> Structure:
-        return self.space.decode(self.optimum.point.coordinates, self.optimum.point.scale)
+        return self.space.decode(self.optimum.iterate.coordinates, self.optimum.iterate.scale)
 
 
 def estimate(
-    observed: Observed, structure: Structure, settings: Settings, near: Structure | None = None
+    problem: Problem, structure: Structure, settings: Settings, near: Structure | None = None
 ) -> Estimated:
     """The best of the fits from several starts, or the one fit from `near`."""
-    space = Space(structure, observed, settings.proven_only, profile=settings.method != "wls")
-    found = [_search(observed, space, settings, near)]
+    space = Space(structure, problem, settings.proven_only, profile=settings.method != "wls")
+    found = [_search(problem, space, settings, near)]
     if spikes := space.region.spikes():
-        found.append(estimate(observed, assign(structure, spikes), settings, near))
-    return min(found, key=lambda candidate: candidate.optimum.point.value)
+        found.append(estimate(problem, assign(structure, spikes), settings, near))
+    return min(found, key=lambda candidate: candidate.optimum.iterate.value)
 
 
 def estimate_with_transform(
-    observed: Observed, structure: Structure, settings: Settings
+    problem: Problem, structure: Structure, settings: Settings
 ) -> Estimated:
     """Alternate between the covariance and a Box-Cox exponent, which hardly interact."""
-    found = estimate(observed, structure, settings)
-    for _ in range(12 if isinstance(observed.transform, BoxCox) else 0):
-        before: Any = found.observed.transform
+    found = estimate(problem, structure, settings)
+    for _ in range(12 if isinstance(problem.transform, BoxCox) else 0):
+        before: Any = found.problem.transform
         transform = _best_exponent(found, settings)
-        observed = replace(observed, transform=transform)
-        found = estimate(observed, structure, settings, near=found.structure)
+        problem = replace(problem, transform=transform)
+        found = estimate(problem, structure, settings, near=found.structure)
         if abs(transform.exponent - before.exponent) < 1e-3:
             break
     return found
@@ -88,27 +88,27 @@ def estimate_with_transform(
 
 def second_opinion(first: Estimated, settings: Settings) -> Estimated:
     """Try the declared starts on all the data, where a user's start or the pilot led to nothing."""
-    observed, asked = first.observed, first.space.structure
+    problem, asked = first.problem, first.space.structure
     unguided = {
         s.path: Estimate(bounds=s.value.bounds)
         for s in asked.free.values()
         if s.declared.unit == "distance"
     }
-    space = Space(assign(asked, unguided), observed, settings.proven_only, profile=True)
-    likelihood = settings.likelihood(observed.informative_batches, space.kernel(first_guess(space)))
-    second = Estimated(observed, space, _best(likelihood, space, 2, 1e-4))
-    return second if second.optimum.point.value < first.optimum.point.value - 1e-3 else first
+    space = Space(assign(asked, unguided), problem, settings.proven_only, profile=True)
+    likelihood = settings.likelihood(problem.informative_batches, space.kernel(first_guess(space)))
+    second = Estimated(problem, space, _best(likelihood, space, 2, 1e-4))
+    return second if second.optimum.iterate.value < first.optimum.iterate.value - 1e-3 else first
 
 
 def _search(
-    observed: Observed, space: Space, settings: Settings, near: Structure | None
+    problem: Problem, space: Space, settings: Settings, near: Structure | None
 ) -> Estimated:
-    batches, start = observed.informative_batches, first_guess(space)
+    batches, start = problem.informative_batches, first_guess(space)
     # A gain in log-likelihood. The loosest, for a million rows, is a fifth of a standard error.
     tolerance = np.clip(1e-13 * sum(batch.values.size for batch in batches) ** 2, 1e-6, 0.02)
     if settings.method == "wls":
-        objective = BinnedPairs(observed, space.structure)
-        return Estimated(observed, space, _best(objective, space, 2, tolerance))
+        objective = BinnedPairs(problem, space.structure)
+        return Estimated(problem, space, _best(objective, space, 2, tolerance))
     if near is not None:
         start = space.locate(near)
     else:
@@ -116,24 +116,26 @@ def _search(
         trial = Likelihood(small, space.kernel(start), None, settings.restricted)
         exact = not any(is_local(batch.points, settings.neighbors) for batch in batches)
         if small is batches and exact:
-            return Estimated(observed, space, _best(trial, space, 3, tolerance))
+            return Estimated(problem, space, _best(trial, space, 3, tolerance))
         with bars(False), one_blas_thread:
-            start = _off_the_bounds(_best(trial, space, 1, 1e-2).point.coordinates, start, space)
+            start = _off_the_bounds(_best(trial, space, 1, 1e-2).iterate.coordinates, start, space)
         if (thin := second_pilot(batches)) is not None:
             trial = settings.likelihood(thin, space.kernel(start))
             start = (
-                found.point.coordinates if (found := minimise(trial, space, start, 0.02)) else start
+                found.iterate.coordinates
+                if (found := minimise(trial, space, start, 0.02))
+                else start
             )
             del trial
     steps = 0
-    for _ in range(2 if _neighbours_may_change(observed, space, settings) else 1):
+    for _ in range(2 if _neighbours_may_change(problem, space, settings) else 1):
         likelihood = settings.likelihood(batches, space.kernel(start))
         optimum = minimise(likelihood, space, start, tolerance) or _best(
             likelihood, space, 1, tolerance
         )
-        start, steps = optimum.point.coordinates, steps + optimum.steps
+        start, steps = optimum.iterate.coordinates, steps + optimum.steps
         del likelihood  # its pairs are the bulk of the memory
-    return Estimated(observed, space, replace(optimum, steps=steps))
+    return Estimated(problem, space, replace(optimum, steps=steps))
 
 
 def _best(objective: Objective, space: Space, runs_per_range: int, tolerance: float) -> Optimum:
@@ -147,8 +149,8 @@ def _best(objective: Objective, space: Space, runs_per_range: int, tolerance: fl
             "geoaccessor.testing on it: it may return NaN."
         )
     # The first among equals, so that round-off does not choose between them.
-    lowest = min(optimum.point.value for optimum in optima)
-    return next(optimum for optimum in optima if optimum.point.value <= lowest + 100 * tolerance)
+    lowest = min(optimum.iterate.value for optimum in optima)
+    return next(optimum for optimum in optima if optimum.iterate.value <= lowest + 100 * tolerance)
 
 
 def _off_the_bounds(found: Array, neutral: Array, space: Space) -> Array:
@@ -158,23 +160,23 @@ def _off_the_bounds(found: Array, neutral: Array, space: Space) -> Array:
     return np.clip(found, neutral - reach, neutral + reach)
 
 
-def _neighbours_may_change(observed: Observed, space: Space, settings: Settings) -> bool:
+def _neighbours_may_change(problem: Problem, space: Space, settings: Settings) -> bool:
     structure = space.structure
-    local = any(is_local(batch.points, settings.neighbors) for batch in observed.batches)
+    local = any(is_local(batch.points, settings.neighbors) for batch in problem.batches)
     return local and (
         structure.has_free_distance or structure.needs_time or len(structure.distances) > 1
     )
 
 
 def _best_exponent(found: Estimated, settings: Settings) -> BoxCox:
-    observed, kernel = found.observed, found.space.kernel(found.optimum.point.coordinates)
-    likelihood = settings.likelihood(observed.informative_batches, kernel)
+    problem, kernel = found.problem, found.space.kernel(found.optimum.iterate.coordinates)
+    likelihood = settings.likelihood(problem.informative_batches, kernel)
     factors = likelihood(kernel).factors
-    transform = observed.transform
+    transform = problem.transform
     assert isinstance(transform, BoxCox)
 
     def loss(exponent: float) -> float:
-        trial = replace(observed, transform=replace(transform, exponent=exponent))
+        trial = replace(problem, transform=replace(transform, exponent=exponent))
         batches = trial.informative_batches
         if len(batches) != len(factors):
             return np.inf

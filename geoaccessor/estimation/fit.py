@@ -26,9 +26,9 @@ from geoaccessor.estimation.report import Note, Report, bounds_reached, ridges, 
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.problem.checks import require_enough, require_valid, shape_variances
-from geoaccessor.problem.options import Request
-from geoaccessor.problem.prepare import observe, read
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.options import FitOptions
+from geoaccessor.problem.prepare import pose, read
+from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import blas_threads, resolve_neighbors
 from geoaccessor.solvers.interface import jitter_note
 from geoaccessor.solvers.points import extent
@@ -37,26 +37,26 @@ from geoaccessor.validity.verdict import judge
 _ROWS_TO_TRY_AT_ONCE = 500
 
 
-def fit(source: Source, request: Request, method: str, neighbors: Any, validity: str) -> Fitted:
+def fit(source: Source, options: FitOptions, method: str, neighbors: Any, validity: str) -> Fitted:
     require_choice("method", method, ("reml", "ml", "wls"))
     require_choice("validity", validity, ("proven", "numerical"))
-    samples, asked = read(source, request)
-    _refuse_unsupported(request, asked, len(samples.names), method)
+    samples, asked = read(source, options)
+    _refuse_unsupported(options, asked, len(samples.names), method)
     groups = np.zeros(len(samples), int) if samples.replicates is None else samples.replicates
     entries = int(np.bincount(groups, (~np.isnan(samples.values)).sum(axis=1)).max())
     neighbors = resolve_neighbors(neighbors, entries, len(samples.names))
     settings = Settings(method=method, neighbors=neighbors, validity=validity)
-    observed, asked = observe(samples, asked, request)
+    problem, asked = pose(samples, asked, options)
     require_valid(asked, samples.sites, validity)
-    asked = _without_idle_ranges(shape_variances(asked, observed.variables), observed)
-    if asked.intrinsic and not observed.has_constant:
+    asked = _without_idle_ranges(shape_variances(asked, problem.variables), problem)
+    if asked.intrinsic and not problem.has_constant:
         raise GeostatError(
             "A variogram without a sill needs a constant in the trend. Leave out mean=, and any "
             "'0 +' or '- 1' in the formula."
         )
-    require_enough(observed, asked)
+    require_enough(problem, asked)
     with blas_threads(entries, neighbors):
-        fitted, notes = _fit_observed(observed, asked, settings)
+        fitted, notes = _fit_problem(problem, asked, settings)
     if fitted.report.jitter:
         notes.append(Note(jitter_note(fitted.report.jitter)))
     if not fitted.structure.proven:
@@ -68,18 +68,18 @@ def fit(source: Source, request: Request, method: str, neighbors: Any, validity:
     return replace(fitted, report=replace(fitted.report, notes=tuple(note.text for note in notes)))
 
 
-def _fit_observed(
-    observed: Observed, asked: Structure, settings: Settings
+def _fit_problem(
+    problem: Problem, asked: Structure, settings: Settings
 ) -> tuple[Fitted, list[Note]]:
     plain = Fitted(
-        observed=observed, asked=asked, structure=asked, settings=settings, report=Report()
+        problem=problem, asked=asked, structure=asked, settings=settings, report=Report()
     )
-    if constant_variables(observed):
-        structure, note = without_variation(observed, asked)
+    if constant_variables(problem):
+        structure, note = without_variation(problem, asked)
         return _evaluated(replace(plain, structure=structure)), [note]
-    if not asked.free and not isinstance(observed.transform, BoxCox):
+    if not asked.free and not isinstance(problem.transform, BoxCox):
         return _evaluated(plain), []
-    found, noise = estimate_with_transform(observed, asked, settings), None
+    found, noise = estimate_with_transform(problem, asked, settings), None
     if settings.method != "wls" and rival_noise(found, settings.restricted):
         found = second_opinion(found, settings)
         noise = rival_noise(found, settings.restricted)
@@ -91,29 +91,29 @@ def _fit_observed(
 
 
 def _at_optimum(plain: Fitted, found: Estimated) -> Fitted:
-    point, report = (
-        found.optimum.point,
+    iterate, report = (
+        found.optimum.iterate,
         Report(steps=found.optimum.steps, converged=found.optimum.converged),
     )
-    fitted = replace(plain, observed=found.observed, structure=found.structure, report=report)
+    fitted = replace(plain, problem=found.problem, structure=found.structure, report=report)
     if plain.settings.method == "wls":
         return _evaluated(fitted)
-    loglik = found.observed.log_jacobian(fitted.likelihood_batches) - point.value
-    errors = standard_errors(found.space, point)
+    loglik = found.problem.log_jacobian(fitted.likelihood_batches) - iterate.value
+    errors = standard_errors(found.space, iterate)
     return replace(
-        fitted, report=replace(report, loglik=loglik, jitter=point.jitter, std_errors=errors)
+        fitted, report=replace(report, loglik=loglik, jitter=iterate.jitter, std_errors=errors)
     )
 
 
 def _diagnosed(fitted: Fitted, found: Estimated) -> tuple[Fitted, list[Note]]:
     """Say which estimates are not to be taken at face value, and withhold their errors."""
-    asked, observed, report = fitted.asked, fitted.observed, fitted.report
-    on_ridges = ridges(asked, fitted.structure, observed.landmarks)
-    notes = bounds_reached(found.space, found.optimum.point, fitted.structure)
+    asked, problem, report = fitted.asked, fitted.problem, fitted.report
+    on_ridges = ridges(asked, fitted.structure, problem.landmarks)
+    notes = bounds_reached(found.space, found.optimum.iterate, fitted.structure)
     notes += map(Note, on_ridges.values())
     errors = {name: error for name, error in report.std_errors.items() if name not in on_ridges}
     fitted = replace(fitted, report=replace(report, std_errors=errors))
-    if "nugget" in asked.free and observed.unpaired.any():
+    if "nugget" in asked.free and problem.unpaired.any():
         fitted = _without_unseen_cross_nuggets(fitted)
         notes.append(Note("Variables that never share a row have no cross nugget.", warns=False))
     if not report.converged:
@@ -124,7 +124,7 @@ def _diagnosed(fitted: Fitted, found: Estimated) -> tuple[Fitted, list[Note]]:
 
 def _without_unseen_cross_nuggets(fitted: Fitted) -> Fitted:
     """They are not in the likelihood, so they become 0 if the matrix stays valid."""
-    unpaired, structure = fitted.observed.unpaired, fitted.structure
+    unpaired, structure = fitted.problem.unpaired, fitted.structure
     errors = fitted.report.std_errors
     with contextlib.suppress(InvalidModelError):
         structure = assign(structure, {NUGGET: np.where(unpaired, 0.0, structure.nugget)})
@@ -135,18 +135,18 @@ def _without_unseen_cross_nuggets(fitted: Fitted) -> Fitted:
 def _evaluated(fitted: Fitted) -> Fitted:
     """Try given values on the data. A large, proven model waits until its likelihood is needed."""
     batches, settings = fitted.likelihood_batches, fitted.settings
-    if fitted.structure.proven and fitted.observed.largest_batch > _ROWS_TO_TRY_AT_ONCE:
+    if fitted.structure.proven and fitted.problem.largest_batch > _ROWS_TO_TRY_AT_ONCE:
         return fitted
     kernel = fitted.kernel
     found = settings.likelihood(batches, kernel)(kernel)
-    loglik = fitted.observed.log_jacobian(batches) - found.value
+    loglik = fitted.problem.log_jacobian(batches) - found.value
     return replace(fitted, report=replace(fitted.report, loglik=loglik, jitter=found.jitter))
 
 
-def _without_idle_ranges(structure: Structure, observed: Observed) -> Structure:
+def _without_idle_ranges(structure: Structure, problem: Problem) -> Structure:
     """Where all distances are 0 or infinite, nothing but the sill has any effect."""
     held: dict[Any, float] = {}
-    for term in (term for term in structure.terms if not extent(term, observed.landmarks)):
+    for term in (term for term in structure.terms if not extent(term, problem.landmarks)):
         own = [s for s in structure.free.values() if s.path[: len(term.path)] == term.path]
         held |= {
             s.path: float(s.value)
@@ -157,10 +157,10 @@ def _without_idle_ranges(structure: Structure, observed: Observed) -> Structure:
 
 
 def _refuse_unsupported(
-    request: Request, structure: Structure, variables: int, method: str
+    options: FitOptions, structure: Structure, variables: int, method: str
 ) -> None:
-    boxcox, timed = request.transform == "boxcox", request.time is not None
-    wls, known_errors = method == "wls", request.error_variance is not None
+    boxcox, timed = options.transform == "boxcox", options.time is not None
+    wls, known_errors = method == "wls", options.error_variance is not None
     ignoring_time = (
         "time= with a covariance that ignores time. Use a space-time one such as 'gneiting', a "
         "term .on('time'), or by= for independent replicates"
@@ -171,7 +171,7 @@ def _refuse_unsupported(
         (wls and boxcox, "method='wls' with transform='boxcox'. Use 'reml'"),
         (method == "ml" and structure.intrinsic, "method='ml' without a sill. Use 'reml'"),
         (boxcox and variables > 1, "transform='boxcox' with cokriging. Use 'log'"),
-        (boxcox and request.mean is not None, "transform='boxcox' with mean=. Use 'log'"),
+        (boxcox and options.mean is not None, "transform='boxcox' with mean=. Use 'log'"),
         (boxcox and known_errors, "transform='boxcox' with error_variance=. Use 'log'"),
         (timed and not structure.needs_time, ignoring_time),
         (variables > 100, "cokriging of more than 100 variables. Leave some out"),

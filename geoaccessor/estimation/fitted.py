@@ -9,7 +9,7 @@ from geoaccessor.estimation.likelihood import Gls, evaluate
 from geoaccessor.estimation.report import Report
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import make_solver
 from geoaccessor.solvers.interface import Factor
 from geoaccessor.solvers.kernel import Kernel
@@ -19,7 +19,7 @@ from geoaccessor.solvers.kernel import Kernel
 class Fitted:
     """`asked` is the structure as the user gave it, with its `Estimate`s."""
 
-    observed: Observed
+    problem: Problem
     asked: Structure
     structure: Structure
     settings: Settings
@@ -27,7 +27,7 @@ class Fitted:
 
     @cached_property
     def kernel(self) -> Kernel:
-        return Kernel(self.structure, self.observed.landmarks)
+        return Kernel(self.structure, self.problem.landmarks)
 
     def factor(self, batch: Batch) -> Factor:
         return make_solver(batch.points, self.kernel, self.settings.neighbors).factor(self.kernel)
@@ -37,16 +37,16 @@ class Fitted:
 
     @property
     def likelihood_batches(self) -> tuple[Batch, ...]:
-        return self.observed.informative_batches or self.observed.batches
+        return self.problem.informative_batches or self.problem.batches
 
     @property
     def parameter_count(self) -> int:
         """Estimated parameters, trend coefficients, and the exponent of a transform."""
         values = [self.structure.parameters[name].value for name in self.asked.free]
         own = sum(1 if isinstance(v, float) else len(v) * (len(v) + 1) // 2 for v in values)
-        own -= ("nugget" in self.asked.free) * int(self.observed.unpaired.sum()) // 2
+        own -= ("nugget" in self.asked.free) * int(self.problem.unpaired.sum()) // 2
         trend = sum(batch.offset.size for batch in self.likelihood_batches)
-        return own + trend + isinstance(self.observed.transform, BoxCox)
+        return own + trend + isinstance(self.problem.transform, BoxCox)
 
     @property
     def aic(self) -> float:
@@ -62,4 +62,4 @@ class Fitted:
             evaluate([batch], [self.factor(batch)], self.settings.restricted, False).value
             for batch in batches
         )
-        return self.observed.log_jacobian(batches) - sum(values)
+        return self.problem.log_jacobian(batches) - sum(values)

@@ -37,7 +37,7 @@ Objective = Callable[[Kernel, bool], Evaluation]
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class Iterate:
     """An evaluated point. The information has a last row and column for the log of the scale."""
 
     coordinates: Array
@@ -50,7 +50,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    point: Point
+    iterate: Iterate
     steps: int
     converged: bool
 
@@ -60,9 +60,9 @@ def value_at(objective: Objective, space: Space, coordinates: Array) -> float:
     return np.inf if found is None else found[1].value
 
 
-def point_at(
+def iterate_at(
     objective: Objective, space: Space, coordinates: Array, below: float = np.inf
-) -> Point | None:
+) -> Iterate | None:
     """The value and its derivatives; None if the value is not `below` some level."""
     found = _evaluate(objective, space, coordinates)
     if found is None or not found[1].value < below:
@@ -78,31 +78,31 @@ def point_at(
     gradient = changes[back[:-1]] / steps
     if not np.isfinite([*gradient, *information.ravel()]).all():
         return None
-    return Point(
+    return Iterate(
         coordinates, evaluation.value, evaluation.scale, evaluation.jitter, gradient, information
     )
 
 
 def minimise(objective: Objective, space: Space, start: Array, tolerance: float) -> Optimum | None:
     """Take trust-region steps until under `tolerance` is left to gain; None if `start` fails."""
-    if (point := point_at(objective, space, start)) is None:
+    if (iterate := iterate_at(objective, space, start)) is None:
         return None
     radius, secants = 1.0, deque[tuple[Array, Array]](maxlen=max(len(space), 1))
     for steps in progress(iter(range(MAX_STEPS)), "Fitting"):
-        curvature = _curvature(point, bool(space.scaling), secants)
-        remaining = _best_step(point, curvature, space, 1.0)[1]
+        curvature = _curvature(iterate, bool(space.scaling), secants)
+        remaining = _best_step(iterate, curvature, space, 1.0)[1]
         if remaining < tolerance or radius < _NARROWEST_TRUST:
             # At a kink, as a compact support makes, the gradient promises more than there is.
             return Optimum(
-                point, steps, remaining < tolerance or _is_lowest(objective, space, point)
+                iterate, steps, remaining < tolerance or _is_lowest(objective, space, iterate)
             )
-        moved, promised = _best_step(point, curvature, space, radius)
-        step = moved - point.coordinates
-        if (better := point_at(objective, space, moved, below=point.value)) is None:
+        moved, promised = _best_step(iterate, curvature, space, radius)
+        step = moved - iterate.coordinates
+        if (better := iterate_at(objective, space, moved, below=iterate.value)) is None:
             radius = np.abs(step).max() / 4
             secants.clear()
             continue
-        achieved = (point.value - better.value) / max(promised, np.finfo(float).tiny)
+        achieved = (iterate.value - better.value) / max(promised, np.finfo(float).tiny)
         if achieved < 0.25:
             radius = np.abs(step).max() / 2
         elif achieved > 0.5:
@@ -110,9 +110,9 @@ def minimise(objective: Objective, space: Space, start: Array, tolerance: float)
         if np.abs(step).max() > 0.7:
             secants.clear()
         else:
-            secants.append((step, better.gradient - point.gradient))
-        point = better
-    return Optimum(point, MAX_STEPS, _is_lowest(objective, space, point))
+            secants.append((step, better.gradient - iterate.gradient))
+        iterate = better
+    return Optimum(iterate, MAX_STEPS, _is_lowest(objective, space, iterate))
 
 
 def _evaluate(
@@ -131,12 +131,12 @@ def _moves_a_distance(kernel: Kernel, base: Kernel) -> bool:
     return any(d is not base.structure.distances[p] for p, d in kernel.structure.distances.items())
 
 
-def _curvature(point: Point, profiled: bool, secants: Sequence[tuple[Array, Array]]) -> Array:
+def _curvature(iterate: Iterate, profiled: bool, secants: Sequence[tuple[Array, Array]]) -> Array:
     """The information, corrected by BFGS along the last short steps.
 
     The information alone converges slowly where the model does not suit the data.
     """
-    full = point.information
+    full = iterate.information
     curvature = full[:-1, :-1]
     if profiled:
         curvature = curvature - np.outer(full[-1, :-1], full[-1, :-1]) / full[-1, -1]
@@ -153,18 +153,20 @@ def _curvature(point: Point, profiled: bool, secants: Sequence[tuple[Array, Arra
     return curvature
 
 
-def _best_step(point: Point, curvature: Array, space: Space, radius: float) -> tuple[Array, float]:
+def _best_step(
+    iterate: Iterate, curvature: Array, space: Space, radius: float
+) -> tuple[Array, float]:
     """Where the quadratic model is lowest within the box and the radius, and what it promises."""
-    here = point.coordinates
+    here = iterate.coordinates
     if not len(here):
         return here, 0.0
-    size = np.sqrt(np.maximum(np.diag(curvature), 1e-6 * np.abs(point.gradient) + 1e-30))
+    size = np.sqrt(np.maximum(np.diag(curvature), 1e-6 * np.abs(iterate.gradient) + 1e-30))
     values, vectors = np.linalg.eigh(curvature / np.outer(size, size))
     roots = np.sqrt(np.maximum(values, 1e-10))
     low, high = np.maximum(space.lower, here - radius), np.minimum(space.upper, here + radius)
     found = scipy.optimize.lsq_linear(
         (vectors * roots).T,
-        -(vectors.T @ (point.gradient / size)) / roots,
+        -(vectors.T @ (iterate.gradient / size)) / roots,
         ((low - here) * size, (high - here) * size),
         method="bvls",
         tol=1e-14,
@@ -173,11 +175,11 @@ def _best_step(point: Point, curvature: Array, space: Space, radius: float) -> t
         [found.active_mask < 0, found.active_mask > 0], [low, high], here + found.x / size
     )
     step = np.clip(moved, low, high) - here
-    return np.clip(moved, low, high), float(-step @ (point.gradient + curvature @ step / 2))
+    return np.clip(moved, low, high), float(-step @ (iterate.gradient + curvature @ step / 2))
 
 
-def _is_lowest(objective: Objective, space: Space, point: Point) -> bool:
+def _is_lowest(objective: Objective, space: Space, iterate: Iterate) -> bool:
     """Whether no short step along one coordinate gains anything that matters."""
     moves = 0.02 * np.vstack([np.eye(len(space)), -np.eye(len(space))])
-    trials = np.clip(point.coordinates + moves, space.lower, space.upper)
-    return all(value_at(objective, space, trial) > point.value - 0.01 for trial in trials)
+    trials = np.clip(iterate.coordinates + moves, space.lower, space.upper)
+    return all(value_at(objective, space, trial) > iterate.value - 0.01 for trial in trials)

@@ -13,7 +13,7 @@ from geoaccessor.plugin.component import Path, Slot, assign, slots
 from geoaccessor.plugin.structure import NUGGET, Structure, Term
 from geoaccessor.plugin.valid_parameters import Interval, ValidRegion
 from geoaccessor.plugin.working_parameters import MatrixAxis, ScalarAxis
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.kernel import Kernel, lag_at
 from geoaccessor.solvers.points import extent
 
@@ -36,9 +36,9 @@ class Space:
     """
 
     def __init__(
-        self, structure: Structure, observed: Observed, proven_only: bool, profile: bool = False
+        self, structure: Structure, problem: Problem, proven_only: bool, profile: bool = False
     ) -> None:
-        self.structure, self._observed = structure, observed
+        self.structure, self._observed = structure, problem
         axes = [self._axis(slot) for slot in structure.free.values()]
         self.matrices = [axis for axis in axes if isinstance(axis, MatrixAxis)]
         scalars = {axis.slot.path: axis for axis in axes if isinstance(axis, ScalarAxis)}

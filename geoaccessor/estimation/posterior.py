@@ -38,7 +38,7 @@ class Chains:
 def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Any) -> Chains:
     _refuse_unsupported(fitted)
     emcee, rng = optional("emcee", "bayes"), np.random.default_rng(seed)
-    space = Space(fitted.asked, fitted.observed, fitted.settings.proven_only)
+    space = Space(fitted.asked, fitted.problem, fitted.settings.proven_only)
     if not len(space):
         raise GeostatError("Every parameter is fixed, so there is no posterior. Leave some out.")
     likelihood = Likelihood(
@@ -166,11 +166,11 @@ def _scatter(
 
 
 def _refuse_unsupported(fitted: Fitted) -> None:
-    if fitted.observed.variables > 1:
+    if fitted.problem.variables > 1:
         raise GeostatError("Not supported: a posterior for cokriging. Fit one value at a time.")
-    if isinstance(fitted.observed.transform, BoxCox):
+    if isinstance(fitted.problem.transform, BoxCox):
         raise GeostatError(
             "Not supported: a posterior with transform='boxcox'. Use 'log' or 'sqrt'."
         )
-    if not fitted.observed.informative_batches:
+    if not fitted.problem.informative_batches:
         raise GeostatError("The values do not vary, so there is no posterior to sample.")

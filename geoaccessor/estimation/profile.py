@@ -32,7 +32,7 @@ def profile(fitted: Fitted, name: str, values: Any) -> xr.DataArray:
         if values is None
         else np.sort(np.array(values, float, ndmin=1))
     )
-    with blas_threads(fitted.observed.largest_batch, fitted.settings.neighbors):
+    with blas_threads(fitted.problem.largest_batch, fitted.settings.neighbors):
         found = [_at(fitted, slot, value) for value in progress(values, "Profiling")]
     return xr.DataArray(found, {name: values}, name, "loglik")
 
@@ -45,21 +45,21 @@ def _at(fitted: Fitted, slot: Slot, value: float) -> float:
         return np.nan
     try:
         with bars(False):
-            near = estimate(fitted.observed, held, settings, near=fitted.structure)
+            near = estimate(fitted.problem, held, settings, near=fitted.structure)
             afresh = (
-                estimate(fitted.observed, held, settings) if settings.neighbors is None else near
+                estimate(fitted.problem, held, settings) if settings.neighbors is None else near
             )
     except InvalidModelError:
         return np.nan
-    lowest = min(found.optimum.point.value for found in (near, afresh))
-    return fitted.observed.log_jacobian(fitted.likelihood_batches) - lowest
+    lowest = min(found.optimum.iterate.value for found in (near, afresh))
+    return fitted.problem.log_jacobian(fitted.likelihood_batches) - lowest
 
 
 def _default_values(fitted: Fitted, slot: Slot) -> Array:
     """A wide stretch about the estimate, within the valid region."""
     declared, value = slot.declared, slot.value
     freed = assign(fitted.asked, {slot.path: Estimate()})
-    space = Space(freed, fitted.observed, fitted.settings.proven_only)
+    space = Space(freed, fitted.problem, fitted.settings.proven_only)
     low, high = declared.lower, declared.upper
     if slot.path in space.region.paths:
         low, high = space.region.interval(slot.path, space.region.witness()) or (value, value)
@@ -71,6 +71,6 @@ def _default_values(fitted: Fitted, slot: Slot) -> Array:
         return np.unique(np.geomspace(max(value / factor, low), min(value * factor, high), _POINTS))
     if np.isfinite(high - low):
         return np.linspace(low, high, _POINTS)
-    variance = np.nanvar(fitted.observed.residuals) if declared.unit == "variance" else 10.0
+    variance = np.nanvar(fitted.problem.residuals) if declared.unit == "variance" else 10.0
     reach = max(2 * abs(value), 0.1 * variance)
     return np.linspace(max(value - reach, low), min(value + reach, high), _POINTS)

@@ -12,7 +12,7 @@ from geoaccessor.estimation.likelihood import Evaluation, independent_noise
 from geoaccessor.estimation.report import Note
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.validity.verdict import valid_region
 
 # A gain in log-likelihood over independent noise below this is within chance, at about 5%.
@@ -21,26 +21,26 @@ _CHANCE_GAIN = 3.0
 _ROWS_TO_RULE_OUT_STRUCTURE = 30
 
 
-def constant_variables(observed: Observed) -> list[Any]:
+def constant_variables(problem: Problem) -> list[Any]:
     """Those that their trend fits exactly."""
-    left = np.abs(np.nan_to_num(observed.residuals)).max(axis=0)
-    flat = left <= 1e-12 * np.nanmax(np.abs(observed.values), axis=0)
-    return [name for name, is_flat in zip(observed.samples.names, flat, strict=True) if is_flat]
+    left = np.abs(np.nan_to_num(problem.residuals)).max(axis=0)
+    flat = left <= 1e-12 * np.nanmax(np.abs(problem.values), axis=0)
+    return [name for name, is_flat in zip(problem.samples.names, flat, strict=True) if is_flat]
 
 
-def without_variation(observed: Observed, asked: Structure) -> tuple[Structure, Note]:
+def without_variation(problem: Problem, asked: Structure) -> tuple[Structure, Note]:
     """The trend fits exactly, so the variances that are free are next to nothing."""
-    if observed.variables > 1:
+    if problem.variables > 1:
         raise DataError(
-            f"{constant_variables(observed)[0]!r} is constant, or its trend fits it exactly, so "
+            f"{constant_variables(problem)[0]!r} is constant, or its trend fits it exactly, so "
             "it cannot be cokriged. Leave it out of the list."
         )
-    round_off = 1e-15 * (np.nanmax(np.abs(observed.values)) or 1.0)
+    round_off = 1e-15 * (np.nanmax(np.abs(problem.values)) or 1.0)
     values = {
         slot.path: round_off**2 if slot.declared.unit == "variance" else float(slot.value)
         for slot in asked.free.values()
     }
-    varies = np.ptp(observed.values) > round_off
+    varies = np.ptp(problem.values) > round_off
     what = "The trend fits the values exactly" if varies else "All values are equal"
     text = f"{what}, so no covariance can be estimated and the map is that constant or trend."
     return assign(asked, values | valid_region(asked).witness()), Note(text)
@@ -48,17 +48,17 @@ def without_variation(observed: Observed, asked: Structure) -> tuple[Structure, 
 
 def rival_noise(found: Estimated, restricted: bool) -> Evaluation | None:
     """Independent noise, if it is a special case of the model and fits about as well."""
-    observed, carriers = found.observed, found.space.structure.carriers
+    problem, carriers = found.problem, found.space.structure.carriers
     can_vanish = all(term.amplitude and term.amplitude.free for term in carriers)
-    if not can_vanish or observed.variables > 1 or observed.samples.errors is not None:
+    if not can_vanish or problem.variables > 1 or problem.samples.errors is not None:
         return None
-    noise = independent_noise(observed.informative_batches, restricted)
-    return noise if noise.value - found.optimum.point.value < _CHANCE_GAIN else None
+    noise = independent_noise(problem.informative_batches, restricted)
+    return noise if noise.value - found.optimum.iterate.value < _CHANCE_GAIN else None
 
 
 def against_noise(fitted: Fitted, found: Estimated, noise: Evaluation) -> tuple[Fitted, Note]:
     """The noise in place of the fit if that is clearly no better, or else the fit itself."""
-    asked, gain = fitted.asked, noise.value - found.optimum.point.value
+    asked, gain = fitted.asked, noise.value - found.optimum.iterate.value
     finding = f"the model gains only {max(gain, 0):.2g} in log-likelihood over independent noise"
     decisive = noise.freedom >= _ROWS_TO_RULE_OUT_STRUCTURE and gain < len(asked.free) - 1
     if not (decisive and "nugget" in asked.free and found.space.scaling):

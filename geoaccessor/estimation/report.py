@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from geoaccessor.common.typing import Array
-from geoaccessor.estimation.optimiser import DIFFERENCE, Point
+from geoaccessor.estimation.optimiser import DIFFERENCE, Iterate
 from geoaccessor.estimation.parameter_space import Space
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.structure import NUGGET, Structure
@@ -38,12 +38,12 @@ class Report:
     loglik: float | None = None
 
 
-def standard_errors(space: Space, point: Point) -> dict[str, float | Array]:
+def standard_errors(space: Space, iterate: Iterate) -> dict[str, float | Array]:
     """From the information, by the delta method. An estimate on a bound has none."""
-    here, names = point.coordinates, {s.path: name for name, s in space.structure.free.items()}
+    here, names = iterate.coordinates, {s.path: name for name, s in space.structure.free.items()}
     inside = np.flatnonzero((here > space.lower) & (here < space.upper))
     rows = [*inside, *([len(here)] if space.scaling else [])]
-    information = point.information[np.ix_(rows, rows)]
+    information = iterate.information[np.ix_(rows, rows)]
     size = np.sqrt(np.maximum(np.diag(information), 1e-24))
     eigenvalues, vectors = np.linalg.eigh(information / np.outer(size, size))
     root = vectors / np.sqrt(np.maximum(eigenvalues, 1e-14)) / size[:, None]
@@ -56,7 +56,7 @@ def standard_errors(space: Space, point: Point) -> dict[str, float | Array]:
         slopes = [(m[path] - base[path]) / s for m, s in zip(moved, steps[inside], strict=True)]
         slopes += [base[path] * (path in space.scaling)] * bool(space.scaling)
         error = np.sqrt(np.square(np.tensordot(root, np.array(slopes), (0, 0))).sum(axis=0))
-        error = error * (point.scale if path in space.scaling else 1.0)
+        error = error * (iterate.scale if path in space.scaling else 1.0)
         errors[names[path]] = error if np.ndim(error) else float(error)
     return errors
 
@@ -78,7 +78,7 @@ def interval(slot: Slot, error: float) -> tuple[float, float]:
     )
 
 
-def bounds_reached(space: Space, point: Point, fitted: Structure) -> list[Note]:
+def bounds_reached(space: Space, iterate: Iterate, fitted: Structure) -> list[Note]:
     names = {slot.path: name for name, slot in space.structure.free.items()}
     found = [
         Note(
@@ -87,9 +87,9 @@ def bounds_reached(space: Space, point: Point, fitted: Structure) -> list[Note]:
         )
         for path, value in space.confined.items()
     ]
-    searched = space.searched(point.coordinates)
+    searched = space.searched(iterate.coordinates)
     for index, axis in enumerate(space.scalars):
-        if not space.lower[index] < point.coordinates[index] < space.upper[index]:
+        if not space.lower[index] < iterate.coordinates[index] < space.upper[index]:
             name = names[axis.slot.path]
             which = _which_bound(
                 axis, searched[axis.slot.path], axis.slot.path in space.region.paths

@@ -9,7 +9,7 @@ from geoaccessor.common.errors import DataError
 from geoaccessor.common.typing import Array
 from geoaccessor.data.directions import bearings
 from geoaccessor.plugin.structure import Structure
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Pairs
 from geoaccessor.variogram.empirical import DEFAULT_BINS, DEFAULT_SHARE_OF_EXTENT
@@ -23,12 +23,12 @@ class BinnedPairs:
     The model is averaged over the same pairs as the data, so any distance and covariance will do.
     """
 
-    def __init__(self, observed: Observed, structure: Structure) -> None:
-        samples, residuals = observed.samples, observed.residuals[:, 0]
-        points = replace(observed.points, row=np.arange(len(samples)))
+    def __init__(self, problem: Problem, structure: Structure) -> None:
+        samples, residuals = problem.samples, problem.residuals[:, 0]
+        points = replace(problem.points, row=np.arange(len(samples)))
         if samples.errors is not None:
             points = replace(points, error=samples.errors[:, 0])
-        i, j = sample_pairs(observed, observed.order[~np.isnan(residuals[observed.order])])
+        i, j = sample_pairs(problem, problem.order[~np.isnan(residuals[problem.order])])
         lags, apart = Pairs(points, points, (i, j)).distance(
             *next(iter(structure.distances.items()))
         )
@@ -79,9 +79,9 @@ class Misfit:
         return jacobian[:-1] @ self.residuals, jacobian @ jacobian.T
 
 
-def sample_pairs(observed: Observed, rows: Array) -> tuple[Array, Array]:
-    """Pairs within replicates among rows in `observed.order`: all, or a fixed random sample."""
-    codes = observed.samples.replicates
+def sample_pairs(problem: Problem, rows: Array) -> tuple[Array, Array]:
+    """Pairs within replicates among rows in `problem.order`: all, or a fixed random sample."""
+    codes = problem.samples.replicates
     codes = np.zeros(len(rows)) if codes is None else codes[rows]
     earlier = np.arange(len(rows)) - np.searchsorted(codes, codes)
     ends = np.cumsum(earlier)

@@ -18,7 +18,7 @@ from geoaccessor.data.raster import Raster
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.plot._style import COLOURS, axes, label, pick
 from geoaccessor.plugin.base import Distance
-from geoaccessor.problem.options import Request
+from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.prepare import read
 from geoaccessor.targets.grid import box_of, box_of_area, new_grid
 
@@ -96,7 +96,7 @@ def distance_contours(
         else np.reshape(origin, (1, 2))
     )
     raster = _cells_to_cover(over, distance)
-    samples, structure = read(raster, Request(distance=distance))
+    samples, structure = read(raster, FitOptions(distance=distance))
     cells, plugin = samples.sites, structure.distance
     inside = np.ones(len(cells), dtype=bool)
     for area in structure.footprints():

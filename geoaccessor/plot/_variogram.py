@@ -44,7 +44,7 @@ def variogram(
             names = table["variable"].values.tolist()
             table = table.isel(variable=pick(value, names), other=pick(other or value, names))
     else:
-        names = source._fitted.observed.samples.names
+        names = source._fitted.problem.samples.names
         ends = pick(value, names), pick(other or value, names)
         table, curve = empirical_and_fitted(source._fitted, Binning(**binning), *ends)
         title += " of " + " and ".join(dict.fromkeys(value_labels(source._fitted)[i] for i in ends))

@@ -15,10 +15,10 @@ from geoaccessor.data.times import time_labels
 from geoaccessor.data.transforms import Transform
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.likelihood import Gls
-from geoaccessor.prediction.located import Located
 from geoaccessor.prediction.predictor import Predictor
+from geoaccessor.prediction.target_points import TargetPoints
 from geoaccessor.problem.batch import Batch
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import blas_threads
 
 _CRPS_LEVELS = 400
@@ -26,8 +26,8 @@ _CRPS_LEVELS = 400
 
 def cross_validate(fitted: Fitted, folds: Array | None) -> gpd.GeoDataFrame:
     """`folds` labels each sample; None leaves out one at a time."""
-    observed, samples = fitted.observed, fitted.observed.samples
-    with blas_threads(observed.largest_batch, fitted.settings.neighbors):
+    problem, samples = fitted.problem, fitted.problem.samples
+    with blas_threads(problem.largest_batch, fitted.settings.neighbors):
         means, variances = _leave_one_out(fitted) if folds is None else _by_folds(fitted, folds)
     if (lost := (np.isnan(means) & ~np.isnan(samples.values)).any(axis=1)).any():
         warn(
@@ -42,20 +42,20 @@ def cross_validate(fitted: Fitted, folds: Array | None) -> gpd.GeoDataFrame:
     if folds is not None:
         columns["fold"] = folds
     for index, name in enumerate(samples.names):
-        found = _columns(observed, samples.values[:, index], means[:, index], variances[:, index])
-        columns |= {f"{name}_{k}" if observed.variables > 1 else k: v for k, v in found.items()}
+        found = _columns(problem, samples.values[:, index], means[:, index], variances[:, index])
+        columns |= {f"{name}_{k}" if problem.variables > 1 else k: v for k, v in found.items()}
     geometry = gpd.points_from_xy(*samples.sites.coordinates.T, crs=samples.sites.crs)
     return gpd.GeoDataFrame(columns, index=samples.sites.labels, geometry=geometry)
 
 
 def _leave_one_out(fitted: Fitted) -> Array:
-    result = np.full((2, *fitted.observed.values.shape), np.nan)
-    for batch in progress(fitted.observed.batches, "Cross-validating"):
+    result = np.full((2, *fitted.problem.values.shape), np.nan)
+    for batch in progress(fitted.problem.batches, "Cross-validating"):
         errors, variances = _dubrule(fitted, batch)
         where = batch.rows, batch.points.variable[:, None]
-        result[0][where] = fitted.observed.values[where] - errors
+        result[0][where] = fitted.problem.values[where] - errors
         result[1][where] = variances[:, None]
-    result[0] += fitted.observed.mean
+    result[0] += fitted.problem.mean
     return result
 
 
@@ -65,7 +65,7 @@ def _dubrule(fitted: Fitted, batch: Batch) -> tuple[Array, Array]:
     With `P` the precision after the trend is taken out, a group's errors are `P_gg⁻¹ (P y)_g`, and
     their covariance is `P_gg⁻¹`.
     """
-    factor, count = fitted.factor(batch), fitted.observed.variables
+    factor, count = fitted.factor(batch), fitted.problem.variables
     gls = Gls.of(batch, factor)
     solved = factor.solve(np.hstack([gls.residuals, gls.standardised(batch.design)]))
     scores, trend = np.hsplit(solved, [len(batch.replicates)])
@@ -87,27 +87,27 @@ def _dubrule(fitted: Fitted, batch: Batch) -> tuple[Array, Array]:
 
 
 def _by_folds(fitted: Fitted, folds: Array) -> Array:
-    observed, codes = fitted.observed, pd.factorize(folds)[0]
-    replicates, result = observed.samples.replicates, np.full((2, *observed.values.shape), np.nan)
+    problem, codes = fitted.problem, pd.factorize(folds)[0]
+    replicates, result = problem.samples.replicates, np.full((2, *problem.values.shape), np.nan)
     for code in progress(range(codes.max() + 1), "Cross-validating"):
         held, kept = codes == code, codes != code
-        rest = replace(fitted, observed=observed[kept])
-        located = Located(
-            observed.points[held],
-            observed.design[held],
+        rest = replace(fitted, problem=problem[kept])
+        located = TargetPoints(
+            problem.points[held],
+            problem.design[held],
             np.ones(held.sum(), dtype=bool),
             None if replicates is None else replicates[held],
         )
         predictor = Predictor(fits=[rest], neighbors=fitted.settings.neighbors)
         result[:, held] = predictor.gaussian(rest, located)[:, :, 0].swapaxes(1, 2)
-    if observed.samples.errors is not None:
-        result[1] += observed.samples.errors
-    return np.where(np.isnan(observed.values), np.nan, result)
+    if problem.samples.errors is not None:
+        result[1] += problem.samples.errors
+    return np.where(np.isnan(problem.values), np.nan, result)
 
 
-def _columns(observed: Observed, values: Array, means: Array, variances: Array) -> dict[str, Array]:
+def _columns(problem: Problem, values: Array, means: Array, variances: Array) -> dict[str, Array]:
     """The z-score is on the transformed scale, where the model is Gaussian."""
-    transform, spreads = observed.transform, np.sqrt(variances)
+    transform, spreads = problem.transform, np.sqrt(variances)
     prediction, variance = transform.moments(means, variances)
     with np.errstate(divide="ignore", invalid="ignore"):
         zscore = (transform.forward(values) - means) / spreads

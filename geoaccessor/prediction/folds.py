@@ -9,16 +9,14 @@ from geoaccessor.common.errors import DataError, GeostatError, require_count
 from geoaccessor.common.typing import Array
 from geoaccessor.data.directions import offsets
 from geoaccessor.data.samples import Samples
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 
 _DEFAULT_FOLDS, _DEFAULT_BLOCKS_ACROSS = 5, 6
 
 
-def assign_folds(
-    observed: Observed, folds: Any, block_size: float | None, seed: Any
-) -> Array | None:
+def assign_folds(problem: Problem, folds: Any, block_size: float | None, seed: Any) -> Array | None:
     """A label for each sample, or None for leave-one-out."""
-    samples = observed.samples
+    samples = problem.samples
     if folds is None and block_size is None:
         return None
     in_blocks = isinstance(folds, str) and folds == "blocks"
@@ -28,9 +26,9 @@ def assign_folds(
         return _own_labels(folds, samples)
     count = _DEFAULT_FOLDS if in_blocks or folds is None else require_count("folds", folds, 2)
     if in_blocks or block_size is not None:
-        units, noun = _blocks(observed, block_size), "blocks"
+        units, noun = _blocks(problem, block_size), "blocks"
     else:
-        units, noun = np.argsort(observed.order), "rows"
+        units, noun = np.argsort(problem.order), "rows"
     if units.max() + 1 < count:
         raise GeostatError(
             f"{count} folds need at least as many {noun}, and there are {units.max() + 1}. "
@@ -39,10 +37,10 @@ def assign_folds(
     return (np.random.default_rng(seed).permutation(units.max() + 1) % count)[units]
 
 
-def _blocks(observed: Observed, size: float | None) -> Array:
-    sites = observed.samples.sites
+def _blocks(problem: Problem, size: float | None) -> Array:
+    sites = problem.samples.sites
     steps = np.column_stack(
-        offsets(sites.coordinates[observed.order[0]], sites.coordinates, sites.crs)
+        offsets(sites.coordinates[problem.order[0]], sites.coordinates, sites.crs)
     )
     steps -= steps.min(axis=0)
     if size is None:

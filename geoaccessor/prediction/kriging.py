@@ -26,15 +26,15 @@ class Kriging:
     def __init__(
         self, fitted: Fitted, batch: Batch, neighbors: int | None, local_mean: bool = True
     ) -> None:
-        self._kernel, self._terms, observed = fitted.kernel, batch.terms, fitted.observed
+        self._kernel, self._terms, problem = fitted.kernel, batch.terms, fitted.problem
         self._weigher: Weigher
         self._gls: Gls | None
         if neighbors is not None and is_local(batch.points, neighbors):
             has_signal = any(np.any(term.size) for term in fitted.structure.carriers)
-            local_mean = local_mean and observed.has_constant and has_signal
+            local_mean = local_mean and problem.has_constant and has_signal
             self._weigher = local_weigher(batch.points, self._kernel, neighbors, local_mean)
             # Weights that reproduce a constant by themselves need no global estimate of it.
-            self._gls = fitted.gls(batch) if observed.design.shape[1] > local_mean else None
+            self._gls = fitted.gls(batch) if problem.design.shape[1] > local_mean else None
         else:
             factor = DenseSolver(batch.points).factor(self._kernel)
             self._weigher = DenseWeigher(batch.points, self._kernel, factor)

@@ -39,7 +39,7 @@ def predict(
     )
     attrs = _provenance(fitted, kind) | ({"posterior_draws": len(fits)} if len(fits) > 1 else {})
     outputs = Outputs(predictor.variables(), attrs)
-    layout = lay_out(where, fitted.observed.samples, fitted.structure.footprints())
+    layout = lay_out(where, fitted.problem.samples, fitted.structure.footprints())
     values = layout.compute(predictor, outputs)
     if isinstance(layout, FrameLayout):
         return layout.to_table(values, outputs)
@@ -64,7 +64,7 @@ def simulate(
         neighbors=neighbors,
         kriging_neighbors=_neighbors(fitted, neighbors),
     )
-    samples = fitted.observed.samples
+    samples = fitted.problem.samples
     variables = {str(n): {"long_name": f"conditional simulation of {n}"} for n in samples.names}
     outputs = Outputs(variables, _provenance(fitted, kind), realizations=count)
     layout = lay_out(where, samples, fitted.structure.footprints())
@@ -88,10 +88,10 @@ def describe_structure(structure: Structure) -> dict[str, Any]:
 
 
 def _provenance(fitted: Fitted, kind: str) -> dict[str, Any]:
-    observed = fitted.observed
+    problem = fitted.problem
     return describe_structure(fitted.structure) | {
-        "trend": str(observed.trend.source) if observed.trend else f"known mean {observed.mean}",
-        "value_transform": transform_name(observed.transform) or "none",
+        "trend": str(problem.trend.source) if problem.trend else f"known mean {problem.mean}",
+        "value_transform": transform_name(problem.transform) or "none",
         "method": fitted.settings.method,
         "kind": kind,
     }
@@ -100,4 +100,4 @@ def _provenance(fitted: Fitted, kind: str) -> dict[str, Any]:
 def _neighbors(fitted: Fitted, requested: Any) -> int | None:
     if requested is None:
         return fitted.settings.neighbors
-    return resolve_neighbors(requested, fitted.observed.largest_batch, fitted.observed.variables)
+    return resolve_neighbors(requested, fitted.problem.largest_batch, fitted.problem.variables)

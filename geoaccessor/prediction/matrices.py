@@ -51,14 +51,14 @@ def covariance_matrix(fitted: Fitted, a: Any, b: Any) -> Array:
 
 def _entries(fitted: Fitted, given: Any) -> tuple[Points, Array | None]:
     """Observations of each variable in turn, at given sites or at the samples that have it."""
-    observed, samples = fitted.observed, fitted.observed.samples
+    problem, samples = fitted.problem, fitted.problem.samples
     if given is None:
         variable, row = np.nonzero(~np.isnan(samples.values.T))
         error = None if samples.errors is None else samples.errors[row, variable]
-        points = replace(observed.points[row], variable=variable, row=row, error=error)
+        points = replace(problem.points[row], variable=variable, row=row, error=error)
         return points, None if samples.replicates is None else samples.replicates[row]
     sites = _read_sites(given, samples, fitted.structure)
-    variable, row = np.indices((observed.variables, len(sites))).reshape(2, -1)
+    variable, row = np.indices((problem.variables, len(sites))).reshape(2, -1)
     points = Points.locate(fitted.structure, sites).require_placed(sites)[row]
     return replace(points, variable=variable, row=row), None
 

@@ -72,7 +72,7 @@ class Posterior:
 
 
 def sample_posterior(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Any) -> Posterior:
-    with blas_threads(fitted.observed.largest_batch, fitted.settings.neighbors):
+    with blas_threads(fitted.problem.largest_batch, fitted.settings.neighbors):
         chains = sample(fitted, require_count("draws", draws, 4), priors, seed)
     space, shape = chains.space, chains.coordinates.shape[:2]
     values = [space.values(point) for point in chains.coordinates.reshape(-1, len(space))]

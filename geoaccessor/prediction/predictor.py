@@ -16,9 +16,9 @@ from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import Transform
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.prediction.kriging import Kriging
-from geoaccessor.prediction.located import Located, data_at
+from geoaccessor.prediction.target_points import TargetPoints, data_at
 from geoaccessor.problem.batch import Batch
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import blas_threads
 from geoaccessor.solvers.interface import jitter_note
 from geoaccessor.targets.reader import Targets
@@ -53,12 +53,12 @@ class Predictor:
         require_choice("kind", self.kind, KINDS)
 
     @property
-    def observed(self) -> Observed:
-        return self.fits[0].observed
+    def problem(self) -> Problem:
+        return self.fits[0].problem
 
     def variables(self) -> dict[str, dict[str, str]]:
         """The names of the layers, with their attributes."""
-        names, found = self.observed.samples.names, {}
+        names, found = self.problem.samples.names, {}
         layers = {"prediction": "prediction", "variance": "prediction variance"}
         layers |= {f"quantile_{level:g}": f"{level:g} quantile" for level in self.quantiles}
         for name, (layer, title) in itertools.product(names, layers.items()):
@@ -68,11 +68,11 @@ class Predictor:
         return found
 
     def __call__(self, targets: Targets) -> Array:
-        with blas_threads(self.observed.largest_batch, self.neighbors):
+        with blas_threads(self.problem.largest_batch, self.neighbors):
             return self._layers(targets)
 
     def _layers(self, targets: Targets) -> Array:
-        located, transform = Located.of(targets, self.fits[0]), self.observed.transform
+        located, transform = TargetPoints.of(targets, self.fits[0]), self.problem.transform
         if targets.blocks is None:
             means, variances = np.stack([self.gaussian(f, located) for f in self.fits], axis=1)
             if self.kind == "exact":
@@ -90,25 +90,25 @@ class Predictor:
         layers = [means.mean(axis=0), variances.mean(axis=0) + between, *quantiles]
         return np.concatenate(np.stack(layers, axis=1))
 
-    def gaussian(self, fitted: Fitted, located: Located) -> Array:
+    def gaussian(self, fitted: Fitted, located: TargetPoints) -> Array:
         """Mean and variance on the transformed scale: `(2, variables, replicates, targets)`."""
-        observed = self.observed
-        shape = (observed.variables, located.replicate_count(observed), len(located.points))
+        problem = self.problem
+        shape = (problem.variables, located.replicate_count(problem), len(located.points))
         result = np.full((2, *shape), np.nan)
         for batch, rows, kriging in self._krigings(fitted, located):
-            for variable in range(observed.variables):
-                points, design = located.entries(rows, variable, observed)
+            for variable in range(problem.variables):
+                points, design = located.entries(rows, variable, problem)
                 means, variances = kriging(points, design)
                 if self.kind != "signal":
                     variances += fitted.kernel.nuggets(points.variable)
-                located.store(result[0, variable], batch, rows, means + observed.mean[variable])
+                located.store(result[0, variable], batch, rows, means + problem.mean[variable])
                 located.store(result[1, variable], batch, rows, variances)
         return result
 
-    def _averages(self, fitted: Fitted, located: Located, blocks: Array) -> Array:
+    def _averages(self, fitted: Fitted, located: TargetPoints, blocks: Array) -> Array:
         """As `gaussian`, but of blocks, and on the original scale."""
-        observed = self.observed
-        shape = (observed.variables, located.replicate_count(observed), len(blocks) - 1)
+        problem = self.problem
+        shape = (problem.variables, located.replicate_count(problem), len(blocks) - 1)
         result = np.full((2, *shape), np.nan)
         missing = (
             np.add.reduceat(np.isnan(located.design).any(axis=1) * 1.0, blocks[:-1])
@@ -118,27 +118,29 @@ class Predictor:
         )
         if ((missing > _MOST_OF_A_BLOCK_TO_LACK) & (missing < 1)).any():
             self._memo.get("partial", partial(warn, _PARTIAL))
-        nuggets = fitted.kernel.nuggets(np.arange(observed.variables)) * (self.kind != "signal")
+        nuggets = fitted.kernel.nuggets(np.arange(problem.variables)) * (self.kind != "signal")
         for batch, served, kriging in self._krigings(fitted, located):
             for block, rows in enumerate(np.split(served, np.searchsorted(served, blocks[1:-1]))):
-                for variable in range(observed.variables if len(rows) else 0):
-                    means, errors = kriging(*located.entries(rows, variable, observed), joint=True)
-                    means += observed.mean[variable]
-                    moments = np.array(observed.transform.average(means, errors, nuggets[variable]))
+                for variable in range(problem.variables if len(rows) else 0):
+                    means, errors = kriging(*located.entries(rows, variable, problem), joint=True)
+                    means += problem.mean[variable]
+                    moments = np.array(problem.transform.average(means, errors, nuggets[variable]))
                     located.store(result[:, variable], batch, rows[:1], moments[..., None], [block])
         result[1] = np.maximum(result[1], 0.0)
         return result
 
     def _block_quantiles(self, means: Array, variances: Array) -> list[Array]:
-        if self.quantiles and self.observed.transform != Transform():
+        if self.quantiles and self.problem.transform != Transform():
             raise GeostatError(
                 "Not supported: quantiles of block averages under a transform. Average the "
                 "realizations of simulate over the blocks instead."
             )
         return [_quantile(level, means, variances) for level in self.quantiles]
 
-    def _krigings(self, fitted: Fitted, located: Located) -> Iterator[tuple[Batch, Array, Kriging]]:
-        for batch in self.observed.batches:
+    def _krigings(
+        self, fitted: Fitted, located: TargetPoints
+    ) -> Iterator[tuple[Batch, Array, Kriging]]:
+        for batch in self.problem.batches:
             if len(rows := located.served_by(batch)):
                 memo = self._memo if self._can_keep else Memo()
                 build = partial(Kriging, fitted, batch, self.neighbors, self.local_mean)
@@ -148,11 +150,13 @@ class Predictor:
 
     @cached_property
     def _can_keep(self) -> bool:
-        sizes = [len(batch.points) for batch in self.observed.batches] * len(self.fits)
+        sizes = [len(batch.points) for batch in self.problem.batches] * len(self.fits)
         return len(sizes) == 1 or sum(n * (self.neighbors or n) for n in sizes) < _ENTRIES_TO_KEEP
 
-    def _put_data(self, sites: Sites, located: Located, means: Array, variances: Array) -> None:
-        for variable, replicate, at, values in data_at(sites, located.replicates, self.observed):
+    def _put_data(
+        self, sites: Sites, located: TargetPoints, means: Array, variances: Array
+    ) -> None:
+        for variable, replicate, at, values in data_at(sites, located.replicates, self.problem):
             means[:, variable, replicate, at], variances[:, variable, replicate, at] = values, 0.0
 
 

@@ -10,7 +10,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.kriging import Kriging
-from geoaccessor.prediction.located import Located, data_at
+from geoaccessor.prediction.target_points import TargetPoints, data_at
 from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.choice import blas_threads, make_solver, resolve_neighbors
 from geoaccessor.solvers.kernel import Kernel
@@ -86,21 +86,21 @@ class ConditionalSimulator:
     kriging_neighbors: int | None
 
     def __call__(self, targets: Targets) -> Array:
-        observed, located = self.fitted.observed, Located.of(targets, self.fitted)
-        shape = (located.replicate_count(observed), len(located.points))
-        result = np.full((observed.variables, self.count, *shape), np.nan)
-        for batch in observed.batches:
+        problem, located = self.fitted.problem, TargetPoints.of(targets, self.fitted)
+        shape = (located.replicate_count(problem), len(located.points))
+        result = np.full((problem.variables, self.count, *shape), np.nan)
+        for batch in problem.batches:
             if len(rows := located.served_by(batch)):
                 located.store(result, batch, rows, self._of_batch(batch, located, rows))
         if self.kind == "exact":
-            for variable, code, at, values in data_at(targets.sites, targets.replicates, observed):
+            for variable, code, at, values in data_at(targets.sites, targets.replicates, problem):
                 result[variable][:, code, at] = values
-        return observed.transform.inverse(result).reshape(-1, *shape)
+        return problem.transform.inverse(result).reshape(-1, *shape)
 
-    def _of_batch(self, batch: Batch, located: Located, rows: Array) -> Array:
+    def _of_batch(self, batch: Batch, located: TargetPoints, rows: Array) -> Array:
         """`(variables, realizations, replicates, rows)`."""
-        observed, structure, known = self.fitted.observed, self.fitted.structure, batch.points
-        entries = [located.entries(rows, v, observed) for v in range(observed.variables)]
+        problem, structure, known = self.fitted.problem, self.fitted.structure, batch.points
+        entries = [located.entries(rows, v, problem) for v in range(problem.variables)]
         points = Points.join([known, *(points for points, _ in entries)])
         columns = self.count * len(batch.replicates)
         signal = draw_signal(structure, points, columns, self.rng, self.neighbors)
@@ -119,5 +119,5 @@ class ConditionalSimulator:
         )
         kriging = Kriging(self.fitted, misses, self.kriging_neighbors)
         corrections = np.array([kriging(*entry)[0] for entry in entries])
-        result = fields.swapaxes(1, 2) + corrections + observed.mean[:, None, None]
-        return result.reshape(observed.variables, self.count, -1, len(rows))
+        result = fields.swapaxes(1, 2) + corrections + problem.mean[:, None, None]
+        return result.reshape(problem.variables, self.count, -1, len(rows))

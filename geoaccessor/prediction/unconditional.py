@@ -17,7 +17,7 @@ from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.prediction.mapping import describe_structure, lone_variable
 from geoaccessor.prediction.simulation import UnconditionalSimulator
 from geoaccessor.problem.checks import require_valid, shape_variances
-from geoaccessor.problem.options import Request
+from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.prepare import read
 from geoaccessor.targets.layout import Where, as_targets, lay_out
 from geoaccessor.targets.reader import Outputs
@@ -62,12 +62,12 @@ def simulate(
         raise DataError("simulate needs points or a raster as its first argument.")
     if np.ndim(mean) or not np.isfinite(mean):
         raise GeostatError(f"mean must be a number, not {mean!r}. Add a trend to the result.")
-    request = Request(
+    options = FitOptions(
         distance=distance, covariance=covariance, nugget=nugget, time=time, use_z=use_z
     )
     with bars(progress):
         gridded = isinstance(targets, Raster)
-        samples, structure = read(targets if gridded else PointSource(targets), request)
+        samples, structure = read(targets if gridded else PointSource(targets), options)
         sites = samples.sites
         for area in structure.footprints() if gridded else ():
             sites = sites[covers(area, sites.coordinates, sites.crs)]

@@ -13,7 +13,7 @@ from geoaccessor.solvers.points import Points
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class EstimableTerms:
     """The trend terms that some rows can tell apart. A replicate or fold may lack a category."""
 
     kept: Array
@@ -51,7 +51,7 @@ class Batch:
     """
 
     points: Points
-    terms: Terms
+    terms: EstimableTerms
     design: Array
     rows: Array
     replicates: Array
@@ -64,7 +64,7 @@ class Batch:
         cls, points: Points, design: Array, rows: Array, replicates: Array, raw: Array
     ) -> list[Self]:
         """One batch of the informative replicates and one of the others, if there are any."""
-        terms = Terms.of(design)
+        terms = EstimableTerms.of(design)
         design = design[:, terms.kept]
         offset = least_squares(design, raw)[0]
         values = raw - np.einsum("np,pr->nr", design, offset)

@@ -6,7 +6,7 @@ from geoaccessor.common.errors import DataError, InvalidModelError, counted, som
 from geoaccessor.data.sites import Sites
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.validity.verdict import judge
 
 
@@ -35,9 +35,9 @@ def shape_variances(structure: Structure, variables: int) -> Structure:
     return assign(structure, changes)
 
 
-def require_enough(observed: Observed, structure: Structure) -> None:
+def require_enough(problem: Problem, structure: Structure) -> None:
     """Refuse data from which this model cannot be had, and warn of replicates that add nothing."""
-    samples, terms = observed.samples, observed.design.shape[1]
+    samples, terms = problem.samples, problem.design.shape[1]
     for name, count in zip(samples.names, (~np.isnan(samples.values)).sum(axis=0), strict=True):
         if count < max(terms, 2):
             raise DataError(
@@ -45,7 +45,7 @@ def require_enough(observed: Observed, structure: Structure) -> None:
                 f"{counted(terms, 'trend term')}. Add samples, or simplify the trend."
             )
     spare = sum(
-        b.values.size - b.offset.size for b in observed.informative_batches or observed.batches
+        b.values.size - b.offset.size for b in problem.informative_batches or problem.batches
     )
     if spare < len(structure.free):
         raise DataError(
@@ -53,30 +53,30 @@ def require_enough(observed: Observed, structure: Structure) -> None:
             f"{', '.join(structure.free)}. Add samples, or fix parameters by giving numbers."
         )
     nuggets = np.diag(np.atleast_2d(structure.nugget))
-    if "nugget" not in structure.free and not nuggets.any() and len(rows := observed.repeated_rows):
+    if "nugget" not in structure.free and not nuggets.any() and len(rows := problem.repeated_rows):
         raise DataError(
             f"Rows {samples.sites.name_rows(rows)} are at repeated sites, which a model with "
             "nugget=0 cannot hold. Leave the nugget out so that it is estimated, average the "
             "repeats, or pass by= or time= if they are separate surveys."
         )
-    if observed.has_only_copies:
+    if problem.has_only_copies:
         warn(
-            f"Rows {samples.sites.name_rows(observed.repeated_rows)} repeat both site and value. "
+            f"Rows {samples.sites.name_rows(problem.repeated_rows)} repeat both site and value. "
             "They count once in the likelihood, or the nugget would be driven to 0. If they are "
             "copies, as a join makes, call drop_duplicates."
         )
-    _warn_of_idle_replicates(observed)
+    _warn_of_idle_replicates(problem)
 
 
-def _warn_of_idle_replicates(observed: Observed) -> None:
-    labels = observed.samples.replicate_labels
+def _warn_of_idle_replicates(problem: Problem) -> None:
+    labels = problem.samples.replicate_labels
     if labels is None:
         return
-    whole = [batch for batch in observed.batches if not batch.terms.unknown.size]
+    whole = [batch for batch in problem.batches if not batch.terms.unknown.size]
     idle = [code for batch in whole if not batch.informative for code in batch.replicates]
     lost = np.setdiff1d(range(len(labels)), [code for batch in whole for code in batch.replicates])
-    name = observed.samples.selection.by
-    if idle and observed.informative_batches:
+    name = problem.samples.selection.by
+    if idle and problem.informative_batches:
         warn(
             f"The replicates {some(labels[sorted(idle)])} of {name!r} are constant or have too few "
             "rows, so they tell nothing of the covariance. They are mapped with that of the others."

@@ -6,7 +6,7 @@ from typing import Any
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Request:
+class FitOptions:
     """The options that describe the data and the model; `fit` explains them."""
 
     value: Any = None

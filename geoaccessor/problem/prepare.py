@@ -14,60 +14,60 @@ from geoaccessor.data.transforms import choose_transform
 from geoaccessor.data.trend import Formula
 from geoaccessor.plugin.registry import as_covariance, as_distance
 from geoaccessor.plugin.structure import Structure
-from geoaccessor.problem.options import Request
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.options import FitOptions
+from geoaccessor.problem.problem import Problem
 
 
-def read(source: Source, request: Request) -> tuple[Samples, Structure]:
+def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
     """The clean samples, and the structure before it has seen them."""
     structure = Structure(
-        covariance=as_covariance(request.covariance),
-        distance=as_distance("euclidean" if request.distance is None else request.distance),
-        nugget=request.nugget,
-        ndim=3 if request.use_z else 2,
+        covariance=as_covariance(options.covariance),
+        distance=as_distance("euclidean" if options.distance is None else options.distance),
+        nugget=options.nugget,
+        ndim=3 if options.use_z else 2,
     )
-    in_trend = () if request.trend is None else Formula.columns(request.trend)
-    errors = request.error_variance
+    in_trend = () if options.trend is None else Formula.columns(options.trend)
+    errors = options.error_variance
     selection = Selection(
-        values=() if request.value is None else as_names(request.value, "value"),
+        values=() if options.value is None else as_names(options.value, "value"),
         covariates=tuple(dict.fromkeys([*in_trend, *structure.required_columns()])),
         errors=() if errors is None else as_names(errors, "error_variance"),
-        by=request.by,
-        time=request.time,
-        use_z=request.use_z,
+        by=options.by,
+        time=options.time,
+        use_z=options.use_z,
     )
-    if request.by is not None and as_names(request.by, "by") != (request.by,):
+    if options.by is not None and as_names(options.by, "by") != (options.by,):
         raise GeostatError("by takes one column. Combine several into one column of labels first.")
-    if request.by is not None and request.by == request.time:
-        raise GeostatError(f"{request.by!r} cannot be both by= and time=. Choose one.")
-    if structure.needs_time and request.time is None:
+    if options.by is not None and options.by == options.time:
+        raise GeostatError(f"{options.by!r} cannot be both by= and time=. Choose one.")
+    if structure.needs_time and options.time is None:
         raise GeostatError("This is a space-time model. Name the column of times with time=.")
     if used := set(selection.values) & set(in_trend):
         raise GeostatError(f"The trend holds the value {some(used)} itself. Take it out.")
-    table = with_layers(source.table(selection), request.covariates, selection.covariates)
+    table = with_layers(source.table(selection), options.covariates, selection.covariates)
     samples = read_samples(table, selection)
-    if request.distance is None and is_geographic(samples.sites.crs):
+    if options.distance is None and is_geographic(samples.sites.crs):
         structure = replace(structure, distance=as_distance("chordal"))
     _warn_of_degrees(samples.sites, structure)
     return samples, structure
 
 
-def observe(samples: Samples, structure: Structure, request: Request) -> tuple[Observed, Structure]:
+def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[Problem, Structure]:
     """Let the plugins learn from the samples, and locate the samples by them."""
-    transform = choose_transform(request.transform, samples)
+    transform = choose_transform(options.transform, samples)
     observations = Observations(
         sites=samples.sites, values=transform.forward(samples.values), replicates=samples.replicates
     )
     structure = structure.learned(observations)
-    trend = "1" if request.trend is None and request.mean is None else request.trend
-    mean = _known_mean(request, len(samples.names))
-    observed = Observed.of(samples, structure, trend, mean, transform)
-    if len(samples) > 1 and not np.ptp(observed.points.table, axis=0).any():
+    trend = "1" if options.trend is None and options.mean is None else options.trend
+    mean = _known_mean(options, len(samples.names))
+    problem = Problem.of(samples, structure, trend, mean, transform)
+    if len(samples) > 1 and not np.ptp(problem.points.table, axis=0).any():
         raise DataError(
             f"All {len(samples)} rows are at one site, as this distance sees them, so there is no "
             "spatial structure to find. Check the geometry."
         )
-    return observed, structure
+    return problem, structure
 
 
 def _warn_of_degrees(sites: Sites, structure: Structure) -> None:
@@ -85,15 +85,15 @@ def _warn_of_degrees(sites: Sites, structure: Structure) -> None:
         )
 
 
-def _known_mean(request: Request, variables: int) -> Array:
-    if request.mean is None:
+def _known_mean(options: FitOptions, variables: int) -> Array:
+    if options.mean is None:
         return np.zeros(variables)
-    if request.trend is not None:
+    if options.trend is not None:
         raise GeostatError("mean= is a known mean and trend= an estimated one. Give one of them.")
     try:
-        mean = np.array(np.broadcast_to(request.mean, variables), dtype=float)
+        mean = np.array(np.broadcast_to(options.mean, variables), dtype=float)
     except (TypeError, ValueError):
         mean = np.array([np.nan])
     if not np.isfinite(mean).all():
-        raise GeostatError(f"mean must be a number for each value, not {request.mean!r}.")
+        raise GeostatError(f"mean must be a number for each value, not {options.mean!r}.")
     return mean

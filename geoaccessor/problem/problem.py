@@ -20,7 +20,7 @@ _LANDMARKS = 200
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Observed:
+class Problem:
     """`points` and `design` have a row for each sample. There is a `trend` or a known `mean`."""
 
     samples: Samples

@@ -44,9 +44,9 @@ def _obstacle(a: Fitted, b: Fitted) -> str | None:
 
 def _data(fitted: Fitted) -> tuple[Any, Any]:
     """The values in the likelihood and their trend matrix, whatever the order of rows and terms."""
-    observed = fitted.observed
+    problem = fitted.problem
     rows = np.unique(np.concatenate([batch.rows.ravel() for batch in fitted.likelihood_batches]))
-    values, design = observed.samples.values[rows], observed.design[rows]
+    values, design = problem.samples.values[rows], problem.design[rows]
     design = design[:, np.argsort(design.sum(axis=0))]
     order = np.lexsort([*design.T, *values.T])
     return values[order], design[order]
@@ -56,4 +56,4 @@ def _excess_jacobian(fitted: Fitted) -> float:
     """The Jacobian counts every row, though a restricted likelihood has fewer dimensions."""
     batches = fitted.likelihood_batches
     share = sum(b.offset.size for b in batches) / sum(b.values.size for b in batches)
-    return fitted.settings.restricted * share * fitted.observed.log_jacobian(batches)
+    return fitted.settings.restricted * share * fitted.problem.log_jacobian(batches)

@@ -22,12 +22,12 @@ def empirical_and_fitted(
     """For the variables numbered `a` and `b`, against the model's first spatial distance."""
     distances = fitted.structure.distances
     path = min(distances, key=lambda own: (distances[own].needs_time, own != ("distance",)))
-    table = variogram(fitted.observed, path, distances[path], binning)
+    table = variogram(fitted.problem, path, distances[path], binning)
     table = table.isel(variable=a, other=b, missing_dims="ignore")
     by_lags_alone = all(
         (term.distance_path == path or term.distance.needs_time)
         and not term.covariance.needs_offsets
-        and term.path not in fitted.observed.points.places
+        and term.path not in fitted.problem.points.places
         for term in fitted.structure.terms
     )
     if by_lags_alone:
@@ -63,12 +63,12 @@ def _averages(
     a: int,
     b: int,
 ) -> xr.DataArray:
-    observed, kernel = fitted.observed, fitted.kernel
+    problem, kernel = fitted.problem, fitted.kernel
     points, sites = (
-        replace(observed.points, row=np.arange(len(observed.points))),
-        observed.samples.sites,
+        replace(problem.points, row=np.arange(len(problem.points))),
+        problem.samples.sites,
     )
-    i, j = sample_pairs(observed, observed.order)
+    i, j = sample_pairs(problem, problem.order)
     ends = points.of_variable(a), points.of_variable(b)
     own = kernel(Pairs(*ends, (slice(None), slice(None))))
     values = (own[i] + own[j]) / 2 - kernel(Pairs(*ends, (i, j)))

@@ -61,8 +61,8 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
         ("log-likelihood", f"{fitted.loglik:.3f}{restricted}, AIC {fitted.aic:.2f}"),
         ("practical range", "; ".join(_practical_range(t, fitted) for t in structure.terms)),
     ]
-    if fitted.observed.trend is None:
-        facts.append(("known mean", ", ".join(f"{mean:.6g}" for mean in fitted.observed.mean)))
+    if fitted.problem.trend is None:
+        facts.append(("known mean", ", ".join(f"{mean:.6g}" for mean in fitted.problem.mean)))
     tables = [_parameters(fitted), *([_coefficients(coefficients)] if len(coefficients) else [])]
     return Summary(f"Kriging model of {_subject(fitted)}", facts, tables, list(report.notes))
 
@@ -70,7 +70,7 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
 def as_line(fitted: Fitted) -> str:
     structure = fitted.structure
     return (
-        f"<Model of {_subject(fitted)} at {counted(len(fitted.observed.samples), 'row')}: "
+        f"<Model of {_subject(fitted)} at {counted(len(fitted.problem.samples), 'row')}: "
         f"{structure.covariance!r}, nugget={_number(structure.nugget)}, {structure.distance!r}>"
     )
 
@@ -105,8 +105,8 @@ def as_html(summary: Summary) -> str:
 
 def value_labels(fitted: Fitted) -> list[str]:
     """The names of the variables on the scale on which they are modelled."""
-    transform = transform_name(fitted.observed.transform)
-    return [f"{transform}({n})" if transform else str(n) for n in fitted.observed.samples.names]
+    transform = transform_name(fitted.problem.transform)
+    return [f"{transform}({n})" if transform else str(n) for n in fitted.problem.samples.names]
 
 
 def parameter_unit(slot: Slot, fitted: Fitted) -> str:
@@ -114,7 +114,7 @@ def parameter_unit(slot: Slot, fitted: Fitted) -> str:
     owner = next((term for term in terms if term.reads(slot.path)), None)
     if unit == "variance":
         plain = owner is None or (owner in fitted.structure.carriers and not owner.intrinsic)
-        return f"{value_labels(fitted)[0]}²" if plain and fitted.observed.variables == 1 else ""
+        return f"{value_labels(fitted)[0]}²" if plain and fitted.problem.variables == 1 else ""
     if unit == "distance" and owner is not None:
         length, power = _length_unit(owner, fitted), owner.distance.power
         return f"{length}^{power:.4g}" if length and power != 1 else length
@@ -126,7 +126,7 @@ def _subject(fitted: Fitted) -> str:
 
 
 def _data(fitted: Fitted) -> str:
-    samples, selection = fitted.observed.samples, fitted.observed.samples.selection
+    samples, selection = fitted.problem.samples, fitted.problem.samples.selection
     parts = [counted(len(samples), "row")]
     if samples.dropped:
         parts.append(f"{len(samples.dropped):,} more dropped as incomplete")
@@ -142,7 +142,7 @@ def _data(fitted: Fitted) -> str:
 
 def _parameters(fitted: Fitted) -> Table:
     table: Table = [("parameter", "value", "std error", "95% interval", "unit")]
-    names = fitted.observed.samples.names
+    names = fitted.problem.samples.names
     for name, value in parameter_values(fitted).items():
         slot, error = fitted.structure.parameters.get(name), fitted.report.std_errors.get(name)
         status = "fixed" if slot and name not in fitted.asked.free else ""
@@ -178,7 +178,7 @@ def _practical_range(term: Term, fitted: Fitted) -> str:
     """Where the correlation falls to 0.05."""
     if term.intrinsic:
         return "none, as there is no sill"
-    landmarks = fitted.observed.landmarks
+    landmarks = fitted.problem.landmarks
     reach = lag_at(_PRACTICAL_CORRELATION, term, landmarks, "distance") ** (1 / term.distance.power)
     text = f"{reach:.4g} {_length_unit(term, fitted)}".strip()
     if term.covariance.needs_time:
@@ -188,12 +188,12 @@ def _practical_range(term: Term, fitted: Fitted) -> str:
 
 
 def _length_unit(term: Term, fitted: Fitted) -> str:
-    crs = fitted.observed.samples.sites.crs
+    crs = fitted.problem.samples.sites.crs
     return _time_unit(fitted) if term.distance.needs_time else term.distance.unit(crs)
 
 
 def _time_unit(fitted: Fitted) -> str:
-    samples = fitted.observed.samples
+    samples = fitted.problem.samples
     return f"units of {samples.selection.time}" if samples.clock == NUMBERS else "days"
 
 

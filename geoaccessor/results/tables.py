@@ -36,29 +36,29 @@ def parameter_values(fitted: Fitted) -> dict[str, Any]:
         for name, slot in fitted.structure.parameters.items()
         if slot.path[-2:] != ("distance", "power") or slot.value != 1 or name in fitted.asked.free
     }
-    transform = fitted.observed.transform
+    transform = fitted.problem.transform
     return values | ({"boxcox": transform.exponent} if isinstance(transform, BoxCox) else {})
 
 
 def coefficient_table(fitted: Fitted) -> pd.DataFrame:
-    observed, samples = fitted.observed, fitted.observed.samples
+    problem, samples = fitted.problem, fitted.problem.samples
     levels: dict[Any, Any] = {}
     if samples.replicate_labels is not None:
         levels[samples.selection.by] = samples.replicate_labels
-    if observed.variables > 1:
+    if problem.variables > 1:
         levels["variable"] = samples.names
-    levels["term"] = observed.trend.terms if observed.trend else ()
-    size = observed.variables * len(levels["term"])
+    levels["term"] = problem.trend.terms if problem.trend else ()
+    size = problem.variables * len(levels["term"])
     table = np.full((2, samples.replicate_count, size), np.nan)
-    for batch in observed.batches if size else ():
+    for batch in problem.batches if size else ():
         gls = fitted.gls(batch)
         where = np.ix_(batch.replicates, batch.terms.kept)
         table[0][where] = (batch.offset + gls.correction).T
         table[1][where] = np.linalg.norm(gls.standardised(np.eye(len(batch.terms.kept))), axis=1)
         table[:, batch.replicates[:, None], ~batch.terms.estimable(np.eye(size))] = np.nan
-    if fitted.structure.intrinsic and observed.trend:
+    if fitted.structure.intrinsic and problem.trend:
         # Without a sill the level of the field is not estimable.
-        table[1][:, np.tile(np.array(observed.trend.terms) == "Intercept", observed.variables)] = (
+        table[1][:, np.tile(np.array(problem.trend.terms) == "Intercept", problem.variables)] = (
             np.inf
         )
     index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))

@@ -20,7 +20,7 @@ from geoaccessor.estimation.estimate import Settings
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import Report
 from geoaccessor.plugin.structure import Structure
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.storage.codec import Encoder, decode
 
 FORMAT, VERSION = "geoaccessor-model", 1
@@ -40,13 +40,13 @@ _FIELDS: dict[type, tuple[str, ...]] = {
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
-    encode, observed = Encoder(), fitted.observed
+    encode, problem = Encoder(), fitted.problem
     content = {
-        "selection": _fields(observed.samples.selection),
-        "samples": _fields(observed.samples),
-        "trend": observed.trend.source if observed.trend else None,
-        "mean": observed.mean,
-        "transform": (transform_name(observed.transform), vars(observed.transform)),
+        "selection": _fields(problem.samples.selection),
+        "samples": _fields(problem.samples),
+        "trend": problem.trend.source if problem.trend else None,
+        "mean": problem.mean,
+        "transform": (transform_name(problem.transform), vars(problem.transform)),
         "asked": _fields(fitted.asked),
         "structure": _fields(fitted.structure),
         "settings": _fields(fitted.settings),
@@ -110,7 +110,7 @@ def _rebuild(content: dict[str, Any]) -> Fitted:
     name, fields = content["transform"]
     transform = TRANSFORMS[name](**fields)
     return Fitted(
-        observed=Observed.of(samples, structure, content["trend"], content["mean"], transform),
+        problem=Problem.of(samples, structure, content["trend"], content["mean"], transform),
         asked=Structure(**content["asked"]),
         structure=structure,
         settings=settings,

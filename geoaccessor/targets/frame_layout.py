@@ -17,7 +17,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import find_column, has_column
 from geoaccessor.data.geometry import is_polygon, merge_polygons, point_coordinates
 from geoaccessor.data.times import as_coordinate
-from geoaccessor.targets.reader import Evaluate, Outputs, Reader, requested_times
+from geoaccessor.targets.reader import Evaluate, Outputs, TargetReader, requested_times
 
 POINTS_PER_POLYGON = 400
 _ROWS_AT_ONCE, _POLYGONS_AT_ONCE = 65_536, 64
@@ -27,10 +27,10 @@ _ROWS_AT_ONCE, _POLYGONS_AT_ONCE = 65_536, 64
 class FrameLayout:
     geometry: gpd.GeoSeries
     table: pd.DataFrame
-    reader: Reader
+    reader: TargetReader
 
     @classmethod
-    def of(cls, frame: gpd.GeoDataFrame, reader: Reader, times: Any) -> Self:
+    def of(cls, frame: gpd.GeoDataFrame, reader: TargetReader, times: Any) -> Self:
         selection = reader.samples.selection
         columns = [*frame.columns.drop(frame.geometry.name)]
         reader.require_columns([*columns, *frame.index.names], columns)

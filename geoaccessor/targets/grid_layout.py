@@ -18,7 +18,7 @@ from geoaccessor.data.covariates import cell_edges
 from geoaccessor.data.raster import Raster, grid_mapping_names
 from geoaccessor.data.times import as_coordinate
 from geoaccessor.targets.grid import GRID_MAPPING, with_crs
-from geoaccessor.targets.reader import Evaluate, Outputs, Reader, requested_times
+from geoaccessor.targets.reader import Evaluate, Outputs, TargetReader, requested_times
 
 POINTS_ACROSS_A_CELL = 8
 _SITES_AT_ONCE = 131_072
@@ -31,12 +31,12 @@ class GridLayout:
     raster: Raster
     inputs: dict[Hashable, xr.Variable]
     sizes: dict[Hashable, int]
-    reader: Reader
+    reader: TargetReader
     chunks: Any
 
     @classmethod
     def of(
-        cls, raster: Raster, reader: Reader, times: Any, block: bool, shown: Any, chunks: Any
+        cls, raster: Raster, reader: TargetReader, times: Any, block: bool, shown: Any, chunks: Any
     ) -> Self:
         selection = reader.samples.selection
         if times is not None or (selection.time is not None and not raster.has(selection.time)):
@@ -145,7 +145,7 @@ class GridLayout:
 class _Job:
     """Computes a block of cells from its inputs, a bounded number of them at a time."""
 
-    reader: Reader
+    reader: TargetReader
     evaluate: Evaluate
     keys: tuple[Hashable, ...]
     leading: tuple[int, int]
@@ -208,7 +208,7 @@ def _cell_sizes(raster: Raster) -> dict[Hashable, xr.Variable]:
     }
 
 
-def _at_times(raster: Raster, reader: Reader, labels: Array) -> Raster:
+def _at_times(raster: Raster, reader: TargetReader, labels: Array) -> Raster:
     """The same places, at other times."""
     name, data = reader.samples.selection.time, raster.data
     if name in data.variables:

@@ -19,7 +19,7 @@ from geoaccessor.data.sites import Sites
 from geoaccessor.targets.frame_layout import FrameLayout
 from geoaccessor.targets.grid import Box, box_of, box_of_area, new_grid, with_mask
 from geoaccessor.targets.grid_layout import GridLayout
-from geoaccessor.targets.reader import Reader
+from geoaccessor.targets.reader import TargetReader
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +67,7 @@ def lay_out(
         targets = new_grid(box, crs, where.resolution, where.bounds)
     if undeclared or crs == samples.sites.crs:
         _check_corners(np.reshape(_corners(targets), (2, 2)), samples.sites, undeclared)
-    reader = Reader(samples=samples, crs=crs, areas=areas, layers=layers)
+    reader = TargetReader(samples=samples, crs=crs, areas=areas, layers=layers)
     shown = _on_same_cells(where.mask, targets) if gridded_mask else None
     if gridded_mask and shown is None:
         reader = replace(reader, mask=read_layer(where.mask))

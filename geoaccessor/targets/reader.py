@@ -77,7 +77,7 @@ class Outputs:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Reader:
+class TargetReader:
     """Turns rows or cells into `Targets`, in the same way for frames and for grids."""
 
     samples: Samples

@@ -15,7 +15,7 @@ from geoaccessor.data.directions import bearings, offsets
 from geoaccessor.data.times import NUMBERS
 from geoaccessor.plugin.base import Distance
 from geoaccessor.plugin.component import Path
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.variogram.tally import Bins, Measure, tally, tiles_within
 
 DEFAULT_BINS, DEFAULT_TIME_LAGS = 15, 6
@@ -55,9 +55,9 @@ class Binning:
         return edges
 
 
-def variogram(observed: Observed, path: Path, distance: Distance, binning: Binning) -> xr.Dataset:
-    samples, names = observed.samples, observed.samples.names
-    landmarks = observed.landmarks
+def variogram(problem: Problem, path: Path, distance: Distance, binning: Binning) -> xr.Dataset:
+    samples, names = problem.samples, problem.samples.names
+    landmarks = problem.landmarks
     edges = binning.edges(float(landmarks.pairs.distance(path, distance)[0].max()))
     if binning.estimator == "cressie" and len(names) > 1:
         raise GeostatError("estimator='cressie' has no cross-variogram. Use 'matheron'.")
@@ -67,7 +67,7 @@ def variogram(observed: Observed, path: Path, distance: Distance, binning: Binni
     bins = Bins(edges, 1 if time_lags is None else len(time_lags), binning.estimator == "cressie")
     totals = np.zeros((3, len(names), len(names), len(azimuths), bins.layers, len(edges) - 1))
     for a, b in itertools.combinations_with_replacement(range(len(names)), 2):
-        used, tiles, u, v = _paired(observed, a, b, time_edges)
+        used, tiles, u, v = _paired(problem, a, b, time_edges)
         for index, azimuth in enumerate(azimuths):
             measure = _measure(used, path, distance, time_edges, azimuth, binning)
             totals[:, a, b, index] = totals[:, b, a, index] = tally(tiles, measure, u, v, bins)
@@ -94,9 +94,9 @@ def variogram(observed: Observed, path: Path, distance: Distance, binning: Binni
     return result.squeeze([dim for dim in dims if dim not in coords])
 
 
-def variogram_map(observed: Observed, binning: Binning) -> xr.Dataset:
+def variogram_map(problem: Problem, binning: Binning) -> xr.Dataset:
     """The semivariance in square cells of the lag vector, which shows anisotropy."""
-    used, tiles, u, v = _paired(observed, 0, 0, None)
+    used, tiles, u, v = _paired(problem, 0, 0, None)
     xy, crs = used.samples.sites.coordinates, used.samples.sites.crs
     spread = offsets(xy, xy[0], crs)
     reach = binning.edges(float(np.hypot(*map(np.ptp, spread))))[-1]
@@ -118,14 +118,14 @@ def variogram_map(observed: Observed, binning: Binning) -> xr.Dataset:
 
 
 def _paired(
-    observed: Observed, a: int, b: int, time_edges: Array | None
-) -> tuple[Observed, list[tuple[slice, slice]], Array, Array]:
+    problem: Problem, a: int, b: int, time_edges: Array | None
+) -> tuple[Problem, list[tuple[slice, slice]], Array, Array]:
     """The rows that have both variables, the tiles of their pairs, and their residuals."""
-    residuals = observed.residuals_of(
-        [b for b in observed.batches if b.informative] or observed.batches
+    residuals = problem.residuals_of(
+        [b for b in problem.batches if b.informative] or problem.batches
     )
-    rows = observed.order[~np.isnan(residuals[observed.order][:, [a, b]]).any(axis=1)]
-    samples = observed.samples
+    rows = problem.order[~np.isnan(residuals[problem.order][:, [a, b]]).any(axis=1)]
+    samples = problem.samples
     groups = np.zeros(len(samples), dtype=int) if samples.replicates is None else samples.replicates
     time, share, reach = samples.sites.time, 1.0, np.inf if time_edges is None else time_edges[-1]
     if time is not None:
@@ -136,11 +136,11 @@ def _paired(
         warn(f"There are {pairs:.2g} pairs, so the variogram uses {count:,} rows chosen at random.")
         rows = rows[np.sort(np.random.default_rng(0).choice(len(rows), count, replace=False))]
     tiles = tiles_within(groups[rows], None if time is None else time[rows], reach)
-    return observed[rows], tiles, residuals[rows, a], residuals[rows, b]
+    return problem[rows], tiles, residuals[rows, a], residuals[rows, b]
 
 
 def _measure(
-    used: Observed,
+    used: Problem,
     path: Path,
     distance: Distance,
     time_edges: Array | None,

@@ -101,7 +101,7 @@ def test_replicates_with_missing_stations_add_their_likelihoods(samples, given, 
     model = pd.concat(runs).geostat.fit("z", by="run", trend="depth", **given)
     alone = [run.geostat.fit("z", trend="depth", **given) for run in runs]
     assert model.loglik == pytest.approx(sum(fit.loglik for fit in alone))
-    assert len(model._fitted.observed.batches) == 2  # three of them share one factorisation
+    assert len(model._fitted.problem.batches) == 2  # three of them share one factorisation
     for code, fit in enumerate(alone):
         np.testing.assert_allclose(model.coefficients.loc[code], fit.coefficients)
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import geoaccessor as ga
 from geoaccessor.estimation.likelihood import Likelihood
-from geoaccessor.estimation.optimiser import point_at, value_at
+from geoaccessor.estimation.optimiser import iterate_at, value_at
 from geoaccessor.estimation.parameter_space import Space
 from geoaccessor.solvers.neighbors.metrics import Metric
 from geoaccessor.solvers.neighbors.search import Search
@@ -48,15 +48,15 @@ def test_vecchia_estimates_lie_within_a_standard_error_of_the_exact_ones():
 def test_gradients_against_finite_differences(samples, neighbors, restricted, profile):
     runs = pd.concat([samples.assign(run=0), samples.assign(run=1, z=samples.z**2 / 20)])
     fitted = runs.geostat.fit("z", by="run", distance="anisotropic", trend="depth")._fitted
-    space = Space(fitted.asked, fitted.observed, proven_only=True, profile=profile)
+    space = Space(fitted.asked, fitted.problem, proven_only=True, profile=profile)
     at = np.clip(space.locate(fitted.structure) + 0.3, space.lower + 0.1, space.upper - 0.1)
-    likelihood = Likelihood(fitted.observed.batches, fitted.kernel, neighbors, restricted)
+    likelihood = Likelihood(fitted.problem.batches, fitted.kernel, neighbors, restricted)
     expected = [
         (value_at(likelihood, space, at + step) - value_at(likelihood, space, at - step)) / 2e-4
         for step in 1e-4 * np.eye(len(at))
     ]
     np.testing.assert_allclose(
-        point_at(likelihood, space, at).gradient, expected, rtol=1e-3, atol=1e-3
+        iterate_at(likelihood, space, at).gradient, expected, rtol=1e-3, atol=1e-3
     )
 
 
@@ -119,7 +119,7 @@ def test_without_a_local_mean_the_residuals_get_simple_kriging(samples, targets,
 
 def test_the_order_is_max_min(given):
     fitted = field(300).geostat.fit("z", **given)._fitted
-    located = fitted.observed.points
+    located = fitted.problem.points
     ordered = located.table[
         np.argsort(Search(located, Metric.of(fitted.kernel, fitted.structure.terms)).ranks)
     ]

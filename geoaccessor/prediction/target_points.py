@@ -12,13 +12,13 @@ from geoaccessor.data.crs import full_turn
 from geoaccessor.data.sites import Sites
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.problem.batch import Batch
-from geoaccessor.problem.problem import Observed
+from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.points import Points
 from geoaccessor.targets.reader import Targets
 
 
 @dataclass(frozen=True, eq=False)
-class Located:
+class TargetPoints:
     """`usable` marks the targets with a place and all covariates."""
 
     points: Points
@@ -27,10 +27,10 @@ class Located:
     replicates: Array | None
 
     @classmethod
-    def of(cls, targets: Targets, fitted: Fitted) -> "Located":
+    def of(cls, targets: Targets, fitted: Fitted) -> "TargetPoints":
         sites = targets.sites
         points = Points.locate(fitted.structure, sites)
-        design = fitted.observed.design_at(sites)
+        design = fitted.problem.design_at(sites)
         usable = points.placed & ~np.isnan(design).any(axis=1)
         return cls(points, design, usable, targets.replicates)
 
@@ -38,9 +38,9 @@ class Located:
         wanted = True if self.replicates is None else np.isin(self.replicates, batch.replicates)
         return np.flatnonzero(self.usable & wanted)
 
-    def entries(self, rows: Array, variable: int, observed: Observed) -> tuple[Points, Array]:
+    def entries(self, rows: Array, variable: int, problem: Problem) -> tuple[Points, Array]:
         points = self.points[rows].of_variable(variable)
-        return points, observed.design_for(self.design[rows], points.variable)
+        return points, problem.design_for(self.design[rows], points.variable)
 
     def store(self, out: Array, batch: Batch, rows: Array, values: Array, at: Any = None) -> None:
         """Put `(..., batch's replicates, rows)` into `(..., replicates or 1, targets)`."""
@@ -52,18 +52,18 @@ class Located:
             own = np.searchsorted(batch.replicates, self.replicates[rows])
             out[..., 0, at] = values[..., own, np.arange(len(rows))]
 
-    def replicate_count(self, observed: Observed) -> int:
-        return observed.samples.replicate_count if self.replicates is None else 1
+    def replicate_count(self, problem: Problem) -> int:
+        return problem.samples.replicate_count if self.replicates is None else 1
 
 
 def data_at(
-    sites: Sites, replicates: Array | None, observed: Observed
+    sites: Sites, replicates: Array | None, problem: Problem
 ) -> Iterator[tuple[int, Array, Array, Array]]:
     """For each variable: the replicates and targets that lie on a sample, and its value there.
 
     Repeated samples are averaged.
     """
-    samples = observed.samples
+    samples = problem.samples
     own, wanted = _keys(samples.sites), _keys(sites)
     size = np.maximum(np.ptp(own, axis=0), 1e-3 * np.abs(own).max(axis=0)).clip(1e-300)
     trees = [scipy.spatial.KDTree(np.nan_to_num(keys / size, nan=1e30)) for keys in (own, wanted)]
@@ -73,7 +73,7 @@ def data_at(
     if replicates is not None:
         same = code == replicates[target]
         row, target, code = row[same], target[same], 0 * code[same]
-    for variable, values in enumerate((observed.values + observed.mean)[row].T):
+    for variable, values in enumerate((problem.values + problem.mean)[row].T):
         known = ~np.isnan(values)
         cells, inverse = np.unique((code * len(sites) + target)[known], return_inverse=True)
         average = np.bincount(inverse, values[known]) / np.bincount(inverse)

@@ -22,7 +22,7 @@ from geoaccessor.plugin.embeddability import centred, embeddability
 from geoaccessor.plugin.registry import as_plugin, contract_fault
 from geoaccessor.plugin.structure import Structure, learned
 from geoaccessor.plugin.validity import DistanceValidity
-from geoaccessor.plugin.working_parameters import ScalarAxis
+from geoaccessor.plugin.working_parameters import WorkingScalar
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Pairs, Points
 from geoaccessor.storage.codec import Encoder
@@ -197,7 +197,7 @@ def _variants(plugin: P, seed: int) -> Iterator[P]:
     """The starts, each limit in turn, and random mixtures. Sizes matter little, and stay put."""
     free = [slot for slot in slots(plugin) if slot.free]
     plugin = at_starts(plugin)
-    axes = [ScalarAxis.of(s) for s in free if s.declared.unit not in ("variance", "distance")]
+    axes = [WorkingScalar.of(s) for s in free if s.declared.unit not in ("variance", "distance")]
     yield plugin
     spans = [
         axis.slot.declared.search if axis.slot.declared.periodic else axis.limits for axis in axes
@@ -210,7 +210,9 @@ def _variants(plugin: P, seed: int) -> Iterator[P]:
         yield from (assign(plugin, {axis.slot.path: v}) for v in (*axis.starts[1:], *span))
     for shares in np.random.default_rng(seed).random((8 if axes else 0, len(axes))):
         values = {
-            axis.slot.path: axis.unwarp(axis.warp(low) + share * (axis.warp(high) - axis.warp(low)))
+            axis.slot.path: axis.to_natural(
+                axis.to_working(low) + share * (axis.to_working(high) - axis.to_working(low))
+            )
             for axis, (low, high), share in zip(axes, spans, shares, strict=True)
         }
         yield assign(plugin, values)

@@ -14,7 +14,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.transforms import BoxCox
 from geoaccessor.estimation.likelihood import Likelihood, evaluate
 from geoaccessor.estimation.optimiser import Objective, Optimum, minimise
-from geoaccessor.estimation.parameter_space import Space
+from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.estimation.starts import first_guess, pilot, promising_starts, second_pilot
 from geoaccessor.estimation.wls import BinnedPairs
 from geoaccessor.plugin.component import assign
@@ -52,7 +52,7 @@ class Estimated:
     """`problem` carries the estimated transform, if there is one."""
 
     problem: Problem
-    space: Space
+    space: ParameterSpace
     optimum: Optimum
 
     @property
@@ -64,9 +64,11 @@ def estimate(
     problem: Problem, structure: Structure, settings: Settings, near: Structure | None = None
 ) -> Estimated:
     """The best of the fits from several starts, or the one fit from `near`."""
-    space = Space(structure, problem, settings.proven_only, profile=settings.method != "wls")
+    space = ParameterSpace(
+        structure, problem, settings.proven_only, profile=settings.method != "wls"
+    )
     found = [_search(problem, space, settings, near)]
-    if spikes := space.region.spikes():
+    if spikes := space.valid.spikes():
         found.append(estimate(problem, assign(structure, spikes), settings, near))
     return min(found, key=lambda candidate: candidate.optimum.iterate.value)
 
@@ -94,14 +96,14 @@ def second_opinion(first: Estimated, settings: Settings) -> Estimated:
         for s in asked.free.values()
         if s.declared.unit == "distance"
     }
-    space = Space(assign(asked, unguided), problem, settings.proven_only, profile=True)
+    space = ParameterSpace(assign(asked, unguided), problem, settings.proven_only, profile=True)
     likelihood = settings.likelihood(problem.informative_batches, space.kernel(first_guess(space)))
     second = Estimated(problem, space, _best(likelihood, space, 2, 1e-4))
     return second if second.optimum.iterate.value < first.optimum.iterate.value - 1e-3 else first
 
 
 def _search(
-    problem: Problem, space: Space, settings: Settings, near: Structure | None
+    problem: Problem, space: ParameterSpace, settings: Settings, near: Structure | None
 ) -> Estimated:
     batches, start = problem.informative_batches, first_guess(space)
     # A gain in log-likelihood. The loosest, for a million rows, is a fifth of a standard error.
@@ -138,7 +140,9 @@ def _search(
     return Estimated(problem, space, replace(optimum, steps=steps))
 
 
-def _best(objective: Objective, space: Space, runs_per_range: int, tolerance: float) -> Optimum:
+def _best(
+    objective: Objective, space: ParameterSpace, runs_per_range: int, tolerance: float
+) -> Optimum:
     starts = promising_starts(objective, space, runs_per_range)
     optima = [found for start in starts if (found := minimise(objective, space, start, tolerance))]
     if not optima:
@@ -153,14 +157,14 @@ def _best(objective: Objective, space: Space, runs_per_range: int, tolerance: fl
     return next(optimum for optimum in optima if optimum.iterate.value <= lowest + 100 * tolerance)
 
 
-def _off_the_bounds(found: Array, neutral: Array, space: Space) -> Array:
+def _off_the_bounds(found: Array, neutral: Array, space: ParameterSpace) -> Array:
     """A small pilot may lose a term or run up a ridge, where the full fit has no gradient."""
-    logarithmic = [axis.slot.declared.scale == "log" for axis in space.scalars]
+    logarithmic = [working.slot.declared.scale == "log" for working in space.scalars]
     reach = np.where(np.pad(logarithmic, (0, len(space) - len(logarithmic))), 4.0, np.inf)
     return np.clip(found, neutral - reach, neutral + reach)
 
 
-def _neighbours_may_change(problem: Problem, space: Space, settings: Settings) -> bool:
+def _neighbours_may_change(problem: Problem, space: ParameterSpace, settings: Settings) -> bool:
     structure = space.structure
     local = any(is_local(batch.points, settings.neighbors) for batch in problem.batches)
     return local and (

@@ -13,7 +13,7 @@ import scipy
 
 from geoaccessor.common.progress import progress
 from geoaccessor.common.typing import Array
-from geoaccessor.estimation.parameter_space import Space
+from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.solvers.interface import NotPositiveDefinite
 from geoaccessor.solvers.kernel import Kernel
 
@@ -55,13 +55,13 @@ class Optimum:
     converged: bool
 
 
-def value_at(objective: Objective, space: Space, coordinates: Array) -> float:
+def value_at(objective: Objective, space: ParameterSpace, coordinates: Array) -> float:
     found = _evaluate(objective, space, coordinates)
     return np.inf if found is None else found[1].value
 
 
 def iterate_at(
-    objective: Objective, space: Space, coordinates: Array, below: float = np.inf
+    objective: Objective, space: ParameterSpace, coordinates: Array, below: float = np.inf
 ) -> Iterate | None:
     """The value and its derivatives; None if the value is not `below` some level."""
     found = _evaluate(objective, space, coordinates)
@@ -83,7 +83,9 @@ def iterate_at(
     )
 
 
-def minimise(objective: Objective, space: Space, start: Array, tolerance: float) -> Optimum | None:
+def minimise(
+    objective: Objective, space: ParameterSpace, start: Array, tolerance: float
+) -> Optimum | None:
     """Take trust-region steps until under `tolerance` is left to gain; None if `start` fails."""
     if (iterate := iterate_at(objective, space, start)) is None:
         return None
@@ -116,10 +118,10 @@ def minimise(objective: Objective, space: Space, start: Array, tolerance: float)
 
 
 def _evaluate(
-    objective: Objective, space: Space, coordinates: Array
+    objective: Objective, space: ParameterSpace, coordinates: Array
 ) -> tuple[Kernel, Evaluation] | None:
     kernel = space.kernel(coordinates)
-    if space.region.paths and not kernel.structure.proven:
+    if space.valid.paths and not kernel.structure.proven:
         return None
     try:
         return kernel, objective(kernel, bool(space.scaling))
@@ -154,7 +156,7 @@ def _curvature(iterate: Iterate, profiled: bool, secants: Sequence[tuple[Array, 
 
 
 def _best_step(
-    iterate: Iterate, curvature: Array, space: Space, radius: float
+    iterate: Iterate, curvature: Array, space: ParameterSpace, radius: float
 ) -> tuple[Array, float]:
     """Where the quadratic model is lowest within the box and the radius, and what it promises."""
     here = iterate.coordinates
@@ -178,7 +180,7 @@ def _best_step(
     return np.clip(moved, low, high), float(-step @ (iterate.gradient + curvature @ step / 2))
 
 
-def _is_lowest(objective: Objective, space: Space, iterate: Iterate) -> bool:
+def _is_lowest(objective: Objective, space: ParameterSpace, iterate: Iterate) -> bool:
     """Whether no short step along one coordinate gains anything that matters."""
     moves = 0.02 * np.vstack([np.eye(len(space)), -np.eye(len(space))])
     trials = np.clip(iterate.coordinates + moves, space.lower, space.upper)

@@ -11,8 +11,8 @@ import pandas as pd
 from geoaccessor.common.typing import Array
 from geoaccessor.plugin.component import Path, Slot, assign, slots
 from geoaccessor.plugin.structure import NUGGET, Structure, Term
-from geoaccessor.plugin.valid_parameters import Interval, ValidRegion
-from geoaccessor.plugin.working_parameters import MatrixAxis, ScalarAxis
+from geoaccessor.plugin.valid_parameters import Interval, ValidParameters
+from geoaccessor.plugin.working_parameters import WorkingMatrix, WorkingScalar
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.kernel import Kernel, lag_at
 from geoaccessor.solvers.points import extent
@@ -24,7 +24,7 @@ _LEAST_NUGGET = 1e-7
 _RIDGE_END = 0.99
 
 
-class Space:
+class ParameterSpace:
     """Maps coordinates to structures.
 
     Parameters
@@ -39,23 +39,27 @@ class Space:
         self, structure: Structure, problem: Problem, proven_only: bool, profile: bool = False
     ) -> None:
         self.structure, self._observed = structure, problem
-        axes = [self._axis(slot) for slot in structure.free.values()]
-        self.matrices = [axis for axis in axes if isinstance(axis, MatrixAxis)]
-        scalars = {axis.slot.path: axis for axis in axes if isinstance(axis, ScalarAxis)}
-        limits = {path: axis.limits for path, axis in scalars.items()}
-        self.region = ValidRegion(structure, limits if proven_only else {})
+        parameters = [self._working(slot) for slot in structure.free.values()]
+        self.matrices = [working for working in parameters if isinstance(working, WorkingMatrix)]
+        scalars = {
+            working.slot.path: working
+            for working in parameters
+            if isinstance(working, WorkingScalar)
+        }
+        limits = {path: working.limits for path, working in scalars.items()}
+        self.valid = ValidParameters(structure, limits if proven_only else {})
         self.scaling = self._scaling(scalars) if profile else []
         self.held = {path: scalars[path].starts[0] for path in self.scaling[:1]}
         self.confined: dict[Path, float] = {}
-        witness, self._nominal = self.region.witness(), dict(limits)
-        for path in self.region.paths:
-            self._nominal[path] = low, high = self.region.interval(path, witness) or limits[path]
+        witness, self._nominal = self.valid.witness(), dict(limits)
+        for path in self.valid.paths:
+            self._nominal[path] = low, high = self.valid.interval(path, witness) or limits[path]
             if high - low <= 1e-9 * abs(low):
                 self.confined[path] = witness[path]
-        ordered = dict.fromkeys([*self.region.paths, *scalars])
+        ordered = dict.fromkeys([*self.valid.paths, *scalars])
         self.scalars = [scalars[p] for p in ordered if p not in self.held | self.confined]
-        box = [axis.box(self._nominal[axis.slot.path]) for axis in self.scalars]
-        box += [(-1e4, 1e4)] * sum(axis.size for axis in self.matrices)
+        box = [working.box(self._nominal[working.slot.path]) for working in self.scalars]
+        box += [(-1e4, 1e4)] * sum(working.size for working in self.matrices)
         self.lower, self.upper = np.reshape(box, (-1, 2)).T
 
     def __len__(self) -> int:
@@ -81,33 +85,40 @@ class Space:
     def searched(self, coordinates: Array) -> dict[Path, Any]:
         """The values in the units of the axes, whose limits and starts they compare with."""
         values: dict[Path, Any] = self.held | self.confined
-        for index, axis in enumerate(self.scalars):
-            low, high = self._interval(axis, values)
+        for index, working in enumerate(self.scalars):
+            low, high = self._interval(working, values)
             at, start, stop = coordinates[index], self.lower[index], self.upper[index]
             if at <= start or at >= stop:
-                values[axis.slot.path] = low if at <= start else high
+                values[working.slot.path] = low if at <= start else high
                 continue
-            if (low, high) != self._nominal[axis.slot.path]:
-                at = np.interp(at, (start, stop), (axis.warp(low), axis.warp(high)))
-            values[axis.slot.path] = min(max(axis.unwarp(at), low), high)
+            if (low, high) != self._nominal[working.slot.path]:
+                at = np.interp(
+                    at, (start, stop), (working.to_working(low), working.to_working(high))
+                )
+            values[working.slot.path] = min(max(working.to_natural(at), low), high)
         rest = coordinates[len(self.scalars) :]
         for matrix in self.matrices:
-            values[matrix.slot.path], rest = matrix.unwarp(rest[: matrix.size]), rest[matrix.size :]
+            values[matrix.slot.path], rest = (
+                matrix.to_natural(rest[: matrix.size]),
+                rest[matrix.size :],
+            )
         return values
 
     def encode(self, values: Mapping[Path, Any]) -> Array:
         """The coordinates nearest to some `searched` values."""
         settled: dict[Path, Any] = dict(self.confined)
         coordinates: list[float] = []
-        for index, axis in enumerate(self.scalars):
-            low, high = self._interval(axis, settled)
-            settled[axis.slot.path] = value = min(max(values[axis.slot.path], low), high)
-            at = axis.warp(value)
-            if (low, high) != self._nominal[axis.slot.path]:
+        for index, working in enumerate(self.scalars):
+            low, high = self._interval(working, settled)
+            settled[working.slot.path] = value = min(max(values[working.slot.path], low), high)
+            at = working.to_working(value)
+            if (low, high) != self._nominal[working.slot.path]:
                 ends = (self.lower[index], self.upper[index])
-                at = np.interp(at, (axis.warp(low), axis.warp(high)), ends)
+                at = np.interp(at, (working.to_working(low), working.to_working(high)), ends)
             coordinates.append(at)
-        return np.concatenate([coordinates, *(m.warp(values[m.slot.path]) for m in self.matrices)])
+        return np.concatenate(
+            [coordinates, *(m.to_working(values[m.slot.path]) for m in self.matrices)]
+        )
 
     def locate(self, fitted: Structure) -> Array:
         """The coordinates of a fitted structure of the same form."""
@@ -118,10 +129,10 @@ class Space:
             values |= {other: values[other] * ratio for other in self.scaling}
         return self.encode(values)
 
-    def _interval(self, axis: ScalarAxis, settled: Mapping[Path, float]) -> Interval:
-        path = axis.slot.path
-        valid = self.region.interval(path, settled) if path in self.region.paths else None
-        return valid or self._nominal[path]
+    def _interval(self, working: WorkingScalar, settled: Mapping[Path, float]) -> Interval:
+        path = working.slot.path
+        narrowed = self.valid.interval(path, settled) if path in self.valid.paths else None
+        return narrowed or self._nominal[path]
 
     def _in_units(self, values: dict[Path, Any], sign: int) -> dict[Path, Any]:
         """Apply (1) or undo (-1) what makes the search free of units that depend on estimates.
@@ -173,32 +184,34 @@ class Space:
     def _owner(self, slot: Slot) -> Term:
         return next(term for term in self.structure.terms if term.reads(slot.path))
 
-    def _axis(self, slot: Slot) -> ScalarAxis | MatrixAxis:
+    def _working(self, slot: Slot) -> WorkingScalar | WorkingMatrix:
         unit, carriers = slot.declared.unit, self.structure.carriers
         if slot.path == NUGGET or (unit == "variance" and self._owner(slot) in carriers):
             share = 1.0 if slot.path == NUGGET else 1 / len(carriers)
             if self._observed.variables > 1:
-                return MatrixAxis.of(slot, self._covariance, share)
-            axis = ScalarAxis.of(slot, variance := float(self._covariance[0, 0]), share)
+                return WorkingMatrix.of(slot, self._covariance, share)
+            working = WorkingScalar.of(slot, variance := float(self._covariance[0, 0]), share)
             if slot.path == NUGGET and len(self._observed.repeated_rows):
-                low, high = axis.limits
-                return replace(axis, limits=(min(max(low, _LEAST_NUGGET * variance), high), high))
-            return axis
+                low, high = working.limits
+                return replace(
+                    working, limits=(min(max(low, _LEAST_NUGGET * variance), high), high)
+                )
+            return working
         if unit == "distance":
-            return self._range_axis(slot)
+            return self._working_range(slot)
         if unit == "time" and self._observed.samples.sites.time is not None:
-            return ScalarAxis.of(slot, float(np.ptp(self._observed.samples.sites.time)) or 1.0)
-        return ScalarAxis.of(slot)
+            return WorkingScalar.of(slot, float(np.ptp(self._observed.samples.sites.time)) or 1.0)
+        return WorkingScalar.of(slot)
 
-    def _range_axis(self, slot: Slot) -> ScalarAxis:
+    def _working_range(self, slot: Slot) -> WorkingScalar:
         term, landmarks = self._owner(slot), self._observed.landmarks
-        axis = ScalarAxis.of(slot, across := extent(term, landmarks) or 1.0)
+        working = WorkingScalar.of(slot, across := extent(term, landmarks) or 1.0)
         if not _unguided(slot) or slot.path[-1] != "range" or term.covariance.needs_time:
-            return axis
+            return working
         term = replace(term, covariance=replace(term.covariance, range=across))
-        return axis.up_to(across**2 / lag_at(_RIDGE_END, term, landmarks, "distance"))
+        return working.up_to(across**2 / lag_at(_RIDGE_END, term, landmarks, "distance"))
 
-    def _scaling(self, scalars: Mapping[Path, ScalarAxis]) -> list[Path]:
+    def _scaling(self, scalars: Mapping[Path, WorkingScalar]) -> list[Path]:
         """The parameters that scale the whole covariance together, if all of them are free."""
         paths = [term.amplitude.path if term.amplitude else () for term in self.structure.carriers]
         if not np.array_equal(self.structure.nugget, 0) or NUGGET in scalars:

@@ -19,18 +19,18 @@ from geoaccessor.data.transforms import BoxCox
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.likelihood import Likelihood
 from geoaccessor.estimation.optimiser import DIFFERENCE, value_at
-from geoaccessor.estimation.parameter_space import Space
+from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.plugin.structure import NUGGET
-from geoaccessor.plugin.working_parameters import ScalarAxis
+from geoaccessor.plugin.working_parameters import WorkingScalar
 
 _WARM_UP_SHARE, _LEAST_WARM_UP = 0.3, 150
 
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """`coordinates` is `(chain, draw, axis)`; `effective` has the sample size of each axis."""
+    """`coordinates` is `(chain, draw, parameter)`; `effective` has the sample size of each axis."""
 
-    space: Space
+    space: ParameterSpace
     coordinates: Array
     effective: Array
 
@@ -38,7 +38,7 @@ class Chains:
 def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Any) -> Chains:
     _refuse_unsupported(fitted)
     emcee, rng = optional("emcee", "bayes"), np.random.default_rng(seed)
-    space = Space(fitted.asked, fitted.problem, fitted.settings.proven_only)
+    space = ParameterSpace(fitted.asked, fitted.problem, fitted.settings.proven_only)
     if not len(space):
         raise GeostatError("Every parameter is fixed, so there is no posterior. Leave some out.")
     likelihood = Likelihood(
@@ -65,9 +65,9 @@ def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Any) -> 
     ):
         pass
     chain = sampler.get_chain(discard=warm_up)
-    for index, axis in enumerate(space.scalars):
-        if axis.slot.declared.periodic:  # walkers a whole turn apart are at the same place
-            chain[..., index] = np.vectorize(lambda at, a=axis: a.warp(a.unwarp(at)))(
+    for index, working in enumerate(space.scalars):
+        if working.slot.declared.periodic:  # walkers a whole turn apart are at the same place
+            chain[..., index] = np.vectorize(lambda at, a=working: a.to_working(a.to_natural(at)))(
                 chain[..., index]
             )
     with np.errstate(invalid="ignore"):
@@ -75,12 +75,12 @@ def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Any) -> 
     return Chains(space, chain.swapaxes(0, 1), walkers * draws / np.maximum(lags, 1.0))
 
 
-def default_prior(axis: ScalarAxis) -> Any:
+def default_prior(working: WorkingScalar) -> Any:
     """A weak prior in the data's own units; None is uniform over the values searched."""
-    declared = axis.slot.declared
-    if axis.slot.path == NUGGET:
-        return scipy.stats.gamma(0.5, scale=0.5 * axis.reference)
-    centre = axis.slot.value.start or axis.reference * declared.starts[0]
+    declared = working.slot.declared
+    if working.slot.path == NUGGET:
+        return scipy.stats.gamma(0.5, scale=0.5 * working.reference)
+    centre = working.slot.value.start or working.reference * declared.starts[0]
     if declared.unit in ("variance", "distance", "time"):
         return scipy.stats.lognorm(1.5, scale=centre)
     if declared.scale == "log":
@@ -91,10 +91,10 @@ def default_prior(axis: ScalarAxis) -> Any:
     return scipy.stats.norm(declared.starts[0], 1.0) if wide else None
 
 
-def _log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], Array]:
+def _log_prior(space: ParameterSpace, priors: Mapping[str, Any]) -> Callable[[Array], Array]:
     """The density of the priors in the search coordinates."""
     names = {slot.path: name for name, slot in space.structure.free.items()}
-    known = [names[axis.slot.path] for axis in space.scalars]
+    known = [names[working.slot.path] for working in space.scalars]
     for name, prior in priors.items():
         if name not in known:
             raise GeostatError(
@@ -106,12 +106,13 @@ def _log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], Arr
                 f"scipy.stats.lognorm(1, scale=100), not {prior!r}."
             )
     chosen = [
-        priors.get(n) or default_prior(axis) for n, axis in zip(known, space.scalars, strict=True)
+        priors.get(n) or default_prior(working)
+        for n, working in zip(known, space.scalars, strict=True)
     ]
 
     def log_prior(ensemble: Array) -> Array:
         total = np.zeros(len(ensemble))
-        for index, (axis, prior) in enumerate(zip(space.scalars, chosen, strict=True)):
+        for index, (working, prior) in enumerate(zip(space.scalars, chosen, strict=True)):
             # The defaults are on the values as searched, which are free of the other estimates.
             read = space.values if known[index] in priors else space.searched
             moved = ensemble.copy()
@@ -119,11 +120,11 @@ def _log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], Arr
                 np.where(moved[:, index] + DIFFERENCE < space.upper[index], 1, -1) * DIFFERENCE
             )
             values, beside = (
-                np.array([read(at)[axis.slot.path] for at in part]) for part in (ensemble, moved)
+                np.array([read(at)[working.slot.path] for at in part]) for part in (ensemble, moved)
             )
             # No two values depend on each other, so the Jacobian is the product of these slopes.
             with np.errstate(divide="ignore"):
-                total += 0.0 if axis.slot.declared.periodic else np.log(np.abs(beside - values))
+                total += 0.0 if working.slot.declared.periodic else np.log(np.abs(beside - values))
             total += 0.0 if prior is None else prior.logpdf(values)
         return total
 
@@ -132,7 +133,7 @@ def _log_prior(space: Space, priors: Mapping[str, Any]) -> Callable[[Array], Arr
 
 def _scatter(
     fitted: Fitted,
-    space: Space,
+    space: ParameterSpace,
     priors: Mapping[str, Any],
     log_density: Callable[[Array], Array],
     walkers: int,
@@ -147,12 +148,12 @@ def _scatter(
     candidates = []
     for attempt in range(12 * walkers):
         values = dict(searched)
-        for axis in space.scalars:
-            name, prior = names[axis.slot.path], default_prior(axis)
+        for working in space.scalars:
+            name, prior = names[working.slot.path], default_prior(working)
             prior = priors.get(name, prior)
-            outside = name in priors and not prior.pdf(values[axis.slot.path]) > 0
+            outside = name in priors and not prior.pdf(values[working.slot.path]) > 0
             if prior is not None and (outside or attempt % 3 == 0):
-                values[axis.slot.path] = prior.rvs(random_state=rng)
+                values[working.slot.path] = prior.rvs(random_state=rng)
         point = space.encode(values) + rng.normal(0, 0.2 if attempt % 2 else 0.01, len(space))
         point = np.where(point <= space.lower, 2 * space.lower - point, point)
         candidates.append(np.where(point >= space.upper, 2 * space.upper - point, point))

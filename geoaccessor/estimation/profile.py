@@ -11,11 +11,11 @@ from geoaccessor.common.progress import bars, progress
 from geoaccessor.common.typing import Array
 from geoaccessor.estimation.estimate import estimate
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.estimation.parameter_space import Space
+from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.plugin.component import Slot, assign
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.solvers.choice import blas_threads
-from geoaccessor.validity.verdict import valid_region
+from geoaccessor.validity.verdict import valid_parameters
 
 _POINTS = 17
 
@@ -41,7 +41,7 @@ def _at(fitted: Fitted, slot: Slot, value: float) -> float:
     """NaN where the value is not valid."""
     held, settings = assign(fitted.asked, {slot.path: value}), fitted.settings
     settings = replace(settings, method="reml" if settings.restricted else "ml")
-    if settings.proven_only and valid_region(held).unprovable:
+    if settings.proven_only and valid_parameters(held).unprovable:
         return np.nan
     try:
         with bars(False):
@@ -59,10 +59,10 @@ def _default_values(fitted: Fitted, slot: Slot) -> Array:
     """A wide stretch about the estimate, within the valid region."""
     declared, value = slot.declared, slot.value
     freed = assign(fitted.asked, {slot.path: Estimate()})
-    space = Space(freed, fitted.problem, fitted.settings.proven_only)
+    space = ParameterSpace(freed, fitted.problem, fitted.settings.proven_only)
     low, high = declared.lower, declared.upper
-    if slot.path in space.region.paths:
-        low, high = space.region.interval(slot.path, space.region.witness()) or (value, value)
+    if slot.path in space.valid.paths:
+        low, high = space.valid.interval(slot.path, space.valid.witness()) or (value, value)
     if declared.scale == "reciprocal":
         with np.errstate(divide="ignore"):
             return 1 / np.linspace(1 / max(low, min(value, 1.0) / 2), 1 / high, _POINTS)

@@ -13,7 +13,7 @@ from geoaccessor.estimation.report import Note
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.problem.problem import Problem
-from geoaccessor.validity.verdict import valid_region
+from geoaccessor.validity.verdict import valid_parameters
 
 # A gain in log-likelihood over independent noise below this is within chance, at about 5%.
 _CHANCE_GAIN = 3.0
@@ -43,7 +43,7 @@ def without_variation(problem: Problem, asked: Structure) -> tuple[Structure, No
     varies = np.ptp(problem.values) > round_off
     what = "The trend fits the values exactly" if varies else "All values are equal"
     text = f"{what}, so no covariance can be estimated and the map is that constant or trend."
-    return assign(asked, values | valid_region(asked).witness()), Note(text)
+    return assign(asked, values | valid_parameters(asked).witness()), Note(text)
 
 
 def rival_noise(found: Estimated, restricted: bool) -> Evaluation | None:

@@ -7,10 +7,10 @@ import numpy as np
 
 from geoaccessor.common.typing import Array
 from geoaccessor.estimation.optimiser import DIFFERENCE, Iterate
-from geoaccessor.estimation.parameter_space import Space
+from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.structure import NUGGET, Structure
-from geoaccessor.plugin.working_parameters import ScalarAxis
+from geoaccessor.plugin.working_parameters import WorkingScalar
 from geoaccessor.solvers.points import Points
 
 Z95 = 1.959963984540054
@@ -38,7 +38,7 @@ class Report:
     loglik: float | None = None
 
 
-def standard_errors(space: Space, iterate: Iterate) -> dict[str, float | Array]:
+def standard_errors(space: ParameterSpace, iterate: Iterate) -> dict[str, float | Array]:
     """From the information, by the delta method. An estimate on a bound has none."""
     here, names = iterate.coordinates, {s.path: name for name, s in space.structure.free.items()}
     inside = np.flatnonzero((here > space.lower) & (here < space.upper))
@@ -51,7 +51,9 @@ def standard_errors(space: Space, iterate: Iterate) -> dict[str, float | Array]:
     base, errors = space.values(here), {}
     steps = np.where(here + DIFFERENCE <= space.upper, DIFFERENCE, -DIFFERENCE)
     moved = [space.values(here + move) for move in np.diag(steps)[inside]]
-    bound = {axis.slot.path for index, axis in enumerate(space.scalars) if index not in inside}
+    bound = {
+        working.slot.path for index, working in enumerate(space.scalars) if index not in inside
+    }
     for path in (path for path in names if path not in bound and path not in space.confined):
         slopes = [(m[path] - base[path]) / s for m, s in zip(moved, steps[inside], strict=True)]
         slopes += [base[path] * (path in space.scaling)] * bool(space.scaling)
@@ -78,7 +80,7 @@ def interval(slot: Slot, error: float) -> tuple[float, float]:
     )
 
 
-def bounds_reached(space: Space, iterate: Iterate, fitted: Structure) -> list[Note]:
+def bounds_reached(space: ParameterSpace, iterate: Iterate, fitted: Structure) -> list[Note]:
     names = {slot.path: name for name, slot in space.structure.free.items()}
     found = [
         Note(
@@ -88,11 +90,11 @@ def bounds_reached(space: Space, iterate: Iterate, fitted: Structure) -> list[No
         for path, value in space.confined.items()
     ]
     searched = space.searched(iterate.coordinates)
-    for index, axis in enumerate(space.scalars):
+    for index, working in enumerate(space.scalars):
         if not space.lower[index] < iterate.coordinates[index] < space.upper[index]:
-            name = names[axis.slot.path]
+            name = names[working.slot.path]
             which = _which_bound(
-                axis, searched[axis.slot.path], axis.slot.path in space.region.paths
+                working, searched[working.slot.path], working.slot.path in space.valid.paths
             )
             sentence = f"{name} reached {which}, at {fitted.parameters[name].value:.6g}."
             found.append(Note(sentence, warns=which == "the bound that you gave"))
@@ -121,13 +123,13 @@ def ridges(asked: Structure, fitted: Structure, landmarks: Points) -> dict[str, 
     return found
 
 
-def _which_bound(axis: ScalarAxis, value: float, confined: bool) -> str:
-    if value in (axis.slot.value.bounds or ()) and value not in (0, math.inf):
+def _which_bound(working: WorkingScalar, value: float, confined: bool) -> str:
+    if value in (working.slot.value.bounds or ()) and value not in (0, math.inf):
         return "the bound that you gave"
-    if value in (axis.slot.declared.lower, axis.slot.declared.upper):
+    if value in (working.slot.declared.lower, working.slot.declared.upper):
         return "its natural bound"
-    if confined and value not in axis.limits:
+    if confined and value not in working.limits:
         return "the bound of the valid region"
-    if axis.slot.path == NUGGET and value == axis.limits[0]:
+    if working.slot.path == NUGGET and value == working.limits[0]:
         return "the lowest bound that repeated sites allow"
     return "the bound of the search (ga.Estimate(bounds=...) moves it)"

@@ -10,9 +10,9 @@ import numpy as np
 
 from geoaccessor.common.typing import Array
 from geoaccessor.estimation.optimiser import Objective, value_at
-from geoaccessor.estimation.parameter_space import Space
+from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.plugin.component import Path
-from geoaccessor.plugin.working_parameters import MatrixAxis, ScalarAxis
+from geoaccessor.plugin.working_parameters import WorkingMatrix, WorkingScalar
 from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.kernel import Kernel
 
@@ -40,31 +40,35 @@ def second_pilot(batches: Sequence[Batch]) -> list[Batch] | None:
     ]
 
 
-def first_guess(space: Space) -> Array:
-    return space.encode({axis.slot.path: axis.starts[0] for axis in _axes(space)})
+def first_guess(space: ParameterSpace) -> Array:
+    return space.encode({working.slot.path: working.starts[0] for working in _parameters(space)})
 
 
-def promising_starts(objective: Objective, space: Space, runs_per_range: int) -> list[Array]:
+def promising_starts(
+    objective: Objective, space: ParameterSpace, runs_per_range: int
+) -> list[Array]:
     """The best combination of starts, and the best with each start of a shape or an angle."""
-    axes, spikes = _axes(space), space.region.spikes()
-    trials = [dict(zip(axes, picks, strict=True)) for picks in _combinations(axes)]
+    parameters, spikes = _parameters(space), space.valid.spikes()
+    trials = [dict(zip(parameters, picks, strict=True)) for picks in _combinations(parameters)]
     starts = [space.encode(_values(trial, spikes)) for trial in trials]
     values = np.array([value_at(objective, space, start) for start in starts])
     ranking = [index for index in np.argsort(values, kind="stable") if np.isfinite(values[index])]
     chosen = ranking[:1]
-    for axis in axes:
-        best = {trials[index][axis]: index for index in reversed(ranking)}
-        runs = {"variance": 1, "distance": runs_per_range, "time": 1}.get(axis.slot.declared.unit)
+    for working in parameters:
+        best = {trials[index][working]: index for index in reversed(ranking)}
+        runs = {"variance": 1, "distance": runs_per_range, "time": 1}.get(
+            working.slot.declared.unit
+        )
         chosen += sorted(best.values(), key=ranking.index)[:runs]
     return [starts[index] for index in sorted(set(chosen), key=ranking.index)[:_MOST_RUNS]]
 
 
-def _axes(space: Space) -> list[ScalarAxis | MatrixAxis]:
+def _parameters(space: ParameterSpace) -> list[WorkingScalar | WorkingMatrix]:
     return [*space.scalars, *space.matrices]
 
 
-def _combinations(axes: Sequence[ScalarAxis | MatrixAxis]) -> list[tuple[int, ...]]:
-    counts = [len(axis.starts) for axis in axes]
+def _combinations(parameters: Sequence[WorkingScalar | WorkingMatrix]) -> list[tuple[int, ...]]:
+    counts = [len(working.starts) for working in parameters]
     if math.prod(counts) <= _MOST_TRIALS:
         return list(itertools.product(*map(range, counts)))
     picks = np.random.default_rng(0).integers(counts, size=(_MOST_TRIALS, len(counts)))
@@ -72,9 +76,9 @@ def _combinations(axes: Sequence[ScalarAxis | MatrixAxis]) -> list[tuple[int, ..
 
 
 def _values(
-    trial: dict[ScalarAxis | MatrixAxis, int], spikes: dict[Path, float]
+    trial: dict[WorkingScalar | WorkingMatrix, int], spikes: dict[Path, float]
 ) -> dict[Path, Any]:
-    values = {axis.slot.path: axis.starts[pick] for axis, pick in trial.items()}
+    values = {working.slot.path: working.starts[pick] for working, pick in trial.items()}
     # No derivative exists on a spike; it gets a fit of its own.
     return values | {p: 0.99 * at for p, at in spikes.items() if p in values and values[p] == at}
 

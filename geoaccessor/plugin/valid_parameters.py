@@ -15,7 +15,7 @@ from geoaccessor.plugin.structure import Structure
 Interval = tuple[float, float]
 
 
-class ValidRegion:
+class ValidParameters:
     """`limits` are the intervals that would be searched if validity were no concern."""
 
     def __init__(self, structure: Structure, limits: Mapping[Path, Interval]) -> None:

@@ -17,7 +17,7 @@ _NUGGET_FLOOR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class ScalarAxis:
+class WorkingScalar:
     """`reference` is the size that the data give to the declared start and search limits."""
 
     slot: Slot
@@ -64,13 +64,13 @@ class ScalarAxis:
         """The limits of the coordinate. An angle has none, as it wraps round."""
         if self.slot.declared.periodic and not self.guided:
             return -math.inf, math.inf
-        return self.warp(limits[0]), self.warp(limits[1])
+        return self.to_working(limits[0]), self.to_working(limits[1])
 
     def up_to(self, ceiling: float) -> Self:
         low, high = self.limits[0], max(min(self.limits[1], ceiling), 10 * self.limits[0])
         return replace(self, limits=(low, high), starts=tuple(min(s, high) for s in self.starts))
 
-    def warp(self, value: float) -> float:
+    def to_working(self, value: float) -> float:
         scale = self.slot.declared.scale
         if scale == "log":
             return math.log(max(value / self.reference, 1e-300))
@@ -78,7 +78,7 @@ class ScalarAxis:
             return -self._unit / value
         return math.asinh(value / self._unit) if self._reaches_zero else value / self._unit
 
-    def unwarp(self, coordinate: float) -> float:
+    def to_natural(self, coordinate: float) -> float:
         declared = self.slot.declared
         if declared.scale == "log":
             return self.reference * math.exp(coordinate)
@@ -105,7 +105,7 @@ class ScalarAxis:
 
 
 @dataclass(frozen=True, eq=False)
-class MatrixAxis:
+class WorkingMatrix:
     """A covariance matrix between variables, by its Cholesky factor, so that it is always valid."""
 
     slot: Slot
@@ -126,11 +126,11 @@ class MatrixAxis:
     def size(self) -> int:
         return len(self.spreads) * (len(self.spreads) + 1) // 2
 
-    def warp(self, value: Any) -> Array:
+    def to_working(self, value: Any) -> Array:
         unit = value / np.outer(self.spreads, self.spreads)
         return 4 * np.linalg.cholesky(unit + 1e-12 * np.eye(len(unit)))[np.tril_indices(len(unit))]
 
-    def unwarp(self, coordinates: Array) -> Array:
+    def to_natural(self, coordinates: Array) -> Array:
         factor = np.zeros((len(self.spreads),) * 2)
         factor[np.tril_indices(len(factor))] = coordinates / 4
         factor *= self.spreads[:, None]

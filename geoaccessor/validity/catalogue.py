@@ -6,9 +6,9 @@ from geoaccessor.plugin.base import Covariance, Distance, Plugin
 from geoaccessor.plugin.component import assign, slots
 from geoaccessor.plugin.registry import Entry, registry
 from geoaccessor.plugin.structure import Structure
-from geoaccessor.plugin.valid_parameters import ValidRegion
-from geoaccessor.plugin.working_parameters import ScalarAxis
-from geoaccessor.validity.verdict import default_plugins, valid_region
+from geoaccessor.plugin.valid_parameters import ValidParameters
+from geoaccessor.plugin.working_parameters import WorkingScalar
+from geoaccessor.validity.verdict import default_plugins, valid_parameters
 
 
 def plugins() -> pd.DataFrame:
@@ -38,34 +38,34 @@ def valid_pairs(ndim: int = 2) -> pd.DataFrame:
 
 def _cell(distance: Distance, covariance: Covariance, ndim: int) -> str:
     structure = Structure(distance=distance, covariance=covariance, ndim=ndim)
-    region = valid_region(structure)
-    if region.unprovable:
+    valid = valid_parameters(structure)
+    if valid.unprovable:
         return "no"
-    limits, witness = [], region.witness()
+    limits, witness = [], valid.witness()
     for name, slot in structure.free.items():
-        if slot.path not in region.paths:
+        if slot.path not in valid.paths:
             continue
         (low, high), widest = (
-            region.interval(slot.path, witness) or (0, 0),
-            ScalarAxis.of(slot).limits,
+            valid.interval(slot.path, witness) or (0, 0),
+            WorkingScalar.of(slot).limits,
         )
         if low == high:
             return f"{name} = {low:g}"
         limits += [f"{name} ≥ {low:g}"] * (low > widest[0]) + [f"{name} ≤ {high:g}"] * (
             high < widest[1]
         )
-    return "for some values" if _is_slanted(region) else ", ".join(limits) or "yes"
+    return "for some values" if _is_slanted(valid) else ", ".join(limits) or "yes"
 
 
-def _is_slanted(region: ValidRegion) -> bool:
+def _is_slanted(valid: ValidParameters) -> bool:
     """Whether the limits of later parameters depend on the value of the first."""
-    if len(region.paths) < 2:
+    if len(valid.paths) < 2:
         return False
-    first, witness = region.paths[0], region.witness()
+    first, witness = valid.paths[0], valid.witness()
     return any(
-        region.interval(later, witness | {first: end}) != region.interval(later, witness)
-        for end in region.interval(first, {}) or ()
-        for later in region.paths[1:]
+        valid.interval(later, witness | {first: end}) != valid.interval(later, witness)
+        for end in valid.interval(first, {}) or ()
+        for later in valid.paths[1:]
     )
 
 
@@ -85,5 +85,5 @@ def _variants(plugin: Plugin) -> list[Plugin]:
     free = [slot for slot in slots(plugin) if slot.free]
     return [
         plugin,
-        *(assign(plugin, {s.path: end}) for s in free for end in ScalarAxis.of(s).limits),
+        *(assign(plugin, {s.path: end}) for s in free for end in WorkingScalar.of(s).limits),
     ]

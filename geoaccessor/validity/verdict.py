@@ -12,9 +12,9 @@ from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.component import assign, at_starts, slots
 from geoaccessor.plugin.registry import as_covariance, as_distance, registry
 from geoaccessor.plugin.structure import Structure, Term
-from geoaccessor.plugin.valid_parameters import ValidRegion
+from geoaccessor.plugin.valid_parameters import ValidParameters
 from geoaccessor.plugin.validity import Verdict
-from geoaccessor.plugin.working_parameters import ScalarAxis
+from geoaccessor.plugin.working_parameters import WorkingScalar
 from geoaccessor.validity.counterexample import counterexample, designs
 
 _SITES_TO_TRY = 150
@@ -49,33 +49,33 @@ def check(distance: Distance | str, covariance: Covariance | str, ndim: int = 2)
 
 def judge(structure: Structure, sites: Sites | None = None) -> Verdict:
     """`sites` are searched for a counter-example if no theorem covers the structure."""
-    region = valid_region(structure)
-    if region.unprovable:
-        return _refusal(structure.terms[region.unprovable[0]], sites)
-    witness = region.witness()
+    valid = valid_parameters(structure)
+    if valid.unprovable:
+        return _refusal(structure.terms[valid.unprovable[0]], sites)
+    witness = valid.witness()
     reasons = [
         f"{term.covariance.name} with {term.distance.name}: {term.proof}"
         for term in assign(structure, witness).terms
     ]
     reason = f"Proven for {'; for '.join(dict.fromkeys(reasons))}."
     for name, slot in structure.free.items():
-        found = region.interval(slot.path, witness) if slot.path in region.paths else None
-        if found and found != ScalarAxis.of(slot).limits:
+        found = valid.interval(slot.path, witness) if slot.path in valid.paths else None
+        if found and found != WorkingScalar.of(slot).limits:
             low, high = found
             within = f"at {low:.6g}" if np.isclose(low, high) else f"from {low:.6g} to {high:.6g}"
             reason += f" An estimate of {name} is kept {within}."
     return Verdict(True, reason)
 
 
-def valid_region(structure: Structure) -> ValidRegion:
+def valid_parameters(structure: Structure) -> ValidParameters:
     """The region without data. Variances have no bearing on it."""
     free = (slot for slot in structure.free.values() if slot.declared.unit != "variance")
-    return ValidRegion(structure, {slot.path: ScalarAxis.of(slot).limits for slot in free})
+    return ValidParameters(structure, {slot.path: WorkingScalar.of(slot).limits for slot in free})
 
 
 def can_be_valid(distance: Distance, covariance: Covariance, ndim: int) -> bool:
     pair = Structure(distance=distance, covariance=covariance, ndim=ndim)
-    return not valid_region(pair).unprovable
+    return not valid_parameters(pair).unprovable
 
 
 def default_plugins(kind: str) -> Iterator[Any]:

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 import geoaccessor as ga
 from geoaccessor.estimation.likelihood import Likelihood
 from geoaccessor.estimation.optimiser import iterate_at, value_at
-from geoaccessor.estimation.parameter_space import Space
+from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.solvers.neighbors.metrics import Metric
 from geoaccessor.solvers.neighbors.search import Search
 from tests import catalogue
@@ -48,7 +48,7 @@ def test_vecchia_estimates_lie_within_a_standard_error_of_the_exact_ones():
 def test_gradients_against_finite_differences(samples, neighbors, restricted, profile):
     runs = pd.concat([samples.assign(run=0), samples.assign(run=1, z=samples.z**2 / 20)])
     fitted = runs.geostat.fit("z", by="run", distance="anisotropic", trend="depth")._fitted
-    space = Space(fitted.asked, fitted.problem, proven_only=True, profile=profile)
+    space = ParameterSpace(fitted.asked, fitted.problem, proven_only=True, profile=profile)
     at = np.clip(space.locate(fitted.structure) + 0.3, space.lower + 0.1, space.upper - 0.1)
     likelihood = Likelihood(fitted.problem.batches, fitted.kernel, neighbors, restricted)
     expected = [

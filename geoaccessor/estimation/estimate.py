@@ -48,7 +48,7 @@ class Settings:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimated:
+class SearchResult:
     """`problem` carries the estimated transform, if there is one."""
 
     problem: Problem
@@ -62,7 +62,7 @@ class Estimated:
 
 def estimate(
     problem: Problem, structure: Structure, settings: Settings, near: Structure | None = None
-) -> Estimated:
+) -> SearchResult:
     """The best of the fits from several starts, or the one fit from `near`."""
     space = ParameterSpace(
         structure, problem, settings.proven_only, profile=settings.method != "wls"
@@ -75,7 +75,7 @@ def estimate(
 
 def estimate_with_transform(
     problem: Problem, structure: Structure, settings: Settings
-) -> Estimated:
+) -> SearchResult:
     """Alternate between the covariance and a Box-Cox exponent, which hardly interact."""
     found = estimate(problem, structure, settings)
     for _ in range(12 if isinstance(problem.transform, BoxCox) else 0):
@@ -88,7 +88,7 @@ def estimate_with_transform(
     return found
 
 
-def second_opinion(first: Estimated, settings: Settings) -> Estimated:
+def restart_from_defaults(first: SearchResult, settings: Settings) -> SearchResult:
     """Try the declared starts on all the data, where a user's start or the pilot led to nothing."""
     problem, asked = first.problem, first.space.structure
     unguided = {
@@ -98,19 +98,19 @@ def second_opinion(first: Estimated, settings: Settings) -> Estimated:
     }
     space = ParameterSpace(assign(asked, unguided), problem, settings.proven_only, profile=True)
     likelihood = settings.likelihood(problem.informative_batches, space.kernel(first_guess(space)))
-    second = Estimated(problem, space, _best(likelihood, space, 2, 1e-4))
+    second = SearchResult(problem, space, _best(likelihood, space, 2, 1e-4))
     return second if second.optimum.iterate.value < first.optimum.iterate.value - 1e-3 else first
 
 
 def _search(
     problem: Problem, space: ParameterSpace, settings: Settings, near: Structure | None
-) -> Estimated:
+) -> SearchResult:
     batches, start = problem.informative_batches, first_guess(space)
     # A gain in log-likelihood. The loosest, for a million rows, is a fifth of a standard error.
     tolerance = np.clip(1e-13 * sum(batch.values.size for batch in batches) ** 2, 1e-6, 0.02)
     if settings.method == "wls":
         objective = BinnedPairs(problem, space.structure)
-        return Estimated(problem, space, _best(objective, space, 2, tolerance))
+        return SearchResult(problem, space, _best(objective, space, 2, tolerance))
     if near is not None:
         start = space.locate(near)
     else:
@@ -118,7 +118,7 @@ def _search(
         trial = Likelihood(small, space.kernel(start), None, settings.restricted)
         exact = not any(is_local(batch.points, settings.neighbors) for batch in batches)
         if small is batches and exact:
-            return Estimated(problem, space, _best(trial, space, 3, tolerance))
+            return SearchResult(problem, space, _best(trial, space, 3, tolerance))
         with bars(False), one_blas_thread:
             start = _off_the_bounds(_best(trial, space, 1, 1e-2).iterate.coordinates, start, space)
         if (thin := second_pilot(batches)) is not None:
@@ -137,7 +137,7 @@ def _search(
         )
         start, steps = optimum.iterate.coordinates, steps + optimum.steps
         del likelihood  # its pairs are the bulk of the memory
-    return Estimated(problem, space, replace(optimum, steps=steps))
+    return SearchResult(problem, space, replace(optimum, steps=steps))
 
 
 def _best(
@@ -172,7 +172,7 @@ def _neighbours_may_change(problem: Problem, space: ParameterSpace, settings: Se
     )
 
 
-def _best_exponent(found: Estimated, settings: Settings) -> BoxCox:
+def _best_exponent(found: SearchResult, settings: Settings) -> BoxCox:
     problem, kernel = found.problem, found.space.kernel(found.optimum.iterate.coordinates)
     likelihood = settings.likelihood(problem.informative_batches, kernel)
     factors = likelihood(kernel).factors

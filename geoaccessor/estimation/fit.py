@@ -10,16 +10,16 @@ from geoaccessor.common.errors import GeostatError, InvalidModelError, require_c
 from geoaccessor.data.samples import Source
 from geoaccessor.data.transforms import BoxCox
 from geoaccessor.estimation.estimate import (
-    Estimated,
+    SearchResult,
     Settings,
     estimate_with_transform,
-    second_opinion,
+    restart_from_defaults,
 )
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.pure_nugget import (
-    against_noise,
     constant_variables,
-    rival_noise,
+    equally_likely_pure_nugget,
+    prefer_pure_nugget,
     without_variation,
 )
 from geoaccessor.estimation.report import Note, Report, bounds_reached, ridges, standard_errors
@@ -80,17 +80,17 @@ def _fit_problem(
     if not asked.free and not isinstance(problem.transform, BoxCox):
         return _evaluated(plain), []
     found, noise = estimate_with_transform(problem, asked, settings), None
-    if settings.method != "wls" and rival_noise(found, settings.restricted):
-        found = second_opinion(found, settings)
-        noise = rival_noise(found, settings.restricted)
+    if settings.method != "wls" and equally_likely_pure_nugget(found, settings.restricted):
+        found = restart_from_defaults(found, settings)
+        noise = equally_likely_pure_nugget(found, settings.restricted)
     fitted = _at_optimum(plain, found)
     if noise is None:
         return _diagnosed(fitted, found)
-    fitted, note = against_noise(fitted, found, noise)
+    fitted, note = prefer_pure_nugget(fitted, found, noise)
     return fitted, [note]
 
 
-def _at_optimum(plain: Fitted, found: Estimated) -> Fitted:
+def _at_optimum(plain: Fitted, found: SearchResult) -> Fitted:
     iterate, report = (
         found.optimum.iterate,
         Report(steps=found.optimum.steps, converged=found.optimum.converged),
@@ -105,7 +105,7 @@ def _at_optimum(plain: Fitted, found: Estimated) -> Fitted:
     )
 
 
-def _diagnosed(fitted: Fitted, found: Estimated) -> tuple[Fitted, list[Note]]:
+def _diagnosed(fitted: Fitted, found: SearchResult) -> tuple[Fitted, list[Note]]:
     """Say which estimates are not to be taken at face value, and withhold their errors."""
     asked, problem, report = fitted.asked, fitted.problem, fitted.report
     on_ridges = ridges(asked, fitted.structure, problem.landmarks)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from geoaccessor.data.transforms import BoxCox
 from geoaccessor.estimation.estimate import Settings
-from geoaccessor.estimation.likelihood import Gls, evaluate
+from geoaccessor.estimation.likelihood import GlsTrend, evaluate
 from geoaccessor.estimation.report import Report
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
@@ -32,8 +32,8 @@ class Fitted:
     def factor(self, batch: Batch) -> Factor:
         return make_solver(batch.points, self.kernel, self.settings.neighbors).factor(self.kernel)
 
-    def gls(self, batch: Batch) -> Gls:
-        return Gls.of(batch, self.factor(batch))
+    def gls(self, batch: Batch) -> GlsTrend:
+        return GlsTrend.of(batch, self.factor(batch))
 
     @property
     def likelihood_batches(self) -> tuple[Batch, ...]:

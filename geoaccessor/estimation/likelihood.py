@@ -17,7 +17,7 @@ from geoaccessor.solvers.kernel import Kernel
 
 
 @dataclass(frozen=True, eq=False)
-class Gls:
+class GlsTrend:
     """The generalised least-squares trend of a batch.
 
     Attributes
@@ -36,7 +36,7 @@ class Gls:
     squares: float
 
     @classmethod
-    def of(cls, batch: Batch, factor: Factor) -> "Gls":
+    def of(cls, batch: Batch, factor: Factor) -> "GlsTrend":
         white = factor.whiten(np.hstack([batch.design, batch.values]))
         design, values = np.hsplit(white, [batch.design.shape[1]])
         correction, triangle = least_squares(design, values)
@@ -63,7 +63,7 @@ class Evaluation:
     """The likelihood at one kernel. If `profiled`, the kernel is taken times its best `scale`."""
 
     factors: Sequence[Factor]
-    trends: Sequence[Gls]
+    trends: Sequence[GlsTrend]
     restricted: bool
     profiled: bool
 
@@ -89,7 +89,7 @@ class Evaluation:
     def jitter(self) -> float:
         return max(factor.jitter for factor in self.factors)
 
-    def slopes(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]:
+    def derivatives(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]:
         """The change of `value` towards each nearby kernel, and the information on those steps.
 
         The information has a last row and column for the logarithm of the scale.
@@ -98,9 +98,11 @@ class Evaluation:
         for factor, trend in zip(self.factors, self.trends, strict=True):
             design = trend.batch.design
             basis = trend.standardised(design) if self.restricted else design[:, :0]
-            slopes = factor.slopes(nearby, trend.residuals / np.sqrt(self.scale), basis)
-            gradient += (len(trend.batch.replicates) * slopes.logdet + slopes.quadratic) / 2
-            information += slopes.information
+            derivatives = factor.derivatives(nearby, trend.residuals / np.sqrt(self.scale), basis)
+            gradient += (
+                len(trend.batch.replicates) * derivatives.logdet + derivatives.quadratic
+            ) / 2
+            information += derivatives.information
         return gradient, information
 
 
@@ -121,11 +123,11 @@ class Likelihood:
 def evaluate(
     batches: Sequence[Batch], factors: Sequence[Factor], restricted: bool, profiled: bool
 ) -> Evaluation:
-    trends = [Gls.of(batch, factor) for batch, factor in zip(batches, factors, strict=True)]
+    trends = [GlsTrend.of(batch, factor) for batch, factor in zip(batches, factors, strict=True)]
     return Evaluation(factors, trends, restricted, profiled)
 
 
-def independent_noise(batches: Sequence[Batch], restricted: bool) -> Evaluation:
+def pure_nugget_likelihood(batches: Sequence[Batch], restricted: bool) -> Evaluation:
     """The likelihood of a nugget alone, whose variance is the evaluation's `scale`."""
     identity: Any = SimpleNamespace(logdet=0.0, jitter=0.0, whiten=lambda columns: columns)
     return evaluate(batches, [identity] * len(batches), restricted, profiled=True)

@@ -30,7 +30,7 @@ class Evaluation(Protocol):
     def scale(self) -> float: ...
     @property
     def jitter(self) -> float: ...
-    def slopes(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]: ...
+    def derivatives(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]: ...
 
 
 Objective = Callable[[Kernel, bool], Evaluation]
@@ -72,7 +72,7 @@ def iterate_at(
     nearby = [space.kernel(coordinates + move, kernel) for move in np.diag(steps)]
     # Kernels with the same distances go first, while those are still remembered.
     order = np.argsort([_moves_a_distance(k, kernel) for k in nearby], kind="stable")
-    changes, information = evaluation.slopes([nearby[index] for index in order])
+    changes, information = evaluation.derivatives([nearby[index] for index in order])
     back, sizes = np.append(np.argsort(order), len(order)), np.append(steps, 1.0)
     information = information[np.ix_(back, back)] / np.outer(sizes, sizes)
     gradient = changes[back[:-1]] / steps

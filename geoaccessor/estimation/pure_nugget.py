@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from geoaccessor.common.errors import DataError
-from geoaccessor.estimation.estimate import Estimated
+from geoaccessor.estimation.estimate import SearchResult
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.estimation.likelihood import Evaluation, independent_noise
+from geoaccessor.estimation.likelihood import Evaluation, pure_nugget_likelihood
 from geoaccessor.estimation.report import Note
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
@@ -46,17 +46,19 @@ def without_variation(problem: Problem, asked: Structure) -> tuple[Structure, No
     return assign(asked, values | valid_parameters(asked).witness()), Note(text)
 
 
-def rival_noise(found: Estimated, restricted: bool) -> Evaluation | None:
+def equally_likely_pure_nugget(found: SearchResult, restricted: bool) -> Evaluation | None:
     """Independent noise, if it is a special case of the model and fits about as well."""
     problem, carriers = found.problem, found.space.structure.carriers
     can_vanish = all(term.amplitude and term.amplitude.free for term in carriers)
     if not can_vanish or problem.variables > 1 or problem.samples.errors is not None:
         return None
-    noise = independent_noise(problem.informative_batches, restricted)
+    noise = pure_nugget_likelihood(problem.informative_batches, restricted)
     return noise if noise.value - found.optimum.iterate.value < _CHANCE_GAIN else None
 
 
-def against_noise(fitted: Fitted, found: Estimated, noise: Evaluation) -> tuple[Fitted, Note]:
+def prefer_pure_nugget(
+    fitted: Fitted, found: SearchResult, noise: Evaluation
+) -> tuple[Fitted, Note]:
     """The noise in place of the fit if that is clearly no better, or else the fit itself."""
     asked, gain = fitted.asked, noise.value - found.optimum.iterate.value
     finding = f"the model gains only {max(gain, 0):.2g} in log-likelihood over independent noise"

@@ -73,7 +73,7 @@ class Misfit:
     def value(self) -> float:
         return float(self.residuals @ self.residuals) / 2
 
-    def slopes(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]:
+    def derivatives(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]:
         changes = [self.binned.residuals(kernel) - self.residuals for kernel in nearby]
         jacobian = np.array([*changes, np.zeros_like(self.residuals)])
         return jacobian[:-1] @ self.residuals, jacobian @ jacobian.T

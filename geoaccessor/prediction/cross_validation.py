@@ -14,7 +14,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.times import time_labels
 from geoaccessor.data.transforms import Transform
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.estimation.likelihood import Gls
+from geoaccessor.estimation.likelihood import GlsTrend
 from geoaccessor.prediction.predictor import Predictor
 from geoaccessor.prediction.target_points import TargetPoints
 from geoaccessor.problem.batch import Batch
@@ -66,7 +66,7 @@ def _dubrule(fitted: Fitted, batch: Batch) -> tuple[Array, Array]:
     their covariance is `P_gg⁻¹`.
     """
     factor, count = fitted.factor(batch), fitted.problem.variables
-    gls = Gls.of(batch, factor)
+    gls = GlsTrend.of(batch, factor)
     solved = factor.solve(np.hstack([gls.residuals, gls.standardised(batch.design)]))
     scores, trend = np.hsplit(solved, [len(batch.replicates)])
     row, variable = batch.points.row, batch.points.variable

@@ -5,11 +5,11 @@ import numpy as np
 from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.typing import Array
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.estimation.likelihood import Gls
+from geoaccessor.estimation.likelihood import GlsTrend
 from geoaccessor.problem.batch import Batch
-from geoaccessor.solvers.choice import is_local, local_weigher
-from geoaccessor.solvers.exact import DenseSolver, DenseWeigher
-from geoaccessor.solvers.interface import Weigher
+from geoaccessor.solvers.choice import is_local, moving_neighborhood
+from geoaccessor.solvers.exact import ExactSolver, ExactSystem
+from geoaccessor.solvers.interface import KrigingSystem
 from geoaccessor.solvers.points import Points
 
 # A variance this far below zero, as a share of the sill, is round-off.
@@ -27,30 +27,30 @@ class Kriging:
         self, fitted: Fitted, batch: Batch, neighbors: int | None, local_mean: bool = True
     ) -> None:
         self._kernel, self._terms, problem = fitted.kernel, batch.terms, fitted.problem
-        self._weigher: Weigher
-        self._gls: Gls | None
+        self._system: KrigingSystem
+        self._gls: GlsTrend | None
         if neighbors is not None and is_local(batch.points, neighbors):
             has_signal = any(np.any(term.size) for term in fitted.structure.carriers)
             local_mean = local_mean and problem.has_constant and has_signal
-            self._weigher = local_weigher(batch.points, self._kernel, neighbors, local_mean)
+            self._system = moving_neighborhood(batch.points, self._kernel, neighbors, local_mean)
             # Weights that reproduce a constant by themselves need no global estimate of it.
             self._gls = fitted.gls(batch) if problem.design.shape[1] > local_mean else None
         else:
-            factor = DenseSolver(batch.points).factor(self._kernel)
-            self._weigher = DenseWeigher(batch.points, self._kernel, factor)
-            self._gls = Gls.of(batch, factor)
+            factor = ExactSolver(batch.points).factor(self._kernel)
+            self._system = ExactSystem(batch.points, self._kernel, factor)
+            self._gls = GlsTrend.of(batch, factor)
         self._coefficients = batch.offset + (self._gls.correction if self._gls else 0.0)
         residuals = self._gls.residuals if self._gls else batch.values
-        self._prepared = self._weigher.prepare(np.hstack([batch.design, residuals]))
+        self._prepared = self._system.prepare(np.hstack([batch.design, residuals]))
 
     @property
     def jitter(self) -> float:
-        return self._weigher.jitter
+        return self._system.jitter
 
     def __call__(self, targets: Points, design: Array, joint: bool = False) -> tuple[Array, Array]:
         """Means `(replicates, targets)`, and the errors' variances or their covariance matrix."""
         unknown, design = ~self._terms.estimable(design), design[:, self._terms.kept]
-        sums, errors = self._weigher.apply(targets, self._prepared, joint)
+        sums, errors = self._system.apply(targets, self._prepared, joint)
         reproduced, residuals = np.hsplit(sums, [design.shape[1]])
         means = residuals.T + np.einsum("mp,pr->rm", design, self._coefficients)
         if self._gls is not None:
@@ -64,7 +64,9 @@ class Kriging:
         doubtful = ~(variances >= 0) | ~np.isfinite(means).all(axis=0)
         if not doubtful.any():
             return
-        worst = np.min(variances[doubtful] / self._kernel.sizes(targets[doubtful]).clip(1e-300))
+        worst = np.min(
+            variances[doubtful] / self._kernel.reference_variances(targets[doubtful]).clip(1e-300)
+        )
         if not (worst >= -_ROUND_OFF and np.isfinite(means).all()):
             structure = self._kernel.structure
             raise InvalidModelError(

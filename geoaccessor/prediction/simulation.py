@@ -31,7 +31,7 @@ def draw_signal(
     distinct, inverse = Points.join([points[order[is_new]]]), np.empty(len(points), dtype=int)
     inverse[order] = np.cumsum(is_new) - 1
     kernel = Kernel(structure, distinct.landmarks(200))
-    if not kernel.sizes(distinct).any():
+    if not kernel.reference_variances(distinct).any():
         return np.zeros((len(points), count))
     neighbors = resolve_neighbors(neighbors, len(distinct), len(np.unique(points.variable)))
     require_memory(24.0 * len(points) * count, f"Drawing {count:,} fields", "Draw fewer at a time.")

@@ -6,8 +6,8 @@ from typing import Any
 from geoaccessor.common.errors import GeostatError, require_count
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.threads import one_blas_thread
-from geoaccessor.solvers.exact import DenseSolver
-from geoaccessor.solvers.interface import Solver, Weigher
+from geoaccessor.solvers.exact import ExactSolver
+from geoaccessor.solvers.interface import KrigingSystem, Solver
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
 
@@ -46,7 +46,7 @@ def blas_threads(rows: int, neighbors: int | None) -> AbstractContextManager[Non
 def make_solver(points: Points, kernel: Kernel, neighbors: int | None) -> Solver:
     """`kernel` decides which points are near; the solver then serves any kernel of its form."""
     if neighbors is None or not is_local(points, neighbors):
-        return DenseSolver(points)
+        return ExactSolver(points)
     from geoaccessor.solvers.neighbors.vecchia import VecchiaSolver  # imports numba
 
     return VecchiaSolver(points, kernel, neighbors)
@@ -56,7 +56,9 @@ def is_local(points: Points, neighbors: int | None) -> bool:
     return neighbors is not None and len(points) > neighbors
 
 
-def local_weigher(points: Points, kernel: Kernel, neighbors: int, local_mean: bool) -> Weigher:
-    from geoaccessor.solvers.neighbors.moving import LocalWeigher  # imports numba
+def moving_neighborhood(
+    points: Points, kernel: Kernel, neighbors: int, local_mean: bool
+) -> KrigingSystem:
+    from geoaccessor.solvers.neighbors.moving import MovingNeighborhood  # imports numba
 
-    return LocalWeigher(points, kernel, neighbors, local_mean)
+    return MovingNeighborhood(points, kernel, neighbors, local_mean)

@@ -13,14 +13,14 @@ import scipy
 from geoaccessor.common.threads import one_blas_thread, slices, threaded
 from geoaccessor.common.typing import Array
 from geoaccessor.solvers._blas import multiply_rows
-from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, NotPositiveDefinite, Slopes
+from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, Derivatives, NotPositiveDefinite
 from geoaccessor.solvers.kernel import BLOCK, Kernel
 from geoaccessor.solvers.points import Pairs, Points
 
 _TARGETS_PER_TASK = 1024
 
 
-class DenseSolver:
+class ExactSolver:
     def __init__(self, points: Points) -> None:
         self.points = points
         self.blocks: list[tuple[slice, Pairs]] = []
@@ -30,14 +30,14 @@ class DenseSolver:
             self.blocks.append((slice(start, stop), Pairs(points[start:stop], points[:stop])))
             start = stop
 
-    def factor(self, kernel: Kernel) -> "DenseFactor":
-        return DenseFactor(self, kernel)
+    def factor(self, kernel: Kernel) -> "ExactFactor":
+        return ExactFactor(self, kernel)
 
 
-class DenseFactor:
-    def __init__(self, solver: DenseSolver, kernel: Kernel) -> None:
+class ExactFactor:
+    def __init__(self, solver: ExactSolver, kernel: Kernel) -> None:
         self._blocks, size = solver.blocks, len(solver.points)
-        matrix, sizes = np.empty((size, size)), kernel.sizes(solver.points)
+        matrix, sizes = np.empty((size, size)), kernel.reference_variances(solver.points)
 
         def fill(block: tuple[slice, Pairs]) -> Array:
             rows, pairs = block
@@ -66,7 +66,7 @@ class DenseFactor:
     def precision(self, i: Array, j: Array) -> Array:
         return self._inverse[np.maximum(i, j), np.minimum(i, j)]
 
-    def slopes(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Slopes:
+    def derivatives(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Derivatives:
         count, size = residuals.shape[1], len(residuals)
         solved = self.solve(np.hstack([residuals, np.sqrt(count) * basis]))
         change, inverse = np.empty((size, size)), self._inverse
@@ -91,7 +91,7 @@ class DenseFactor:
         white = white - np.einsum("ip,pj->ij", trend, np.einsum("ip,ij->pj", trend, white))
         white = white.reshape(size, len(nearby) + 1, count)
         information = np.einsum("iac,ibc->ab", white, white) / 2
-        return Slopes(np.array(logdet), np.array(quadratic), information)
+        return Derivatives(np.array(logdet), np.array(quadratic), information)
 
     @cached_property
     def _inverse(self) -> Array:
@@ -102,10 +102,10 @@ class DenseFactor:
         return inverse
 
 
-class DenseWeigher:
+class ExactSystem:
     """Each thread takes its own targets all the way, so that no core waits for the plugin."""
 
-    def __init__(self, points: Points, kernel: Kernel, factor: DenseFactor) -> None:
+    def __init__(self, points: Points, kernel: Kernel, factor: ExactFactor) -> None:
         self._points, self._kernel, self.jitter = points, kernel, factor.jitter
         # Multiplying by the inverse is faster than solving, and is repeated for every target.
         self._inverse = scipy.linalg.lapack.dtrtri(factor.upper)[0]

@@ -43,7 +43,7 @@ class NotPositiveDefinite(InvalidModelError):
 
 
 @dataclass(frozen=True, eq=False)
-class Slopes:
+class Derivatives:
     """Derivatives along each step from a kernel to a nearby one.
 
     Attributes
@@ -77,11 +77,11 @@ class Factor(Protocol):
     def precision(self, i: Array, j: Array) -> Array:
         """Entries of `V⁻¹`."""
 
-    def slopes(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Slopes:
+    def derivatives(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Derivatives:
         """The columns are `residuals`, and for each the trend's `basis`, with `B'V⁻¹B = I`."""
 
 
-class Weigher(Protocol):
+class KrigingSystem(Protocol):
     """Weights the observations to predict the signal, for a known trend."""
 
     jitter: float

@@ -18,7 +18,7 @@ from geoaccessor.solvers.points import Pairs, Points
 BLOCK = 32_768
 # A variogram without a sill is used as `constant - semivariance`. The constant cancels from
 # contrasts, and makes the matrix positive definite once it is well above the largest semivariance.
-_LIFT = 200.0
+_PSEUDO_SILL = 200.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +60,11 @@ class Kernel:
     def nuggets(self, variable: Array) -> Array:
         return np.broadcast_to(_entries(self.structure.nugget, variable, variable), len(variable))
 
-    def sizes(self, points: Points) -> Array:
+    def reference_variances(self, points: Points) -> Array:
         """The variances by which jitter and round-off are judged: without most of the lift."""
         sizes = self.variances(points)
-        for term, lift in self._lifts.items():
-            sizes = sizes - (lift - lift / _LIFT) * _entries(
+        for term, pseudo_sill in self._pseudo_sills.items():
+            sizes = sizes - (pseudo_sill - pseudo_sill / _PSEUDO_SILL) * _entries(
                 term.size, points.variable, points.variable
             )
         return sizes
@@ -75,12 +75,12 @@ class Kernel:
         return (a + b) / 2 - self(pairs)
 
     @cached_property
-    def _lifts(self) -> dict[Term, float]:
-        lifts = {}
+    def _pseudo_sills(self) -> dict[Term, float]:
+        pseudo_sills = {}
         for term in (term for term in self.structure.terms if term.intrinsic):
             lags, _ = self.landmarks.pairs.lags(term)
-            lifts[term] = -_LIFT * float(term.unit_covariance.between(lags).min())
-        return lifts
+            pseudo_sills[term] = -_PSEUDO_SILL * float(term.unit_covariance.between(lags).min())
+        return pseudo_sills
 
     def _combine(self, evaluate: Callable[[Term], Array]) -> Array:
         terms = iter(self.structure.terms)
@@ -107,7 +107,7 @@ class Kernel:
     def _of_lags(self, term: Term, lags: Lags, a: Any, b: Any) -> Array:
         if isinstance(term.size, float) and not term.intrinsic:
             return term.covariance.between(lags)
-        unit = term.unit_covariance.between(lags) + self._lifts.get(term, 0.0)
+        unit = term.unit_covariance.between(lags) + self._pseudo_sills.get(term, 0.0)
         return unit * _entries(term.size, a, b)
 
 

@@ -28,14 +28,14 @@ _CHANCE = 1e-5
 _PASSAGE, _THINNING = 0.4, 3
 
 
-class LocalWeigher:
+class MovingNeighborhood:
     """With `local_mean`, each neighbourhood estimates a constant of its own: ordinary kriging."""
 
     def __init__(self, points: Points, kernel: Kernel, neighbors: int, local_mean: bool) -> None:
         self._points, self._kernel = points, kernel
         self._neighbors, self._local_mean = neighbors, local_mean
         self.jitter = 0.0  # the most that any target has needed so far
-        self._sizes = kernel.sizes(points)
+        self._sizes = kernel.reference_variances(points)
         self._variables = np.unique(points.variable)
         self._entries = [np.flatnonzero(points.variable == v) for v in self._variables]
         (leading, _), *others = metrics(kernel, neighbors)

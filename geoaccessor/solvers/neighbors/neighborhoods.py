@@ -72,7 +72,7 @@ class Neighborhoods:
         extra = self._to_lanes(
             np.empty((0, self._count, self.size - 1)) if extra is None else extra
         )
-        values, sizes = self._values(kernel), kernel.sizes(self.pairs.a)
+        values, sizes = self._values(kernel), kernel.reference_variances(self.pairs.a)
         jitter, pending = np.zeros(self._count), np.ones(self._count, dtype=bool)
         for rung in JITTERS[JITTERS.index(least) :]:
             jitter[pending] = rung
@@ -95,7 +95,7 @@ class Neighborhoods:
         for change, other in zip(changes, nearby, strict=True):
             np.subtract(self._values(other), values, out=change)
         systems = self._systems(
-            values, kernel.sizes(self.pairs.a), np.full((self._count, 1), jitter)
+            values, kernel.reference_variances(self.pairs.a), np.full((self._count, 1), jitter)
         )
         moved, growth, information = compiled.differentiate(systems, changes)
         lower = self._to_rows(information, 2).sum(axis=-1)

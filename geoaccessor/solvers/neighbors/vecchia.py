@@ -9,7 +9,7 @@ import scipy
 
 from geoaccessor.common.threads import slices, threaded
 from geoaccessor.common.typing import Array
-from geoaccessor.solvers.interface import JITTERS, Slopes
+from geoaccessor.solvers.interface import JITTERS, Derivatives
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.neighbors._compiled_algebra import substitute
 from geoaccessor.solvers.neighbors.metrics import Metric, metrics
@@ -88,7 +88,7 @@ class VecchiaFactor:
         columns.sum_duplicates()
         return np.asarray(columns[:, i].multiply(columns[:, j]).sum(axis=0)).ravel()
 
-    def slopes(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Slopes:
+    def derivatives(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Derivatives:
         count = residuals.shape[1]
         columns = np.hstack([residuals, np.sqrt(count) * basis])
 
@@ -106,7 +106,7 @@ class VecchiaFactor:
             return growth.sum(axis=1), -quadratic, count * information
 
         parts = zip(*threaded(of_group, self._solver.groups), strict=True)
-        return Slopes(*(np.sum(part, axis=0) for part in parts))
+        return Derivatives(*(np.sum(part, axis=0) for part in parts))
 
     @cached_property
     def _matrix(self) -> Any:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from geoaccessor.common.errors import GeostatError, offer
 from geoaccessor.common.progress import bars
-from geoaccessor.data.samples import Source
+from geoaccessor.data.samples import Names, Source
 from geoaccessor.data.sites import Observations
 from geoaccessor.estimation.fit import fit
 from geoaccessor.model import Model
@@ -20,8 +20,6 @@ from geoaccessor.problem.prepare import pose, read
 from geoaccessor.problem.problem import Problem
 from geoaccessor.variogram.empirical import DEFAULT_BINS, Binning, variogram, variogram_map
 
-Value = Hashable | list[Hashable]
-
 
 class Accessor:
     """`.geostat` on a GeoDataFrame of points, a Dataset or a DataArray. It holds no state.
@@ -31,14 +29,14 @@ class Accessor:
 
     def fit(
         self,
-        value: Value = None,
+        value: Names = None,
         *,
         distance: Distance | str | None = None,
         covariance: Covariance | str = "matern",
         trend: str | Sequence[Hashable] | None = None,
         mean: float | Sequence[float] | None = None,
         nugget: Any = None,
-        error_variance: Value = None,
+        error_variance: Names = None,
         transform: str | None = None,
         method: str = "reml",
         neighbors: int | str | None = None,
@@ -111,18 +109,21 @@ class Accessor:
             time=time,
             covariates=covariates,
             use_z=use_z,
+            method=method,
+            neighbors=neighbors,
+            validity=validity,
         )
         with bars(progress):
-            return Model(fit(self._source(), options, method, neighbors, validity))
+            return Model(fit(self._source(), options))
 
-    def krige(self, value: Value = None, where: Any = None, **options: Any) -> Any:
+    def krige(self, value: Names = None, where: Any = None, **options: Any) -> Any:
         """`fit`, then `Model.predict`, with the options of both."""
         for_fit, for_predict = split_options(options)
         return self.fit(value, **for_fit).predict(where, **for_predict)
 
     def variogram(
         self,
-        value: Value = None,
+        value: Names = None,
         *,
         distance: Distance | str | None = None,
         bins: int | Sequence[float] = DEFAULT_BINS,
@@ -240,7 +241,7 @@ class Accessor:
     def _source(self) -> Source:
         raise NotImplementedError
 
-    def _value(self, value: Value) -> Value:
+    def _value(self, value: Names) -> Names:
         if value is None:
             raise GeostatError("Name the column or variable to use, as in .geostat.fit('zinc').")
         return value

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geoaccessor.accessors.common import Accessor, Value, split_options
+from geoaccessor.accessors.common import Accessor, split_options
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.progress import bars
 from geoaccessor.data.raster import NODATA_KEYS, PACKING_KEYS, Raster, value_name
-from geoaccessor.data.samples import as_names
+from geoaccessor.data.samples import Names, as_names
 from geoaccessor.prediction import mapping
 from geoaccessor.targets.layout import Where
 
@@ -21,7 +21,7 @@ class RasterAccessor(Accessor):
     def __init__(self, data: xr.DataArray | xr.Dataset) -> None:
         self._data = data
 
-    def fill(self, value: Value = None, **options: Any) -> Any:
+    def fill(self, value: Names = None, **options: Any) -> Any:
         """A copy of the raster with its NaN and nodata cells kriged from the others.
 
         It takes the options of `fit` and `Model.predict`, but none that changes the grid. Cells
@@ -51,7 +51,7 @@ class RasterAccessor(Accessor):
 
 
 class DatasetAccessor(RasterAccessor):
-    def _value(self, value: Value) -> Value:
+    def _value(self, value: Names) -> Names:
         assert isinstance(self._data, xr.Dataset)
         rasters = [name for name, variable in self._data.data_vars.items() if variable.ndim]
         return rasters[0] if value is None and len(rasters) == 1 else super()._value(value)
@@ -62,7 +62,7 @@ class DataArrayAccessor(RasterAccessor):
         """`fit`, then `Model.predict`, with the options of both."""
         return super().krige(None, where, **options)
 
-    def _value(self, value: Value) -> Hashable:
+    def _value(self, value: Names) -> Hashable:
         assert isinstance(self._data, xr.DataArray)
         if value is not None and value != self._data.name:
             raise GeostatError(f"A DataArray is its own value, so leave out {value!r}.")

@@ -1,9 +1,9 @@
 """Reading a covariate raster at other places, by coordinates."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyproj
@@ -16,6 +16,10 @@ from geoaccessor.data.columns import has_column
 from geoaccessor.data.crs import full_turn, transform_coordinates, wrap_longitudes
 from geoaccessor.data.raster import Raster, value_name
 from geoaccessor.data.samples import Table
+
+Gridded: TypeAlias = xr.DataArray | xr.Dataset
+# The forms that `covariates=` takes.
+Covariates: TypeAlias = Gridded | Sequence[Gridded] | Mapping[Hashable, xr.DataArray] | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -21,6 +21,9 @@ from geoaccessor.data.columns import (
 from geoaccessor.data.geometry import active_geometry, point_coordinates
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.times import read_times
+
+# The name of one column, or a list of names.
+Names: TypeAlias = Hashable | list[Hashable]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +70,7 @@ class PointSource:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Samples:
-    """Complete rows.
+    """The user's complete rows: `Sites` with their values, and what each column is for.
 
     `values` and `errors` are `(n, variables)`; only cokriging leaves NaN there. `dropped` holds
     the positions of the incomplete rows in the user's table.
@@ -91,6 +94,14 @@ class Samples:
     def replicate_count(self) -> int:
         return 1 if self.replicate_labels is None else len(self.replicate_labels)
 
+    @property
+    def largest_replicate(self) -> int:
+        """The most values, over all variables, that any one replicate has."""
+        measured = (~np.isnan(self.values)).sum(axis=1)
+        if self.replicates is None:
+            return int(measured.sum())
+        return int(np.bincount(self.replicates, measured).max())
+
     def __len__(self) -> int:
         return len(self.sites)
 
@@ -104,7 +115,7 @@ class Samples:
         )
 
 
-def as_names(given: Any, option: str) -> tuple[Hashable, ...]:
+def as_names(given: object, option: str) -> tuple[Hashable, ...]:
     """One column name, or a list of them."""
     names = tuple(given) if isinstance(given, list | pd.Index) else (given,)
     if not all(isinstance(name, Hashable) for name in names):
@@ -158,7 +169,7 @@ def read_samples(table: Table, selection: Selection) -> Samples:
         labels=frame.index,
     )
     samples = Samples(selection=selection, sites=sites, values=values, errors=errors)[keep]
-    for name, column in [*zip(selection.values, samples.values.T, strict=True)]:
+    for name, column in zip(selection.values, samples.values.T, strict=True):
         warn_of_missing_codes(column, name)
     for name, column in samples.sites.columns.items():
         if column.dtype.kind == "f":

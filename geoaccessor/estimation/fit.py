@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor.common.errors import GeostatError, InvalidModelError, require_choice, warn
+from geoaccessor.common.errors import InvalidModelError, warn
 from geoaccessor.data.samples import Source
 from geoaccessor.data.transforms import BoxCox
 from geoaccessor.estimation.estimate import (
@@ -26,7 +26,7 @@ from geoaccessor.estimation.report import Note, Report, bounds_reached, ridges, 
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.problem.checks import require_enough, require_valid, shape_variances
-from geoaccessor.problem.options import FitOptions
+from geoaccessor.problem.options import FitOptions, require_supported
 from geoaccessor.problem.prepare import pose, read
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import blas_threads, resolve_neighbors
@@ -37,25 +37,17 @@ from geoaccessor.validity.verdict import judge
 _ROWS_TO_TRY_AT_ONCE = 500
 
 
-def fit(source: Source, options: FitOptions, method: str, neighbors: Any, validity: str) -> Fitted:
-    require_choice("method", method, ("reml", "ml", "wls"))
-    require_choice("validity", validity, ("proven", "numerical"))
+def fit(source: Source, options: FitOptions) -> Fitted:
     samples, asked = read(source, options)
-    _refuse_unsupported(options, asked, len(samples.names), method)
-    groups = np.zeros(len(samples), int) if samples.replicates is None else samples.replicates
-    entries = int(np.bincount(groups, (~np.isnan(samples.values)).sum(axis=1)).max())
-    neighbors = resolve_neighbors(neighbors, entries, len(samples.names))
-    settings = Settings(method=method, neighbors=neighbors, validity=validity)
+    variables, size = len(samples.names), samples.largest_replicate
+    require_supported(options, asked, variables)
+    neighbors = resolve_neighbors(options.neighbors, size, variables)
+    settings = Settings(method=options.method, neighbors=neighbors, validity=options.validity)
     problem, asked = pose(samples, asked, options)
-    require_valid(asked, samples.sites, validity)
-    asked = _without_idle_ranges(shape_variances(asked, problem.variables), problem)
-    if asked.intrinsic and not problem.has_constant:
-        raise GeostatError(
-            "A variogram without a sill needs a constant in the trend. Leave out mean=, and any "
-            "'0 +' or '- 1' in the formula."
-        )
+    require_valid(asked, samples.sites, options.validity)
+    asked = _without_idle_ranges(shape_variances(asked, variables), problem)
     require_enough(problem, asked)
-    with blas_threads(entries, neighbors):
+    with blas_threads(size, neighbors):
         fitted, notes = _fit_problem(problem, asked, settings)
     if fitted.report.jitter:
         notes.append(Note(jitter_note(fitted.report.jitter)))
@@ -154,27 +146,3 @@ def _without_idle_ranges(structure: Structure, problem: Problem) -> Structure:
             if s.declared.unit != "variance" and not term.covariance.needs_time
         }
     return assign(structure, held)
-
-
-def _refuse_unsupported(
-    options: FitOptions, structure: Structure, variables: int, method: str
-) -> None:
-    boxcox, timed = options.transform == "boxcox", options.time is not None
-    wls, known_errors = method == "wls", options.error_variance is not None
-    ignoring_time = (
-        "time= with a covariance that ignores time. Use a space-time one such as 'gneiting', a "
-        "term .on('time'), or by= for independent replicates"
-    )
-    for applies, combination in (
-        (wls and variables > 1, "method='wls' with cokriging. Use 'reml'"),
-        (wls and timed, "method='wls' with time=. Use 'reml'"),
-        (wls and boxcox, "method='wls' with transform='boxcox'. Use 'reml'"),
-        (method == "ml" and structure.intrinsic, "method='ml' without a sill. Use 'reml'"),
-        (boxcox and variables > 1, "transform='boxcox' with cokriging. Use 'log'"),
-        (boxcox and options.mean is not None, "transform='boxcox' with mean=. Use 'log'"),
-        (boxcox and known_errors, "transform='boxcox' with error_variance=. Use 'log'"),
-        (timed and not structure.needs_time, ignoring_time),
-        (variables > 100, "cokriging of more than 100 variables. Leave some out"),
-    ):
-        if applies:
-            raise GeostatError(f"Not supported: {combination}.")

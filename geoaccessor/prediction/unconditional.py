@@ -7,7 +7,7 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from geoaccessor.common.errors import DataError, GeostatError, require_choice, require_count, warn
+from geoaccessor.common.errors import DataError, GeostatError, require_count, warn
 from geoaccessor.common.progress import bars
 from geoaccessor.data.geometry import covers
 from geoaccessor.data.raster import Raster
@@ -57,13 +57,17 @@ def simulate(
     >>> ga.simulate(stations, covariance=covariance, n=3, seed=1).shape
     (3, 467)
     """
-    require_choice("validity", validity, ("proven", "numerical"))
     if (targets := as_targets(where)) is None:
         raise DataError("simulate needs points or a raster as its first argument.")
     if np.ndim(mean) or not np.isfinite(mean):
         raise GeostatError(f"mean must be a number, not {mean!r}. Add a trend to the result.")
     options = FitOptions(
-        distance=distance, covariance=covariance, nugget=nugget, time=time, use_z=use_z
+        distance=distance,
+        covariance=covariance,
+        nugget=nugget,
+        time=time,
+        use_z=use_z,
+        validity=validity,
     )
     with bars(progress):
         gridded = isinstance(targets, Raster)

@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from geoaccessor.common.errors import DataError, InvalidModelError, counted, some, warn
+from geoaccessor.common.errors import (
+    DataError,
+    GeostatError,
+    InvalidModelError,
+    counted,
+    some,
+    warn,
+)
 from geoaccessor.data.sites import Sites
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
@@ -37,6 +44,11 @@ def shape_variances(structure: Structure, variables: int) -> Structure:
 
 def require_enough(problem: Problem, structure: Structure) -> None:
     """Refuse data from which this model cannot be had, and warn of replicates that add nothing."""
+    if structure.intrinsic and not problem.has_constant:
+        raise GeostatError(
+            "A variogram without a sill needs a constant in the trend. Leave out mean=, and any "
+            "'0 +' or '- 1' in the formula."
+        )
     samples, terms = problem.samples, problem.design.shape[1]
     for name, count in zip(samples.names, (~np.isnan(samples.values)).sum(axis=0), strict=True):
         if count < max(terms, 2):

@@ -1,23 +1,80 @@
-"""The options of a fit."""
+"""The options of a fit, and the pairs of them that cannot go together."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+
+from numpy.typing import ArrayLike
+
+from geoaccessor.common.errors import GeostatError, require_choice
+from geoaccessor.data.covariates import Covariates
+from geoaccessor.data.samples import Names
+from geoaccessor.plugin.base import Covariance, Distance
+from geoaccessor.plugin.structure import Structure
+
+# Each variable is numbered in one byte.
+_MOST_VARIABLES = 100
+
+# Two features that do not work together, and the mend. `_features` says which a fit has.
+_UNSUPPORTED = (
+    ("method='wls'", "cokriging", "Use 'reml'"),
+    ("method='wls'", "time=", "Use 'reml'"),
+    ("method='wls'", "transform='boxcox'", "Use 'reml'"),
+    ("method='ml'", "a variogram without a sill", "Use 'reml'"),
+    ("transform='boxcox'", "cokriging", "Use 'log'"),
+    ("transform='boxcox'", "mean=", "Use 'log'"),
+    ("transform='boxcox'", "error_variance=", "Use 'log'"),
+    (
+        "time=",
+        "a covariance that ignores time",
+        "Use a space-time one such as 'gneiting', a term .on('time'), or by= for independent "
+        "replicates",
+    ),
+    ("cokriging", f"more than {_MOST_VARIABLES} variables", "Leave some out"),
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitOptions:
-    """The options that describe the data and the model; `fit` explains them."""
+    """The options as the user gave them; `geostat.fit` explains each."""
 
-    value: Any = None
-    distance: Any = None
-    covariance: Any = "exponential"
-    nugget: Any = None
+    value: Names = None
+    distance: Distance | str | None = None
+    covariance: Covariance | str = "exponential"
+    nugget: ArrayLike | None = None
     trend: str | Sequence[Hashable] | None = None
-    mean: Any = None
-    error_variance: Any = None
+    mean: float | Sequence[float] | None = None
+    error_variance: Names = None
     transform: str | None = None
     by: Hashable | None = None
     time: Hashable | None = None
-    covariates: Any = None
+    covariates: Covariates = None
     use_z: bool = False
+    method: str = "reml"
+    neighbors: int | str | None = None
+    validity: str = "proven"
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, ("reml", "ml", "wls"))
+        require_choice("validity", self.validity, ("proven", "numerical"))
+
+
+def require_supported(options: FitOptions, structure: Structure, variables: int) -> None:
+    features = _features(options, structure, variables)
+    for first, second, mend in _UNSUPPORTED:
+        if features[first] and features[second]:
+            raise GeostatError(f"Not supported: {first} with {second}. {mend}.")
+
+
+def _features(options: FitOptions, structure: Structure, variables: int) -> dict[str, bool]:
+    return {
+        "method='wls'": options.method == "wls",
+        "method='ml'": options.method == "ml",
+        "transform='boxcox'": options.transform == "boxcox",
+        "mean=": options.mean is not None,
+        "error_variance=": options.error_variance is not None,
+        "time=": options.time is not None,
+        "cokriging": variables > 1,
+        f"more than {_MOST_VARIABLES} variables": variables > _MOST_VARIABLES,
+        "a variogram without a sill": structure.intrinsic,
+        "a covariance that ignores time": not structure.needs_time,
+    }

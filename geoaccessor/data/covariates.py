@@ -96,49 +96,54 @@ def _cells(centres: Array, places: Array) -> Array:
     return np.where((places >= edges[0]) & (places <= edges[-1]), order[cell], -1)
 
 
-def read_layers(covariates: Any, names: Iterable[Hashable]) -> dict[Hashable, Layer]:
-    """The wanted variables among a DataArray, a Dataset, or a list or dict of them."""
-    if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
-        covariates = [_named(raster, name) for name, raster in covariates.items()]
-    given = covariates if isinstance(covariates, list | tuple) else [covariates]
-    rasters = [Raster.of(_named(item)) for item in given if item is not None]
-    return {n: Layer.of(raster, n) for n in names for raster in rasters[::-1] if raster.has(n)}
+def read_covariate_layers(
+    covariates: Covariates, used: Iterable[Hashable], at_hand: Iterable[Hashable] = ()
+) -> dict[Hashable, Layer]:
+    """The layers of `covariates=` that a model uses, but for those `at_hand` as columns."""
+    rasters, used = _unpacked(covariates), list(used)
+    for raster in rasters:
+        # A raster under a name that the model does not know would be ignored in silence.
+        if isinstance(raster, xr.DataArray) and raster.name not in used:
+            raise GeostatError(
+                f"covariates= has a raster named {raster.name!r}, which the model does not use. "
+                f"{offer(raster.name, used)} Name a raster with .rename(...), or pass a dict."
+            )
+    return read_layers(rasters, [name for name in used if name not in at_hand])
 
 
-def require_some_use(covariates: Any, names: Iterable[Hashable]) -> None:
-    """A raster under a name that the model does not know would otherwise be ignored in silence."""
-    names, given = list(names), covariates if isinstance(covariates, list | tuple) else [covariates]
-    if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
-        offered = list(covariates)
-    else:
-        offered = [raster.name for raster in given if isinstance(raster, xr.DataArray)]
-    for name in (name for name in offered if name not in names):
-        raise GeostatError(
-            f"covariates= has a raster named {name!r}, which the model does not use. "
-            f"{offer(name, names)} Name a raster with .rename(...), or pass a dict."
-        )
+def read_layers(given: Sequence[Gridded], names: Iterable[Hashable]) -> dict[Hashable, Layer]:
+    """Each named variable, from the first raster that has it."""
+    rasters = [Raster.of(item) for item in reversed(given)]
+    return {n: Layer.of(raster, n) for n in names for raster in rasters if raster.has(n)}
 
 
 def read_layer(array: xr.DataArray) -> Layer:
     return Layer.of(Raster.of(array), value_name(array))
 
 
-def with_layers(table: Table, covariates: Any, names: tuple[Hashable, ...]) -> Table:
+def with_layers(table: Table, covariates: Covariates, names: tuple[Hashable, ...]) -> Table:
     """The table, with the columns that it lacks read from rasters."""
     if covariates is None:
         return table
-    require_some_use(covariates, names)
     columns = table.columns.copy(deep=False)
-    lacking = [name for name in names if not has_column(columns, name)]
-    for name, layer in read_layers(covariates, lacking).items():
+    at_hand = [name for name in names if has_column(columns, name)]
+    for name, layer in read_covariate_layers(covariates, names, at_hand).items():
         columns[name] = layer.at(table.coordinates, table.crs)
     return replace(table, columns=columns)
 
 
-def _named(raster: Any, name: Hashable | None = None) -> xr.DataArray | xr.Dataset:
-    if not isinstance(raster, xr.DataArray if name else xr.DataArray | xr.Dataset):
+def _unpacked(covariates: Covariates) -> list[Gridded]:
+    """A list of rasters, in which those of a dict are named by their keys."""
+    if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
+        return [_checked(item, xr.DataArray).rename(name) for name, item in covariates.items()]
+    given = covariates if isinstance(covariates, list | tuple) else [covariates]
+    return [_checked(item, Gridded) for item in given if item is not None]
+
+
+def _checked(raster: object, kind: Any) -> Any:
+    if not isinstance(raster, kind):
         raise GeostatError(
             "covariates= takes a named DataArray, a Dataset, a list of those or a dict of "
             f"DataArrays, not a {type(raster).__name__}."
         )
-    return raster.rename(name) if name and isinstance(raster, xr.DataArray) else raster
+    return raster

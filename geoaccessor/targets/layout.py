@@ -10,7 +10,7 @@ import xarray as xr
 
 from geoaccessor.common.errors import DataError, GeostatError, warn
 from geoaccessor.common.typing import Array
-from geoaccessor.data.covariates import cell_edges, read_layer, read_layers, require_some_use
+from geoaccessor.data.covariates import cell_edges, read_covariate_layers, read_layer, read_layers
 from geoaccessor.data.crs import is_geographic, require_in_range
 from geoaccessor.data.geometry import active_geometry, merge_polygons
 from geoaccessor.data.raster import Raster, value_name
@@ -56,11 +56,10 @@ def lay_out(
         tuple(a if a.crs else a.set_crs(samples.sites.crs) for a in group)
         for group in (areas, footprints)
     )
-    require_some_use(where.covariates, samples.sites.columns)
-    layers = read_layers(where.covariates, samples.sites.columns)
+    layers = read_covariate_layers(where.covariates, samples.sites.columns)
     if targets is None or where.resolution is not None or where.bounds is not None:
         if isinstance(targets, Raster):
-            layers = read_layers(targets.data, samples.sites.columns) | layers
+            layers = read_layers([targets.data], samples.sites.columns) | layers
         box = _default_box(targets, samples, footprints)
         for area in areas:
             box = with_mask(box, box_of_area(area, crs), crs) if targets is None else box

@@ -9,6 +9,7 @@ import shapely
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._projection import equidistant_about
 
 # Degrees from the centre at which the local projection stretches lengths by 2%.
 _WIDE = 20.0
@@ -123,7 +124,4 @@ def _local_projection(shapes: gpd.GeoSeries, centre: Array) -> pyproj.CRS:
             "measured on a flat map, which stretches them by over 2% at the rim. Clip it to the "
             "region of the samples if you can."
         )
-    conversion = pyproj.crs.coordinate_operation.AzimuthalEquidistantConversion(
-        latitude[0], (longitude[0] + 180) % 360 - 180
-    )
-    return pyproj.CRS(pyproj.crs.ProjectedCRS(conversion, geodetic_crs=geographic).to_wkt())
+    return equidistant_about((longitude[0] + 180) % 360 - 180, latitude[0], geographic)

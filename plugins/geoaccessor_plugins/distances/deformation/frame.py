@@ -6,6 +6,7 @@ import scipy
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._projection import equidistant_about
 from geoaccessor_plugins.distances.chordal import Chordal
 from geoaccessor_plugins.distances.deformation.spline import Spline
 
@@ -16,9 +17,7 @@ def flat_crs(sites: ga.Sites) -> pyproj.CRS | None:
         return sites.crs
     x, y, z = np.unique(Chordal().coordinates(sites), axis=0).mean(axis=0)
     latitude, longitude = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
-    conversion = pyproj.crs.coordinate_operation.AzimuthalEquidistantConversion(latitude, longitude)
-    projected = pyproj.crs.ProjectedCRS(conversion, geodetic_crs=sites.crs.geodetic_crs)
-    return pyproj.CRS(projected.to_wkt())
+    return equidistant_about(longitude, latitude, sites.crs)
 
 
 def pinned(spline: Spline, stations: Array, anchors: Array) -> tuple[Spline, Array, float]:

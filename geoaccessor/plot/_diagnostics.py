@@ -11,7 +11,7 @@ from geoaccessor.common.errors import require_choice
 from geoaccessor.data.columns import find_column
 from geoaccessor.estimation.report import Z95
 from geoaccessor.model import Model
-from geoaccessor.plot._style import COLOURS, axes, label, pick
+from geoaccessor.plot._style import COLOURS, axes, axis_label, pick
 from geoaccessor.results.summary import parameter_unit
 
 
@@ -83,6 +83,8 @@ def profile(
     ax.scatter([best], [model.loglik], color=COLOURS[1], zorder=3, label="the model")
     level = max(float(curve.max()), model.loglik) - Z95**2 / 2
     ax.axhline(level, linestyle="--", color="0.3", linewidth=0.8, label="95% limit")
-    ax.set(xlabel=label(parameter, parameter_unit(slot, model._fitted)), ylabel="log-likelihood")
+    ax.set(
+        xlabel=axis_label(parameter, parameter_unit(slot, model._fitted)), ylabel="log-likelihood"
+    )
     ax.legend(fontsize="small")
     return ax

@@ -16,7 +16,7 @@ from geoaccessor.data.crs import full_turn, is_geographic, length_unit, wrap_lon
 from geoaccessor.data.geometry import covers, merge_polygons
 from geoaccessor.data.raster import Raster
 from geoaccessor.data.sites import Observations, Sites
-from geoaccessor.plot._style import COLOURS, axes, label, pick
+from geoaccessor.plot._style import COLOURS, axes, axis_label, pick
 from geoaccessor.plugin.base import Distance
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.prepare import read
@@ -116,7 +116,9 @@ def distance_contours(
     bands = ax.contourf(x, y, surface, levels=levels, cmap="cividis_r")
     ax.contour(bands, colors="white", linewidths=0.5)
     _colorbar(
-        ax, bands, label(f"{plugin.name} distance", plugin.unit(cells.crs) * (plugin.power == 1))
+        ax,
+        bands,
+        axis_label(f"{plugin.name} distance", plugin.unit(cells.crs) * (plugin.power == 1)),
     )
     ax.scatter(*centre.T, marker="*", s=140, color=COLOURS[1], edgecolors="white", zorder=4)
     _frame(ax, cells.crs, None, plugin.footprint())
@@ -162,7 +164,7 @@ def _map(layer: xr.DataArray, title: str, samples: Any, shoreline: Any, ax: Any,
     x, y = (axis.set_dims(dict(values.sizes)).values for axis in (raster.x, raster.y))
     ax = axes(ax)
     mesh = ax.pcolormesh(x, y, values.values, shading="nearest", rasterized=True, **style)
-    _colorbar(ax, mesh, label(title))
+    _colorbar(ax, mesh, axis_label(title))
     _frame(ax, raster.crs, samples, shoreline)
     return ax
 
@@ -200,7 +202,9 @@ def _frame(ax: Any, crs: pyproj.CRS | None, samples: Any, shoreline: Any) -> Non
     if crs is not None and crs.is_geographic:
         names = ("longitude", "latitude")
         aspect = 1 / max(np.cos(np.mean(limits["ylim"]) * 2 * np.pi / full_turn(crs)), 0.1)
-    ax.set(xlabel=label(names[0], length_unit(crs)), ylabel=label(names[1], length_unit(crs)))
+    ax.set(
+        xlabel=axis_label(names[0], length_unit(crs)), ylabel=axis_label(names[1], length_unit(crs))
+    )
     ax.set(aspect=aspect, **limits)
     ax.ticklabel_format(style="plain", useOffset=False)
     ax.locator_params(nbins=5)

@@ -15,8 +15,8 @@ def axes(ax: Any = None) -> Any:
     return optional("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
-def label(text: object, unit: str = "") -> str:
-    """Users' text, with its dollars escaped so that matplotlib does not read it as mathematics."""
+def axis_label(text: object, unit: str = "") -> str:
+    """`text (unit)`, with dollars escaped so that matplotlib does not read it as mathematics."""
     return (f"{text} ({unit})" if unit else str(text)).replace("$", r"\$")
 
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.model import Model
-from geoaccessor.plot._style import COLOURS, axes, label, pick
+from geoaccessor.plot._style import COLOURS, axes, axis_label, pick
 from geoaccessor.results.curves import empirical_and_fitted
 from geoaccessor.results.summary import value_labels
 from geoaccessor.variogram.empirical import Binning
@@ -75,7 +75,9 @@ def variogram(
             ax.annotate(
                 text, (lag, height), (0, 7), textcoords="offset points", ha="center", size=7
             )
-    ax.set(xlabel=label("distance", table["lag"].attrs.get("units", "")), ylabel=label(title))
+    ax.set(
+        xlabel=axis_label("distance", table["lag"].attrs.get("units", "")), ylabel=axis_label(title)
+    )
     ax.margins(y=0.1)
     ax.set_xlim(left=0)
     ax.set_ylim(bottom=min(0, float(table["semivariance"].min()) * 1.1))
@@ -96,8 +98,8 @@ def variogram_map(table: xr.Dataset, *, ax: Any = None) -> Any:
     mesh = ax.pcolormesh(table["lag_x"], table["lag_y"], table["semivariance"], cmap="viridis")
     ax.figure.colorbar(mesh, ax=ax, label="semivariance")
     ax.set(
-        xlabel=label("lag to the east", unit),
-        ylabel=label("lag to the north", unit),
+        xlabel=axis_label("lag to the east", unit),
+        ylabel=axis_label("lag to the north", unit),
         aspect="equal",
     )
     return ax

@@ -21,7 +21,11 @@ def grid(distance: ga.Distance, stations: Array, unit: str, ax: Any) -> Any:
     ax.plot(x[:, ::6], y[:, ::6], x[::6].T, y[::6].T, color="0.7", linewidth=0.7)
     moved = distance.coordinates(ga.Sites(coordinates=stations))
     ax.scatter(moved[:, 0], moved[:, 1], s=12, color=_BLUE, zorder=3)
-    ax.set(xlabel=_label("warped x", unit), ylabel=_label("warped y", unit), aspect="equal")
+    ax.set(
+        xlabel=ga.plot.axis_label("warped x", unit),
+        ylabel=ga.plot.axis_label("warped y", unit),
+        aspect="equal",
+    )
     return ax
 
 
@@ -33,10 +37,6 @@ def dispersions(pairs: pd.DataFrame, unit: str, ax: Any) -> Any:
         ax.plot(
             ordered[distance], ordered[f"fitted_{when}"], color=colour, label=f"{when} the warp"
         )
-    ax.set(xlabel=_label("distance", unit), ylabel="dispersion, 2 (1 − correlation)")
+    ax.set(xlabel=ga.plot.axis_label("distance", unit), ylabel="dispersion, 2 (1 − correlation)")
     ax.legend(loc="lower right")
     return ax
-
-
-def _label(text: str, unit: str) -> str:
-    return f"{text} ({unit})" if unit else text

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+# Sooner, and bars would flicker past on every small job.
 SECONDS_BEFORE_A_BAR = 2.0
 
 _bars_wanted: ContextVar[bool | None] = ContextVar("bars_wanted", default=None)

@@ -34,6 +34,7 @@ from geoaccessor.solvers.interface import jitter_note
 from geoaccessor.solvers.points import extent
 from geoaccessor.validity.verdict import judge
 
+# Up to here, an early error is worth a factorisation that nobody may ask for.
 _ROWS_TO_TRY_AT_ONCE = 500
 
 

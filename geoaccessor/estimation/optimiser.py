@@ -17,10 +17,13 @@ from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.solvers.interface import NotPositiveDefinite
 from geoaccessor.solvers.kernel import Kernel
 
+# A fit takes about ten steps. One that needs this many is creeping along a ridge.
 MAX_STEPS = 150
 # The plugins are differentiated by a step of this size in the search coordinates.
 DIFFERENCE = 1e-5
-_WIDEST_TRUST, _NARROWEST_TRUST = 4.0, 1e-4
+# A wider step can leap over an optimum; at a narrower one the search has stalled.
+_WIDEST_TRUST = 4.0
+_NARROWEST_TRUST = 1e-4
 
 
 class Evaluation(Protocol):

@@ -23,7 +23,9 @@ from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.plugin.structure import NUGGET
 from geoaccessor.plugin.working_parameters import WorkingScalar
 
-_WARM_UP_SHARE, _LEAST_WARM_UP = 0.3, 150
+# A longer warm-up forgets more of the start, and its draws are thrown away.
+_WARM_UP_SHARE = 0.3
+_LEAST_WARM_UP = 150
 
 
 @dataclass(frozen=True, eq=False)

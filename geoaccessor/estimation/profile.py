@@ -17,6 +17,7 @@ from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.solvers.choice import blas_threads
 from geoaccessor.validity.verdict import valid_parameters
 
+# More points draw a smoother profile, and each is a fit.
 _POINTS = 17
 
 

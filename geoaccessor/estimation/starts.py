@@ -16,8 +16,17 @@ from geoaccessor.plugin.working_parameters import WorkingMatrix, WorkingScalar
 from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.kernel import Kernel
 
-_WHOLE_UP_TO, _CLUSTERS, _CLUSTER_SIZE, _BATCHES = 450, 30, 10, 6
-_MOST_TRIALS, _MOST_RUNS = 100, 6
+# Up to this many rows, trying every start on all of them costs less than a pilot would save.
+_WHOLE_UP_TO = 450
+# A pilot's many clusters show the long lags, and its large ones the short lags.
+_CLUSTERS = 30
+_CLUSTER_SIZE = 10
+# More replicates give a steadier pilot, and each is a factorisation.
+_BATCHES = 6
+# More starts miss fewer optima. A trial costs one evaluation, and a run a whole search.
+_MOST_TRIALS = 100
+_MOST_RUNS = 6
+# A larger part ends nearer the optimum of all the rows, and saves less.
 _SECOND_PILOT = 100_000
 
 

@@ -14,7 +14,10 @@ from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Pairs
 from geoaccessor.variogram.empirical import DEFAULT_BINS, DEFAULT_SHARE_OF_EXTENT
 
-_MOST_PAIRS, _SECTORS = 400_000, 8
+# More pairs steady the bins' means, and the model is evaluated on each at every step.
+_MOST_PAIRS = 400_000
+# More directions resolve an anisotropy better, and leave fewer pairs in each bin.
+_SECTORS = 8
 
 
 class BinnedPairs:

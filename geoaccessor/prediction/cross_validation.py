@@ -21,6 +21,7 @@ from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import blas_threads
 
+# More levels reach farther into a skewed tail, and each is a pass over the rows.
 _CRPS_LEVELS = 400
 
 

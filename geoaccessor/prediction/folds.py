@@ -11,7 +11,10 @@ from geoaccessor.data.directions import offsets
 from geoaccessor.data.samples import Samples
 from geoaccessor.problem.problem import Problem
 
-_DEFAULT_FOLDS, _DEFAULT_BLOCKS_ACROSS = 5, 6
+# More folds train on more of the data, and each costs a kriging.
+_DEFAULT_FOLDS = 5
+# Larger blocks test farther from the samples, and leave fewer to share among the folds.
+_DEFAULT_BLOCKS_ACROSS = 6
 
 
 def assign_folds(problem: Problem, folds: Any, block_size: float | None, seed: Any) -> Array | None:

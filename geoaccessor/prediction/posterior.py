@@ -17,7 +17,9 @@ from geoaccessor.prediction import mapping
 from geoaccessor.solvers.choice import blas_threads
 from geoaccessor.targets.layout import Where
 
-_ENOUGH_EFFECTIVE_DRAWS, _HIGHEST_R_HAT = 100, 1.1
+# Chains that are worse than these are warned of; stricter limits would warn of most short runs.
+_ENOUGH_EFFECTIVE_DRAWS = 100
+_HIGHEST_R_HAT = 1.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -26,6 +26,7 @@ from geoaccessor.targets.reader import Targets
 KINDS = ("observation", "signal", "exact")
 # Factorisations are kept between chunks while they have fewer entries than this in all.
 _ENTRIES_TO_KEEP = 2e8
+# A ragged edge of a covariate's raster passes in silence; a larger share would hide real holes.
 _MOST_OF_A_BLOCK_TO_LACK = 0.1
 _PARTIAL = (
     "A covariate is missing over more than a tenth of some blocks, whose averages are of the rest "

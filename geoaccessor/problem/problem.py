@@ -16,6 +16,7 @@ from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.points import Points
 
+# More landmarks measure the data's extent better, and their pairs cost the square.
 _LANDMARKS = 200
 
 

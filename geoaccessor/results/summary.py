@@ -19,7 +19,10 @@ from geoaccessor.plugin.validity import Verdict
 from geoaccessor.results.tables import parameter_values
 from geoaccessor.solvers.kernel import lag_at
 
-_WIDTH, _MOST_COEFFICIENTS = 100, 12
+# What a terminal shows at once; the rest is wrapped, or left to `.coefficients`.
+_WIDTH = 100
+_MOST_COEFFICIENTS = 12
+# The customary definition of the practical range.
 _PRACTICAL_CORRELATION = 0.05
 
 Table = list[tuple[str, ...]]

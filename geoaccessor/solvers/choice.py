@@ -11,9 +11,13 @@ from geoaccessor.solvers.interface import KrigingSystem, Solver
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
 
+# An exact fit costs the cube of the rows, and takes a few seconds here.
 EXACT_UP_TO = 3_000
+# One matrix of this many rows takes 13 GB, and a fit holds five.
 MAX_EXACT_ROWS = 40_000
+# More neighbours bring Vecchia's likelihood nearer the exact one, at the cube of their number.
 DEFAULT_NEIGHBORS = 30
+# On smaller matrices BLAS's threads cost more than they gain.
 _THREADED_FROM = 800
 
 

@@ -17,6 +17,7 @@ from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, Derivatives, 
 from geoaccessor.solvers.kernel import BLOCK, Kernel
 from geoaccessor.solvers.points import Pairs, Points
 
+# More targets at a time make BLAS faster, and each thread's buffer larger.
 _TARGETS_PER_TASK = 1024
 
 

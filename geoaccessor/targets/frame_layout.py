@@ -19,8 +19,11 @@ from geoaccessor.data.geometry import is_polygon, merge_polygons, point_coordina
 from geoaccessor.data.times import as_coordinate
 from geoaccessor.targets.reader import Evaluate, Outputs, TargetReader, requested_times
 
+# More points give a truer average, and their pairs cost the square.
 POINTS_PER_POLYGON = 400
-_ROWS_AT_ONCE, _POLYGONS_AT_ONCE = 65_536, 64
+# More targets at a time cost less overhead and more memory.
+_ROWS_AT_ONCE = 65_536
+_POLYGONS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)

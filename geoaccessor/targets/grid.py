@@ -25,7 +25,9 @@ from geoaccessor.data.raster import Raster
 
 Box = tuple[float, float, float, float]
 
+# A larger grid is taken for a resolution in the wrong unit.
 MAX_CELLS = 10**10
+# Enough for a picture, and quick to krige.
 DEFAULT_CELLS_ACROSS = 200
 GRID_MAPPING = "spatial_ref"
 

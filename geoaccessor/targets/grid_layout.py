@@ -20,7 +20,9 @@ from geoaccessor.data.times import as_coordinate
 from geoaccessor.targets.grid import GRID_MAPPING, with_crs
 from geoaccessor.targets.reader import Evaluate, Outputs, TargetReader, requested_times
 
+# More points give a truer average, and their pairs cost the fourth power.
 POINTS_ACROSS_A_CELL = 8
+# More targets at a time cost less overhead and more memory.
 _SITES_AT_ONCE = 131_072
 # Inputs that are not columns. No name of the user's can equal a tuple with this head.
 _X, _Y, _Z, _DX, _DY, _SHOWN = (("cell", part) for part in ("x", "y", "z", "dx", "dy", "shown"))

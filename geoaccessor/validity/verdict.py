@@ -17,6 +17,7 @@ from geoaccessor.plugin.validity import Verdict
 from geoaccessor.plugin.working_parameters import WorkingScalar
 from geoaccessor.validity.counterexample import counterexample, designs
 
+# More sites find more counter-examples, and delay the refusal by their cube.
 _SITES_TO_TRY = 150
 
 

@@ -18,8 +18,12 @@ from geoaccessor.plugin.component import Path
 from geoaccessor.problem.problem import Problem
 from geoaccessor.variogram.tally import Bins, Measure, tally, tiles_within
 
-DEFAULT_BINS, DEFAULT_TIME_LAGS = 15, 6
+# More bins show more of the shape, and each is noisier.
+DEFAULT_BINS = 15
+DEFAULT_TIME_LAGS = 6
+# Longer lags are seen only between the rims of the data, and mislead.
 DEFAULT_SHARE_OF_EXTENT = 1 / 3
+# Beyond this, rows are sampled: more pairs cost minutes and change nothing that can be seen.
 MAX_PAIRS = 6_000_000_000
 
 

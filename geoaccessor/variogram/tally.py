@@ -10,7 +10,10 @@ from geoaccessor.common.progress import progress
 from geoaccessor.common.threads import slices, threaded
 from geoaccessor.common.typing import Array
 
-_TILE, _TILES_PER_TASK = 256, 32
+# Larger tiles call the plugin less often; this size keeps their lags in the processor's cache.
+_TILE = 256
+# Larger tasks cost less to hand out, and share the cores less evenly.
+_TILES_PER_TASK = 32
 # Fewer pairs than this are done sooner than the compiler is imported.
 _COMPILE_FROM = 20_000_000
 

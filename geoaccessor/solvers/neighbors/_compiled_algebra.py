@@ -13,6 +13,7 @@ import numpy as np
 from geoaccessor.common.typing import Array
 
 compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+# More systems side by side fill the vector units better, until they outgrow the cache.
 LANES = 32
 # Entries 0 and 1 of the flat array hold 0 and 1, which pad a short neighbourhood with identity.
 RESERVED = 2

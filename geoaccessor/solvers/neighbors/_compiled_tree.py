@@ -11,6 +11,7 @@ import numpy as np
 from geoaccessor.common.typing import Array
 
 compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
+# Larger leaves make a shallower tree, and more points to measure in each.
 _LEAF = 16
 
 

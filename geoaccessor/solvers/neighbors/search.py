@@ -9,6 +9,7 @@ from geoaccessor.solvers.neighbors import _compiled_tree as compiled
 from geoaccessor.solvers.neighbors.metrics import Metric
 from geoaccessor.solvers.points import Points
 
+# More candidates find the nearest under odder distances, and each costs a call of the plugin.
 _MOST_CANDIDATES_PER_NEIGHBOR = 8
 
 

@@ -17,6 +17,7 @@ from geoaccessor.solvers.neighbors.neighborhoods import ROWS_PER_TASK, Neighborh
 from geoaccessor.solvers.neighbors.search import Search, without_repeats
 from geoaccessor.solvers.points import Points
 
+# Above this weight a simulation is given jitter: a little roughness, for errors that do not grow.
 _LARGEST_STABLE_WEIGHT = 5.0
 
 

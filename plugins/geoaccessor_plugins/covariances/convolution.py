@@ -12,6 +12,7 @@ from geoaccessor_plugins.pieces import CompletelyMonotone, Stable
 from geoaccessor_plugins.pieces._checks import require_pieces
 
 _EFFECTS = {"log_range": "range_effects", "log_sd": "sd_effects"}
+# Larger exponents would overflow when the factors are squared and multiplied.
 _LARGEST_EFFECT = 30.0
 
 

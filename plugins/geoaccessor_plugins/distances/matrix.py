@@ -17,6 +17,7 @@ from geoaccessor_plugins.distances._labels import read_labels
 
 # Neighbours are sought in this many dimensions, where the matrix is not Euclidean.
 _ROUGH_DIMENSIONS = 3
+# More pairs describe the embedding's error better, and make the saved model larger.
 _PAIRS_KEPT = 50_000
 
 

@@ -21,7 +21,9 @@ _SEARCH = 5.0
 _REACH = 2.0
 # How firmly a chart is held to preserving lengths, where its neighbours say little.
 _RIGIDITY = 0.03
+# A chart that may stretch more fits its landmarks better, and overshoots between them.
 _MOST_STRETCH = 1.5
+# Fewer landmarks are done before a progress bar could be read.
 _WORTH_A_BAR = 500
 
 

@@ -10,7 +10,9 @@ import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.graphs import Links
 
-_SOURCES, _TARGETS = 40, 1000
+# More pairs measure the embedding's error better; each source is a search of the whole graph.
+_SOURCES = 40
+_TARGETS = 1000
 # The shares of the pairs, nearest first, at which the table of errors starts a new row.
 _BANDS = (0.0, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0)
 

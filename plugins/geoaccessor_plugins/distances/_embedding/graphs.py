@@ -8,6 +8,7 @@ import scipy
 
 from geoaccessor_plugins._typing import Array
 
+# More pairs at a time cost less overhead and more memory.
 _PAIRS_AT_ONCE = 4_000_000
 
 

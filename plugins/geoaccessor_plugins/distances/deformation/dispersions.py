@@ -8,7 +8,12 @@ import pandas as pd
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 
-FEWEST_REPLICATES, FEWEST_STATIONS, MOST_STATIONS = 10, 6, 5_000
+# With fewer, the correlations are mostly noise.
+FEWEST_REPLICATES = 10
+FEWEST_STATIONS = 6
+# The table of correlations grows with the square of this.
+MOST_STATIONS = 5_000
+# More pairs steady the warp, and every step of its fit visits each.
 _MOST_PAIRS = 15_000
 
 

@@ -8,7 +8,10 @@ import scipy
 from geoaccessor_plugins._typing import Array
 
 AFFINE_TERMS = 2
-_MOST_KNOTS, _ROWS_AT_ONCE = 120, 4096
+# More knots allow finer warps, and each adds a parameter for every dimension.
+_MOST_KNOTS = 120
+# More rows at a time cost less overhead and more memory.
+_ROWS_AT_ONCE = 4096
 
 
 class Spline(NamedTuple):

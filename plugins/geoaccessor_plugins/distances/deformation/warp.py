@@ -13,6 +13,7 @@ from geoaccessor_plugins.distances.deformation.spline import AFFINE_TERMS, Basis
 
 # From a plane that cannot bend down to one that hardly resists.
 SMOOTHINGS = (np.inf, *np.geomspace(1e-1, 1e-5, 9).tolist())
+# More folds choose the smoothing more steadily, and each is a path of fits.
 _FOLDS = 5
 _CURVE_BOUNDS = [(0.0, 2.0), (1e-3, 4.0), (0.2, 2.0)]
 

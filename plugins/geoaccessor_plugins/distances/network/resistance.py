@@ -13,6 +13,7 @@ import scipy
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances.network.edges import ALONG, EDGE, Edges, on_one_edge
 
+# More sources at a time cost less overhead, and each holds a value for every node.
 _SOLVED_AT_ONCE = 16
 
 

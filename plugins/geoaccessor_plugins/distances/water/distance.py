@@ -22,6 +22,7 @@ from geoaccessor_plugins.distances.water.embedding import Embedding, embed
 from geoaccessor_plugins.distances.water.mesh import Mesh, Spots
 from geoaccessor_plugins.distances.water.routes import Routes
 
+# A finer shore would take minutes and gigabytes to mesh, for detail that the landmarks smooth away.
 MOST_VERTICES = 1_000_000
 
 

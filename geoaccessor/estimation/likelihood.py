@@ -1,4 +1,12 @@
-"""The one likelihood, restricted or not, for every distance, covariance and solver."""
+"""The one likelihood, restricted or not, for every distance, covariance and solver.
+
+With `V` the covariance of the `n` values, `X` their `p` trend columns and `r` the generalised
+least-squares residuals, Patterson and Thompson's restricted likelihood (REML) is
+
+    -2 loglik = (n - p) log 2π + log|V| + log|X'V⁻¹X| + r'V⁻¹r
+
+The full likelihood has `n` for `n - p`, and no third term.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +26,7 @@ from geoaccessor.solvers.kernel import Kernel
 
 @dataclass(frozen=True, eq=False)
 class GlsTrend:
-    """The generalised least-squares trend of a batch.
+    """The generalised least-squares trend of a batch: `β = (X'V⁻¹X)⁻¹ X'V⁻¹y`.
 
     Attributes
     ----------
@@ -60,7 +68,10 @@ class GlsTrend:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The likelihood at one kernel. If `profiled`, the kernel is taken times its best `scale`."""
+    """The likelihood at one kernel.
+
+    If `profiled`, the kernel is taken times its best `scale`, which is `r'V⁻¹r / (n - p)`.
+    """
 
     factors: Sequence[Factor]
     trends: Sequence[GlsTrend]

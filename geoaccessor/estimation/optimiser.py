@@ -1,6 +1,7 @@
 """A second-order minimiser in a box, for objectives that bring their own information matrix.
 
-SciPy's methods take several times as many evaluations, and each one is a factorisation.
+These are scoring steps, `-information⁻¹ gradient`, within a trust region. SciPy's methods take several
+times as many evaluations, and each one is a factorisation.
 """
 
 from collections import deque
@@ -76,7 +77,9 @@ def iterate_at(
     # Kernels with the same distances go first, while those are still remembered.
     order = np.argsort([_moves_a_distance(k, kernel) for k in nearby], kind="stable")
     changes, information = evaluation.derivatives([nearby[index] for index in order])
-    back, sizes = np.append(np.argsort(order), len(order)), np.append(steps, 1.0)
+    # Back in the parameters' order, with the scale last, and from differences to derivatives.
+    back = np.append(np.argsort(order), len(order))
+    sizes = np.append(steps, 1.0)
     information = information[np.ix_(back, back)] / np.outer(sizes, sizes)
     gradient = changes[back[:-1]] / steps
     if not np.isfinite([*gradient, *information.ravel()]).all():
@@ -161,7 +164,11 @@ def _curvature(iterate: Iterate, profiled: bool, secants: Sequence[tuple[Array, 
 def _best_step(
     iterate: Iterate, curvature: Array, space: ParameterSpace, radius: float
 ) -> tuple[Array, float]:
-    """Where the quadratic model is lowest within the box and the radius, and what it promises."""
+    """Where the quadratic model is lowest within the box and the radius, and what it promises.
+
+    With `curvature = R'R`, minimising `g's + s'R'Rs / 2` is the bounded least-squares problem
+    `Rs ≈ -R'⁻¹g`.
+    """
     here = iterate.coordinates
     if not len(here):
         return here, 0.0

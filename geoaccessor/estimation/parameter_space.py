@@ -25,7 +25,7 @@ _RIDGE_END = 0.99
 
 
 class ParameterSpace:
-    """Maps coordinates to structures.
+    """Maps a vector of working parameters, the `coordinates`, to a structure and back.
 
     Parameters
     ----------
@@ -83,7 +83,7 @@ class ParameterSpace:
         return self._in_units(self.searched(coordinates), 1)
 
     def searched(self, coordinates: Array) -> dict[Path, Any]:
-        """The values in the units of the axes, whose limits and starts they compare with."""
+        """The values in the units that are searched, in which the limits and starts are too."""
         values: dict[Path, Any] = self.held | self.confined
         for index, working in enumerate(self.scalars):
             low, high = self._interval(working, values)

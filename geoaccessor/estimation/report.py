@@ -39,7 +39,9 @@ class Report:
 
 
 def standard_errors(space: ParameterSpace, iterate: Iterate) -> dict[str, float | Array]:
-    """From the information, by the delta method. An estimate on a bound has none."""
+    """By the delta method, `√diag(J I⁻¹ J')`, where `I` is the information on the working
+    parameters and `J` the Jacobian of the natural ones. An estimate on a bound has none.
+    """
     here, names = iterate.coordinates, {s.path: name for name, s in space.structure.free.items()}
     inside = np.flatnonzero((here > space.lower) & (here < space.upper))
     rows = [*inside, *([len(here)] if space.scaling else [])]
@@ -56,7 +58,8 @@ def standard_errors(space: ParameterSpace, iterate: Iterate) -> dict[str, float 
     }
     for path in (path for path in names if path not in bound and path not in space.confined):
         slopes = [(m[path] - base[path]) / s for m, s in zip(moved, steps[inside], strict=True)]
-        slopes += [base[path] * (path in space.scaling)] * bool(space.scaling)
+        if space.scaling:  # a last slope, along the logarithm of the common scale
+            slopes.append(base[path] if path in space.scaling else np.zeros_like(base[path]))
         error = np.sqrt(np.square(np.tensordot(root, np.array(slopes), (0, 0))).sum(axis=0))
         error = error * (iterate.scale if path in space.scaling else 1.0)
         errors[names[path]] = error if np.ndim(error) else float(error)

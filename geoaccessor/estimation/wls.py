@@ -1,4 +1,7 @@
-"""Weighted least squares on the variogram, with Cressie's weights."""
+"""Weighted least squares on the variogram, with Cressie's (1985) weights.
+
+It minimises `Σ N (γ̂ / γ - 1)²` over the bins, where `N` counts a bin's pairs.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

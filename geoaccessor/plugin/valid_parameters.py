@@ -54,7 +54,10 @@ class ValidParameters:
         return settled
 
     def spikes(self) -> dict[Path, float]:
-        """Starts at which later parameters have more room than just beside them, as α = 2 gives."""
+        """Starts at which later parameters have more room than just beside them.
+
+        At α = 2 exactly, an α-norm admits any Matérn. No search would land on such a value.
+        """
         at, found = self.witness(), {}
         for index, path in enumerate(self.paths):
             low, high = self.interval(path, at) or (0.0, 0.0)

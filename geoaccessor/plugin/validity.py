@@ -104,7 +104,11 @@ def raised(distance: DistanceValidity, power: float) -> DistanceValidity:
 
 
 def proof(distance: DistanceValidity, covariance: CovarianceValidity) -> str | None:
-    """Why the pair is valid, or None where no theorem covers it."""
+    """Why the pair is valid, or None where no theorem covers it.
+
+    The first rule is Schoenberg's: a completely monotone function of a conditionally negative
+    definite one is positive definite.
+    """
     needs, has = covariance.needs_power, distance.max_power
     if needs is not None and has is not None and needs <= has * _SLACK:
         return (

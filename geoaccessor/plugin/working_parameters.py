@@ -1,4 +1,7 @@
-"""Search coordinates for one parameter. A step of 1 is a large but plausible one, in any units."""
+"""Working parameters: the reparameterisation in which a natural parameter is searched for.
+
+A step of 1 in a working parameter is a large but plausible one, in any units.
+"""
 
 import math
 from dataclasses import dataclass, replace

@@ -61,7 +61,7 @@ def _leave_one_out(fitted: Fitted) -> Array:
 
 
 def _dubrule(fitted: Fitted, batch: Batch) -> tuple[Array, Array]:
-    """Errors and their variances from one factorisation. A row's variables leave together.
+    """Dubrule's (1983) errors and variances from one factorisation; a row leaves whole.
 
     With `P` the precision after the trend is taken out, a group's errors are `P_gg⁻¹ (P y)_g`, and
     their covariance is `P_gg⁻¹`.

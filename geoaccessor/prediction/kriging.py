@@ -21,6 +21,10 @@ class Kriging:
 
     The residuals from the generalised least-squares trend are weighted, and the trend is added
     back. Whatever of the trend the weights do not reproduce adds its coefficients' uncertainty.
+    With simple-kriging weights `λ` and trend terms `x₀` at the target (universal kriging):
+
+        prediction = x₀'β + λ'(y - Xβ)
+        variance   = simple-kriging variance + (x₀ - X'λ)' (X'V⁻¹X)⁻¹ (x₀ - X'λ)
     """
 
     def __init__(
@@ -34,7 +38,8 @@ class Kriging:
             local_mean = local_mean and problem.has_constant and has_signal
             self._system = moving_neighborhood(batch.points, self._kernel, neighbors, local_mean)
             # Weights that reproduce a constant by themselves need no global estimate of it.
-            self._gls = fitted.gls(batch) if problem.design.shape[1] > local_mean else None
+            local_terms = 1 if local_mean else 0
+            self._gls = fitted.gls(batch) if problem.design.shape[1] > local_terms else None
         else:
             factor = ExactSolver(batch.points).factor(self._kernel)
             self._system = ExactSystem(batch.points, self._kernel, factor)

@@ -100,7 +100,7 @@ def sample_posterior(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed
 
 
 def _r_hat(draws: Any) -> float:
-    """Gelman and Rubin's ratio on the ranks of half chains."""
+    """Gelman and Rubin's ratio on the ranks of half chains: `√((n - 1) / n + between / within)`."""
     half = draws.shape[1] // 2
     ranks = pd.Series(draws[:, : 2 * half].ravel()).rank().to_numpy().reshape(-1, half)
     within = ranks.var(axis=1, ddof=1).mean()

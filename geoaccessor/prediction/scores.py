@@ -52,6 +52,7 @@ def _scores(table: pd.DataFrame, prefix: str) -> pd.Series:
     errors, spreads = found["observed"] - found["prediction"], np.sqrt(found["variance"])
     gaussian = errors / spreads.clip(lower=1e-150)
     zscores = found.get("zscore", gaussian)
+    # Gneiting and Raftery's CRPS of a Gaussian: σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π).
     density = np.exp(-np.square(gaussian.clip(-40, 40)) / 2) / np.sqrt(2 * np.pi)
     crps = errors * (2 * scipy.special.ndtr(gaussian) - 1) + spreads * (2 * density - np.pi**-0.5)
     return pd.Series(

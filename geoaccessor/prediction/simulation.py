@@ -76,7 +76,7 @@ class UnconditionalSimulator:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConditionalSimulator:
-    """An unconditional field, plus the kriging of what it misses the data by."""
+    """Matheron's conditioning by kriging: a free field `z`, plus `λ'(y - z at the samples)`."""
 
     fitted: Fitted
     kind: str

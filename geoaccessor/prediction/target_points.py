@@ -19,7 +19,7 @@ from geoaccessor.targets.reader import Targets
 
 @dataclass(frozen=True, eq=False)
 class TargetPoints:
-    """`usable` marks the targets with a place and all covariates."""
+    """`Targets` as `Points`, with their trend terms. `usable` ones have a place and all terms."""
 
     points: Points
     design: Array

@@ -22,7 +22,11 @@ _LANDMARKS = 200
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
-    """`points` and `design` have a row for each sample. There is a `trend` or a known `mean`."""
+    """The data's side of the model `transform(y) = Xβ + signal + nugget`.
+
+    `points` and `design`, which is `X`, have a row for each sample. There is a `trend` or a known
+    `mean`.
+    """
 
     samples: Samples
     trend: Formula | None

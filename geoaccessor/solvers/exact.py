@@ -68,6 +68,11 @@ class ExactFactor:
         return self._inverse[np.maximum(i, j), np.minimum(i, j)]
 
     def derivatives(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Derivatives:
+        """With `ΔV` a step's change: `Δlog|V| = tr(V⁻¹ΔV)` and `Δ(c'V⁻¹c) = -c'V⁻¹ ΔV V⁻¹c`.
+
+        The information is the average information (Gilmour, Thompson and Cullis 1995),
+        `y'P ΔVᵢ P ΔVⱼ Py / 2`, where `P` is `V⁻¹` with the trend projected out.
+        """
         count, size = residuals.shape[1], len(residuals)
         solved = self.solve(np.hstack([residuals, np.sqrt(count) * basis]))
         change, inverse = np.empty((size, size)), self._inverse
@@ -86,7 +91,6 @@ class ExactFactor:
             moved = scipy.linalg.blas.dsymm(1.0, change.T, solved)
             quadratic.append(-(moved * solved).sum())
             directions.append(moved[:, :count])
-        # The average information: the residuals stand in for the expectation over all data.
         white = self.whiten(np.hstack([*directions, residuals, basis]))
         white, trend = np.hsplit(white, [(len(nearby) + 1) * count])
         white = white - np.einsum("ip,pj->ij", trend, np.einsum("ip,ij->pj", trend, white))
@@ -104,7 +108,10 @@ class ExactFactor:
 
 
 class ExactSystem:
-    """Each thread takes its own targets all the way, so that no core waits for the plugin."""
+    """Simple kriging from all the points: the mean `c'V⁻¹y`, and the variance `C(0) - c'V⁻¹c`.
+
+    Each thread takes its own targets all the way, so that no core waits for the plugin.
+    """
 
     def __init__(self, points: Points, kernel: Kernel, factor: ExactFactor) -> None:
         self._points, self._kernel, self.jitter = points, kernel, factor.jitter

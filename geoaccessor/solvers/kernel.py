@@ -16,8 +16,9 @@ from geoaccessor.solvers.points import Pairs, Points
 
 # A plugin's temporaries for this many pairs stay within the processor's cache.
 BLOCK = 32_768
-# A variogram without a sill is used as `constant - semivariance`. The constant cancels from
-# contrasts, and makes the matrix positive definite once it is well above the largest semivariance.
+# A variogram without a sill enters as the pseudo-covariance `A - γ(h)`, and `A` cancels from
+# contrasts. It is this many times the largest semivariance: too few would leave the matrix
+# indefinite, and more would cost digits.
 _PSEUDO_SILL = 200.0
 
 
@@ -61,7 +62,7 @@ class Kernel:
         return np.broadcast_to(_entries(self.structure.nugget, variable, variable), len(variable))
 
     def reference_variances(self, points: Points) -> Array:
-        """The variances by which jitter and round-off are judged: without most of the lift."""
+        """The variances by which jitter and round-off are judged: without most of a pseudo-sill."""
         sizes = self.variances(points)
         for term, pseudo_sill in self._pseudo_sills.items():
             sizes = sizes - (pseudo_sill - pseudo_sill / _PSEUDO_SILL) * _entries(

@@ -20,7 +20,7 @@ UNOBSERVED = -1
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """One entry for each variable at each site.
+    """The rows of a covariance matrix: one for each variable at each site.
 
     Attributes
     ----------

@@ -170,6 +170,9 @@ def _measure(
 
 
 def _dataset(counts: Array, sums: Array, dims: Any, coords: Any, estimator: str) -> xr.Dataset:
+    """Matheron's `mean(Δ²) / 2`, or Cressie and Hawkins's robust estimate from `N` pairs,
+    `mean(|Δ|^½)⁴ / (2 (0.457 + 0.494 / N))`.
+    """
     if not counts.any():
         raise DataError("No pair of sites falls in any bin. Widen max_lag or the tolerance.")
     pairs = np.where(counts > 0, counts, np.nan)

@@ -1,4 +1,7 @@
-"""Vecchia's approximation: in max-min order, each point given its nearest predecessors."""
+"""Vecchia's (1988) approximation, in Guinness's (2018) max-min order.
+
+p(y) ≈ Π p(yᵢ | the nearest of y₁ ... yᵢ₋₁)
+"""
 
 from collections.abc import Sequence
 from functools import cached_property

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy
@@ -27,6 +26,8 @@ from geoaccessor.solvers.kernel import Kernel
 
 # Box-Cox exponents below 0 would give predictions no finite mean.
 _EXPONENTS = (0.0, 2.0)
+# The exponent settles in a few rounds, and each is a fit.
+_MOST_ALTERNATIONS = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,8 +79,9 @@ def estimate_with_transform(
 ) -> SearchResult:
     """Alternate between the covariance and a Box-Cox exponent, which hardly interact."""
     found = estimate(problem, structure, settings)
-    for _ in range(12 if isinstance(problem.transform, BoxCox) else 0):
-        before: Any = found.problem.transform
+    for _ in range(_MOST_ALTERNATIONS):
+        if not isinstance(before := found.problem.transform, BoxCox):
+            break
         transform = _best_exponent(found, settings)
         problem = replace(problem, transform=transform)
         found = estimate(problem, structure, settings, near=found.structure)
@@ -123,11 +125,8 @@ def _search(
             start = _off_the_bounds(_best(trial, space, 1, 1e-2).iterate.coordinates, start, space)
         if (thin := second_pilot(batches)) is not None:
             trial = settings.likelihood(thin, space.kernel(start))
-            start = (
-                found.iterate.coordinates
-                if (found := minimise(trial, space, start, 0.02))
-                else start
-            )
+            if found := minimise(trial, space, start, 0.02):
+                start = found.iterate.coordinates
             del trial
     steps = 0
     for _ in range(2 if _neighbours_may_change(problem, space, settings) else 1):

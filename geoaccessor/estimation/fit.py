@@ -84,10 +84,8 @@ def _fit_problem(
 
 
 def _at_optimum(plain: Fitted, found: SearchResult) -> Fitted:
-    iterate, report = (
-        found.optimum.iterate,
-        Report(steps=found.optimum.steps, converged=found.optimum.converged),
-    )
+    iterate = found.optimum.iterate
+    report = Report(steps=found.optimum.steps, converged=found.optimum.converged)
     fitted = replace(plain, problem=found.problem, structure=found.structure, report=report)
     if plain.settings.method == "wls":
         return _evaluated(fitted)

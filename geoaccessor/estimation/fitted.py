@@ -44,9 +44,11 @@ class Fitted:
         """Estimated parameters, trend coefficients, and the exponent of a transform."""
         values = [self.structure.parameters[name].value for name in self.asked.free]
         own = sum(1 if isinstance(v, float) else len(v) * (len(v) + 1) // 2 for v in values)
-        own -= ("nugget" in self.asked.free) * int(self.problem.unpaired.sum()) // 2
+        if "nugget" in self.asked.free:  # variables that share no row have no cross nugget
+            own -= int(self.problem.unpaired.sum()) // 2
         trend = sum(batch.offset.size for batch in self.likelihood_batches)
-        return own + trend + isinstance(self.problem.transform, BoxCox)
+        exponents = 1 if isinstance(self.problem.transform, BoxCox) else 0
+        return own + trend + exponents
 
     @property
     def aic(self) -> float:

@@ -80,8 +80,10 @@ class Evaluation:
 
     @cached_property
     def freedom(self) -> int:
-        sizes = ((t.batch.values.shape, t.batch.design.shape[1]) for t in self.trends)
-        return sum(count * (rows - self.restricted * terms) for (rows, count), terms in sizes)
+        batches = [trend.batch for trend in self.trends]
+        values = sum(batch.values.size for batch in batches)
+        coefficients = sum(len(batch.replicates) * batch.design.shape[1] for batch in batches)
+        return values - coefficients if self.restricted else values
 
     @cached_property
     def scale(self) -> float:
@@ -92,7 +94,7 @@ class Evaluation:
         """Minus the log-likelihood."""
         total = self.freedom * np.log(2 * np.pi * self.scale)
         for factor, trend in zip(self.factors, self.trends, strict=True):
-            logdet = factor.logdet + self.restricted * trend.logdet
+            logdet = factor.logdet + trend.logdet if self.restricted else factor.logdet
             total += len(trend.batch.replicates) * logdet + trend.squares / self.scale
         return float(total) / 2
 

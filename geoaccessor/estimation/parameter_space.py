@@ -98,10 +98,8 @@ class ParameterSpace:
             values[working.slot.path] = min(max(working.to_natural(at), low), high)
         rest = coordinates[len(self.scalars) :]
         for matrix in self.matrices:
-            values[matrix.slot.path], rest = (
-                matrix.to_natural(rest[: matrix.size]),
-                rest[matrix.size :],
-            )
+            values[matrix.slot.path] = matrix.to_natural(rest[: matrix.size])
+            rest = rest[matrix.size :]
         return values
 
     def encode(self, values: Mapping[Path, Any]) -> Array:

@@ -142,10 +142,8 @@ def _scatter(
     rng: np.random.Generator,
 ) -> Array:
     """Starting points: the likeliest of many, some about the fit and some from the priors."""
-    centre, names = (
-        space.locate(fitted.structure),
-        {s.path: n for n, s in space.structure.free.items()},
-    )
+    centre = space.locate(fitted.structure)
+    names = {s.path: n for n, s in space.structure.free.items()}
     searched = space.searched(centre)
     candidates = []
     for attempt in range(12 * walkers):

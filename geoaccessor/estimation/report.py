@@ -74,10 +74,8 @@ def interval(slot: Slot, error: float) -> tuple[float, float]:
         factor = math.exp(reach / value) if reach < 20 * value else math.inf
         low, high = value / factor, value * factor
     elif declared.scale == "reciprocal":
-        low, high = (
-            value / (1 + reach / value),
-            value / (1 - reach / value) if reach < value else math.inf,
-        )
+        low = value / (1 + reach / value)
+        high = value / (1 - reach / value) if reach < value else math.inf
     return (
         (low, high) if declared.periodic else (max(low, declared.lower), min(high, declared.upper))
     )

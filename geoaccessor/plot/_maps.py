@@ -118,7 +118,7 @@ def distance_contours(
     _colorbar(
         ax,
         bands,
-        axis_label(f"{plugin.name} distance", plugin.unit(cells.crs) * (plugin.power == 1)),
+        axis_label(f"{plugin.name} distance", plugin.unit(cells.crs) if plugin.power == 1 else ""),
     )
     ax.scatter(*centre.T, marker="*", s=140, color=COLOURS[1], edgecolors="white", zorder=4)
     _frame(ax, cells.crs, None, plugin.footprint())

@@ -35,17 +35,13 @@ class WorkingScalar:
         low, high = (reference * limit for limit in declared.search)
         starts = [reference * share * start for start in declared.starts]
         if guidance.start is not None:
-            starts, low, high = (
-                [guidance.start],
-                min(low, guidance.start),
-                max(high, guidance.start),
-            )
+            starts = [guidance.start]
+            low = min(low, guidance.start)
+            high = max(high, guidance.start)
         floor, ceiling = guidance.bounds or (None, None)
         if declared.periodic and guidance.bounds:
-            low, high = (
-                declared.lower if floor is None else floor,
-                declared.upper if ceiling is None else ceiling,
-            )
+            low = declared.lower if floor is None else floor
+            high = declared.upper if ceiling is None else ceiling
         else:
             if floor is not None and floor > declared.lower:
                 low, high = floor, max(high, min(1e3 * floor, declared.upper))

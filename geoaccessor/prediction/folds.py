@@ -33,9 +33,10 @@ def assign_folds(problem: Problem, folds: Any, block_size: float | None, seed: A
     else:
         units, noun = np.argsort(problem.order), "rows"
     if units.max() + 1 < count:
+        mend = "fewer folds or smaller blocks" if noun == "blocks" else "fewer folds"
         raise GeostatError(
             f"{count} folds need at least as many {noun}, and there are {units.max() + 1}. "
-            f"Ask for fewer folds{' or smaller blocks' * (noun == 'blocks')}."
+            f"Ask for {mend}."
         )
     return (np.random.default_rng(seed).permutation(units.max() + 1) % count)[units]
 

@@ -119,7 +119,9 @@ class Predictor:
         )
         if ((missing > _MOST_OF_A_BLOCK_TO_LACK) & (missing < 1)).any():
             self._memo.get("partial", partial(warn, _PARTIAL))
-        nuggets = fitted.kernel.nuggets(np.arange(problem.variables)) * (self.kind != "signal")
+        nuggets = fitted.kernel.nuggets(np.arange(problem.variables))
+        if self.kind == "signal":
+            nuggets = np.zeros_like(nuggets)
         for batch, served, kriging in self._krigings(fitted, located):
             for block, rows in enumerate(np.split(served, np.searchsorted(served, blocks[1:-1]))):
                 for variable in range(problem.variables if len(rows) else 0):
@@ -173,7 +175,9 @@ def _quantile(level: float, means: Array, variances: Array) -> Array:
     spreads = np.sqrt(variances)
     own = means + scipy.special.ndtri(level) * spreads
     low, high = own.min(axis=0), own.max(axis=0)
-    for _ in range(24 if len(means) > 1 else 0):
+    if len(means) == 1:
+        return low
+    for _ in range(24):  # bisection
         middle = (low + high) / 2
         under = scipy.special.ndtr((middle - means) / spreads.clip(1e-150)).mean(axis=0) < level
         low, high = np.where(under, middle, low), np.where(under, high, middle)

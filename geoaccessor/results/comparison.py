@@ -54,6 +54,8 @@ def _data(fitted: Fitted) -> tuple[Any, Any]:
 
 def _excess_jacobian(fitted: Fitted) -> float:
     """The Jacobian counts every row, though a restricted likelihood has fewer dimensions."""
+    if not fitted.settings.restricted:
+        return 0.0
     batches = fitted.likelihood_batches
     share = sum(b.offset.size for b in batches) / sum(b.values.size for b in batches)
-    return fitted.settings.restricted * share * fitted.problem.log_jacobian(batches)
+    return share * fitted.problem.log_jacobian(batches)

@@ -64,10 +64,8 @@ def _averages(
     b: int,
 ) -> xr.DataArray:
     problem, kernel = fitted.problem, fitted.kernel
-    points, sites = (
-        replace(problem.points, row=np.arange(len(problem.points))),
-        problem.samples.sites,
-    )
+    points = replace(problem.points, row=np.arange(len(problem.points)))
+    sites = problem.samples.sites
     i, j = sample_pairs(problem, problem.order)
     ends = points.of_variable(a), points.of_variable(b)
     own = kernel(Pairs(*ends, (slice(None), slice(None))))

@@ -115,10 +115,8 @@ class FrameLayout:
                 coords[key] = ("site", self.table[key].to_numpy())
         dims: tuple[Hashable, ...] = ("site",)
         if labels is not None:
-            coords[selection.by], dims = (
-                as_coordinate(labels).rename(selection.by),
-                (selection.by, "site"),
-            )
+            coords[selection.by] = as_coordinate(labels).rename(selection.by)
+            dims = (selection.by, "site")
         return outputs.dataset(values if labels is not None else values[:, 0], dims, coords)
 
     def _warn_of_gaps(self, empty: Array) -> None:

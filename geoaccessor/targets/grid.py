@@ -137,7 +137,8 @@ def _checked_bounds(bounds: Any, crs: pyproj.CRS | None) -> Box:
     except (TypeError, ValueError):
         west = south = east = north = math.nan
     if crs is not None and crs.is_geographic:
-        east += full_turn(crs) * (east < west)
+        if east < west:  # across 180 degrees
+            east += full_turn(crs)
         if max(abs(south), abs(north)) > full_turn(crs) / 4:
             raise GeostatError(f"bounds must be in degrees, longitude first, not {bounds!r}.")
     if not (west < east and south < north and math.isfinite(east - west + north - south)):

@@ -117,7 +117,7 @@ def _check_corners(corners: Array, samples: Sites, undeclared: bool) -> None:
     low, high = samples.coordinates[:, :2].min(axis=0), samples.coordinates[:, :2].max(axis=0)
     gap, extent = np.maximum(corners[0] - high, low - corners[1]).max(), (high - low).max()
     if extent and gap > (3 if undeclared else 50) * extent:
-        cause = "One of them has no CRS, so nothing was converted. " * undeclared
+        cause = "One of them has no CRS, so nothing was converted. " if undeclared else ""
         warn(
             f"The targets lie far from all samples. {cause}Check their CRSs, and that bounds and a "
             "plain Shapely mask are in that of the samples."

@@ -65,10 +65,8 @@ class Outputs:
     def dataset(self, layers: Any, dims: tuple[Hashable, ...], coords: Any) -> xr.Dataset:
         if self.realizations is not None:
             layers = layers.reshape(-1, self.realizations, *layers.shape[1:])
-            dims, coords = (
-                ("realization", *dims),
-                {**coords, "realization": range(self.realizations)},
-            )
+            dims = ("realization", *dims)
+            coords = {**coords, "realization": range(self.realizations)}
         variables = {
             name: (dims, layers[index], dict(attrs))
             for index, (name, attrs) in enumerate(self.variables.items())
@@ -143,10 +141,8 @@ class TargetReader:
         }
 
     def _from_axis(self, name: Hashable, sites: Sites) -> Array:
-        values, known = (
-            sites.coordinates[:, self._copied_axes[name]],
-            self.samples.sites.columns[name],
-        )
+        values = sites.coordinates[:, self._copied_axes[name]]
+        known = self.samples.sites.columns[name]
         if self._copied_axes[name] or sites.crs is None or not sites.crs.is_geographic:
             return values
         return wrap_longitudes(values, (known.min() + known.max()) / 2, full_turn(sites.crs))

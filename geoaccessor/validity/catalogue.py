@@ -45,15 +45,14 @@ def _cell(distance: Distance, covariance: Covariance, ndim: int) -> str:
     for name, slot in structure.free.items():
         if slot.path not in valid.paths:
             continue
-        (low, high), widest = (
-            valid.interval(slot.path, witness) or (0, 0),
-            WorkingScalar.of(slot).limits,
-        )
+        (low, high) = valid.interval(slot.path, witness) or (0, 0)
+        widest = WorkingScalar.of(slot).limits
         if low == high:
             return f"{name} = {low:g}"
-        limits += [f"{name} ≥ {low:g}"] * (low > widest[0]) + [f"{name} ≤ {high:g}"] * (
-            high < widest[1]
-        )
+        if low > widest[0]:
+            limits.append(f"{name} ≥ {low:g}")
+        if high < widest[1]:
+            limits.append(f"{name} ≤ {high:g}")
     return "for some values" if _is_slanted(valid) else ", ".join(limits) or "yes"
 
 

@@ -115,7 +115,9 @@ def _add_by_loop(
                 cell -= one
             if layers.size:
                 cell = (
-                    np.uint64(layers[i, j] * (last + 1)) + cell if layers[i, j] >= 0 else one - one
+                    np.uint64(layers[i, j] * (last + 1)) + cell
+                    if layers[i, j] >= 0
+                    else np.uint64(0)
                 )
             found[cell, 0] += 1.0
             found[cell, 1] += lag

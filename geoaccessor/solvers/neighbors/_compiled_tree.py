@@ -86,7 +86,9 @@ def max_min_ranks(tree: Tree, first: int) -> tuple[Array, Array]:
             node, seen = visited[seen], seen + 1
             if span[node, 0] <= chosen < span[node, 1]:
                 lowest[node] = min(lowest[node], step)
-            for child in range(2 * node, 2 * node + 2 * (node < leaves)):
+            if node >= leaves:
+                continue
+            for child in range(2 * node, 2 * node + 2):
                 holds = span[child, 0] <= chosen < span[child, 1]
                 if holds or _to_box(box, child, points, chosen) < widest[child]:
                     visited[count], count = child, count + 1

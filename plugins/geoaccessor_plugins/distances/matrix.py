@@ -176,7 +176,7 @@ def _refuse(wrong: Array, labels: list[str], fault: str, mend: str) -> None:
 
 
 def _some(items: list[Any]) -> str:
-    return ", ".join(map(repr, items[:5])) + ", ..." * (len(items) > 5)
+    return ", ".join(map(repr, items[:5])) + (", ..." if len(items) > 5 else "")
 
 
 def _embed(block: Array, ndim: int | None) -> Array:

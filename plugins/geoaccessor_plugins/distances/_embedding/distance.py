@@ -99,7 +99,7 @@ class Embeddable(ga.Distance):
             return []
         pairs, ndim = self._pairs(), self._known["ndim"]
         return [
-            f"embedded in {ndim} dimension{'s' * (ndim > 1)}: stress {pairs.stress:.1%}, "
+            f"embedded in {ndim} dimension{'s' if ndim > 1 else ''}: stress {pairs.stress:.1%}, "
             f"95% of distances within {pairs.worst():.1%}"
         ]
 

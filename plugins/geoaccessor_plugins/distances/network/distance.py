@@ -80,9 +80,13 @@ class Network(Confined):
 
     def describe(self) -> list[str]:
         edges = self._edges
-        shape = f"{edges.loops:,} loop{'s' * (edges.loops > 1)}" if edges.loops else "no loops"
+        shape = (
+            f"{edges.loops:,} loop{'s' if edges.loops > 1 else ''}" if edges.loops else "no loops"
+        )
         count = int(edges.parts.max()) + 1
-        separate = [f"{count:,} separate networks, with no covariance between them"] * (count > 1)
+        separate = (
+            [f"{count:,} separate networks, with no covariance between them"] if count > 1 else []
+        )
         measure = "path length" if self.metric == "path" else "resistance"
         lines = f"{measure} along {self._length(edges.lengths.sum())} of lines with {shape}"
         return [lines, *super().describe(), *separate]

@@ -89,7 +89,9 @@ class Water(Confined):
 
     def describe(self) -> list[str]:
         count = int(self._mesh.parts.max()) + 1
-        separate = [f"{count:,} separate waters, with no covariance between them"] * (count > 1)
+        separate = (
+            [f"{count:,} separate waters, with no covariance between them"] if count > 1 else []
+        )
         return (super().describe() or ["shortest paths through the water, not embedded"]) + separate
 
     @property

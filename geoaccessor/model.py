@@ -10,25 +10,28 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.progress import bars
 from geoaccessor.common.typing import Array
+from geoaccessor.data.covariates import Covariates
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.profile import profile
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.validity import Verdict
 from geoaccessor.prediction import mapping
 from geoaccessor.prediction.cross_validation import cross_validate
-from geoaccessor.prediction.folds import assign_folds
-from geoaccessor.prediction.matrices import covariance_matrix
+from geoaccessor.prediction.folds import Folds, assign_folds
+from geoaccessor.prediction.matrices import PointsLike, covariance_matrix
 from geoaccessor.prediction.posterior import Posterior, sample_posterior
 from geoaccessor.prediction.scores import scores
 from geoaccessor.results.comparison import likelihood_table
 from geoaccessor.results.summary import Summary, as_html, as_line, as_text, summarise
 from geoaccessor.results.tables import Parameters, coefficient_table, parameter_values
 from geoaccessor.storage import model_file
-from geoaccessor.targets.layout import Where
+from geoaccessor.targets.grid_layout import Chunks
+from geoaccessor.targets.layout import Mask, Places, Where
 from geoaccessor.validity.verdict import judge
 
 if TYPE_CHECKING:
@@ -95,19 +98,19 @@ class Model:
 
     def predict(
         self,
-        where: Any = None,
+        where: Places = None,
         *,
         resolution: float | Sequence[float] | None = None,
         bounds: Sequence[float] | None = None,
-        mask: Any = None,
-        times: Any = None,
-        covariates: Any = None,
+        mask: Mask = None,
+        times: ArrayLike | None = None,
+        covariates: Covariates = None,
         kind: str = "observation",
         quantiles: float | Sequence[float] | None = None,
         block: bool = False,
         neighbors: int | str | None = None,
         local_mean: bool = True,
-        chunks: Any = None,
+        chunks: Chunks = None,
         progress: bool | None = None,
     ) -> Any:
         """Krige onto points, polygons or a grid.
@@ -174,15 +177,15 @@ class Model:
 
     def simulate(
         self,
-        where: Any = None,
+        where: Places = None,
         *,
         n: int = 1,
         seed: int | np.random.Generator | None = None,
         resolution: float | Sequence[float] | None = None,
         bounds: Sequence[float] | None = None,
-        mask: Any = None,
-        times: Any = None,
-        covariates: Any = None,
+        mask: Mask = None,
+        times: ArrayLike | None = None,
+        covariates: Covariates = None,
         kind: str = "observation",
         neighbors: int | str | None = None,
         progress: bool | None = None,
@@ -210,7 +213,7 @@ class Model:
 
     def cross_validate(
         self,
-        folds: Any = None,
+        folds: Folds = None,
         *,
         block_size: float | None = None,
         seed: int | None = 0,
@@ -248,7 +251,7 @@ class Model:
         with bars(progress):
             return profile(self._fitted, parameter, values)
 
-    def covariance_matrix(self, a: Any = None, b: Any = None) -> Array:
+    def covariance_matrix(self, a: PointsLike = None, b: PointsLike = None) -> Array:
         """Covariances between two sets of points, on the transformed scale.
 
         `a` defaults to the samples. Without `b`, it is `a` with itself and has the nugget on its
@@ -307,7 +310,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     return Model(model_file.load(path))
 
 
-def compare(models: Mapping[str, Model], folds: Any = None, **options: Any) -> pd.DataFrame:
+def compare(models: Mapping[str, Model], folds: Folds = None, **options: Any) -> pd.DataFrame:
     """A row for each model: `loglik`, `aic`, `delta_aic`, and the scores of a cross-validation.
 
     Likelihoods compare only for the same data and method, and restricted ones only for the same

@@ -5,19 +5,22 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import GeostatError, offer
 from geoaccessor.common.progress import bars
+from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.samples import Names, Source
 from geoaccessor.data.sites import Observations
 from geoaccessor.estimation.fit import fit
 from geoaccessor.model import Model
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.structure import Structure
-from geoaccessor.prediction.matrices import distance_matrix
+from geoaccessor.prediction.matrices import PointsLike, distance_matrix
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.prepare import pose, read
 from geoaccessor.problem.problem import Problem
+from geoaccessor.targets.layout import Places
 from geoaccessor.variogram.empirical import DEFAULT_BINS, Binning, variogram, variogram_map
 
 
@@ -35,14 +38,14 @@ class Accessor:
         covariance: Covariance | str = "matern",
         trend: str | Sequence[Hashable] | None = None,
         mean: float | Sequence[float] | None = None,
-        nugget: Any = None,
+        nugget: ArrayLike | None = None,
         error_variance: Names = None,
         transform: str | None = None,
         method: str = "reml",
         neighbors: int | str | None = None,
         by: Hashable | None = None,
         time: Hashable | None = None,
-        covariates: Any = None,
+        covariates: Covariates = None,
         use_z: bool = False,
         validity: str = "proven",
         progress: bool | None = None,
@@ -116,7 +119,7 @@ class Accessor:
         with bars(progress):
             return Model(fit(self._source(), options))
 
-    def krige(self, value: Names = None, where: Any = None, **options: Any) -> Any:
+    def krige(self, value: Names = None, where: Places = None, **options: Any) -> Any:
         """`fit`, then `Model.predict`, with the options of both."""
         for_fit, for_predict = split_options(options)
         return self.fit(value, **for_fit).predict(where, **for_predict)
@@ -136,7 +139,7 @@ class Accessor:
         by: Hashable | None = None,
         time: Hashable | None = None,
         time_lags: int | Sequence[float] | None = None,
-        covariates: Any = None,
+        covariates: Covariates = None,
         use_z: bool = False,
         progress: bool | None = None,
     ) -> xr.Dataset:
@@ -217,7 +220,7 @@ class Accessor:
     def distances(
         self,
         distance: Distance | str | None = None,
-        other: Any = None,
+        other: PointsLike = None,
         *,
         time: Hashable | None = None,
         use_z: bool = False,

@@ -12,7 +12,7 @@ from geoaccessor.common.progress import bars
 from geoaccessor.data.raster import NODATA_KEYS, PACKING_KEYS, Raster, value_name
 from geoaccessor.data.samples import Names, as_names
 from geoaccessor.prediction import mapping
-from geoaccessor.targets.layout import Where
+from geoaccessor.targets.layout import Places, Where
 
 _NOT_FOR_FILL = ("where", "resolution", "bounds", "times", "quantiles")
 
@@ -58,7 +58,7 @@ class DatasetAccessor(RasterAccessor):
 
 
 class DataArrayAccessor(RasterAccessor):
-    def krige(self, where: Any = None, **options: Any) -> Any:  # type: ignore[override]
+    def krige(self, where: Places = None, **options: Any) -> Any:  # type: ignore[override]
         """`fit`, then `Model.predict`, with the options of both."""
         return super().krige(None, where, **options)
 

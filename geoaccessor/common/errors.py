@@ -44,7 +44,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def offer(name: Any, known: Iterable[Any]) -> str:
+def offer(name: object, known: Iterable[Any]) -> str:
     """A sentence that offers the near matches of a misspelt name, or else the known names."""
     by_text = {str(item).casefold(): item for item in known}
     near = difflib.get_close_matches(str(name).casefold(), by_text)
@@ -53,7 +53,7 @@ def offer(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from {some(by_text.values(), 25)}." if by_text else "There are none."
 
 
-def require_choice(option: str, value: Any, choices: Iterable[str]) -> None:
+def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
     choices = tuple(choices)
     if not isinstance(value, str) or value not in choices:
         raise GeostatError(

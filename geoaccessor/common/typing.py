@@ -1,7 +1,15 @@
 """Type aliases."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+# Some rows of an array: a slice, a mask, or positions. NumPy types `any(axis=...)` as a scalar too.
+Rows: TypeAlias = slice | Array | np.bool_ | list[int]
+Seed: TypeAlias = int | np.random.Generator | None
+# A count of nearest neighbours, `"all"`, or None for the default.
+Neighbors: TypeAlias = int | str | None
+Numbers: TypeAlias = float | Sequence[float]

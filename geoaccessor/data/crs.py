@@ -7,7 +7,7 @@ import numpy as np
 import pyproj
 
 from geoaccessor.common.errors import DataError, some
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Rows
 
 # Conventions differ (0 to 360, 20 to 380), but no longitude lies beyond two turns.
 LARGEST_LONGITUDE = 720.0
@@ -70,7 +70,7 @@ def require_in_range(coordinates: Array, crs: pyproj.CRS | None, labels: Any = N
         )
 
 
-def _at(labels: Any, rows: Any) -> str:
+def _at(labels: Any, rows: Rows) -> str:
     return "" if labels is None else f" at rows {some(labels[rows])}"
 
 

@@ -1,6 +1,7 @@
 """Reading geometry: points as coordinates, and polygons as one valid area."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -11,6 +12,11 @@ from geoaccessor.common.errors import DataError, some
 from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn, require_in_range, transform_coordinates, wrap_longitudes
 
+Polygons: TypeAlias = (
+    gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry | Sequence[shapely.Geometry]
+)
+
+# Shapely's numbers for the kinds of geometry.
 _POINT, _POLYGON, _MULTIPOINT, _MULTIPOLYGON = 0, 3, 4, 6
 
 
@@ -50,7 +56,7 @@ def is_polygon(geometry: gpd.GeoSeries) -> Array:
     return polygonal & ~shapely.is_empty(shapes)
 
 
-def merge_polygons(polygons: Any, name: str = "polygons") -> gpd.GeoSeries:
+def merge_polygons(polygons: Polygons, name: str = "polygons") -> gpd.GeoSeries:
     """Repair and merge polygons into a GeoSeries of one valid area, in their own CRS.
 
     Parameters

@@ -10,7 +10,7 @@ import pandas as pd
 import pyproj
 
 from geoaccessor.common.errors import DataError, GeostatError, counted, some, warn
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.columns import (
     find_column,
     has_column,
@@ -105,7 +105,7 @@ class Samples:
     def __len__(self) -> int:
         return len(self.sites)
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Rows) -> Self:
         return replace(
             self,
             sites=self.sites[rows],

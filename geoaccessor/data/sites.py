@@ -9,7 +9,7 @@ import pandas as pd
 import pyproj
 
 from geoaccessor.common.errors import DataError, some
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.columns import to_numbers
 from geoaccessor.data.crs import transform_coordinates
 
@@ -41,7 +41,7 @@ class Sites:
     def __len__(self) -> int:
         return len(self.coordinates)
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Rows) -> Self:
         return replace(
             self,
             coordinates=self.coordinates[rows],
@@ -70,7 +70,7 @@ class Sites:
         """One column as floats. Text that is not a number is an error."""
         return to_numbers(pd.Series(self.column(name), index=self._index), name)
 
-    def name_rows(self, rows: Any) -> str:
+    def name_rows(self, rows: Rows) -> str:
         """The labels of the first few of some rows (a mask or positions), for a message."""
         return some(self._index[rows])
 

@@ -1,7 +1,7 @@
 """A second-order minimiser in a box, for objectives that bring their own information matrix.
 
-These are scoring steps, `-information⁻¹ gradient`, within a trust region. SciPy's methods take several
-times as many evaluations, and each one is a factorisation.
+These are scoring steps, `-information⁻¹ gradient`, within a trust region. SciPy's methods take
+several times as many evaluations, and each one is a factorisation.
 """
 
 from collections import deque

@@ -14,7 +14,7 @@ import scipy
 
 from geoaccessor.common.errors import GeostatError, offer, optional
 from geoaccessor.common.progress import progress
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Seed
 from geoaccessor.data.transforms import BoxCox
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.likelihood import Likelihood
@@ -37,7 +37,7 @@ class Chains:
     effective: Array
 
 
-def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Any) -> Chains:
+def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Seed) -> Chains:
     _refuse_unsupported(fitted)
     emcee, rng = optional("emcee", "bayes"), np.random.default_rng(seed)
     space = ParameterSpace(fitted.asked, fitted.problem, fitted.settings.proven_only)

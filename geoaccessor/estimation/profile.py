@@ -1,7 +1,7 @@
 """The profile likelihood of one parameter."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,21 +21,21 @@ from geoaccessor.validity.verdict import valid_parameters
 _POINTS = 17
 
 
-def profile(fitted: Fitted, name: str, values: Any) -> xr.DataArray:
+def profile(fitted: Fitted, name: str, values: Sequence[float] | None) -> xr.DataArray:
     known = fitted.structure.parameters
     if name not in known:
         raise GeostatError(f"The model has no parameter {name!r}. {offer(name, known)}")
     if not isinstance(known[name].value, float):
         raise GeostatError(f"Not supported: a profile of the matrix {name!r}. Choose a number.")
     slot = known[name]
-    values = (
+    tried = (
         _default_values(fitted, slot)
         if values is None
         else np.sort(np.array(values, float, ndmin=1))
     )
     with blas_threads(fitted.problem.largest_batch, fitted.settings.neighbors):
-        found = [_at(fitted, slot, value) for value in progress(values, "Profiling")]
-    return xr.DataArray(found, {name: values}, name, "loglik")
+        found = [_at(fitted, slot, value) for value in progress(tried, "Profiling")]
+    return xr.DataArray(found, {name: tried}, name, "loglik")
 
 
 def _at(fitted: Fitted, slot: Slot, value: float) -> float:

@@ -172,15 +172,15 @@ def covariance(name: str, /, **options: Any) -> Covariance:
     return _instance("covariance", name, options)
 
 
-def as_distance(given: Any) -> Distance:
+def as_distance(given: object) -> Distance:
     return as_plugin(given, Distance)
 
 
-def as_covariance(given: Any) -> Covariance:
+def as_covariance(given: object) -> Covariance:
     return as_plugin(given, Covariance)
 
 
-def as_plugin(given: Any, base: type[Plugin]) -> Any:
+def as_plugin(given: object, base: type[Plugin]) -> Any:
     if isinstance(given, str):
         return _instance(base.kind, given, {})
     if inspect.isclass(given) and issubclass(given, base):

@@ -1,15 +1,19 @@
 """Assigning samples to the folds of a cross-validation."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import DataError, GeostatError, require_count
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Seed
 from geoaccessor.data.directions import offsets
 from geoaccessor.data.samples import Samples
 from geoaccessor.problem.problem import Problem
+
+# A count, `"blocks"`, a column's name, a label for each row, or None for leave-one-out.
+Folds: TypeAlias = int | str | ArrayLike | pd.Series | None
 
 # More folds train on more of the data, and each costs a kriging.
 _DEFAULT_FOLDS = 5
@@ -17,7 +21,9 @@ _DEFAULT_FOLDS = 5
 _DEFAULT_BLOCKS_ACROSS = 6
 
 
-def assign_folds(problem: Problem, folds: Any, block_size: float | None, seed: Any) -> Array | None:
+def assign_folds(
+    problem: Problem, folds: Folds, block_size: float | None, seed: Seed
+) -> Array | None:
     """A label for each sample, or None for leave-one-out."""
     samples = problem.samples
     if folds is None and block_size is None:
@@ -54,7 +60,7 @@ def _blocks(problem: Problem, size: float | None) -> Array:
     return np.unique(np.floor(steps / size), axis=0, return_inverse=True)[1].ravel()
 
 
-def _own_labels(folds: Any, samples: Samples) -> Array:
+def _own_labels(folds: Folds, samples: Samples) -> Array:
     index = samples.sites.labels
     if isinstance(folds, str):
         if folds == samples.selection.time and samples.sites.time is not None:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from geoaccessor._version import __version__
 from geoaccessor.common.errors import require_choice, require_count
+from geoaccessor.common.typing import Neighbors, Numbers, Seed
 from geoaccessor.data.transforms import transform_name
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
@@ -25,8 +26,8 @@ def predict(
     where: Where,
     *,
     kind: str = "observation",
-    quantiles: Any = None,
-    neighbors: Any = None,
+    quantiles: Numbers | None = None,
+    neighbors: Neighbors = None,
     local_mean: bool = True,
 ) -> gpd.GeoDataFrame | xr.Dataset:
     fitted = fits[0]
@@ -53,7 +54,7 @@ def take_kriging_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def simulate(
-    fitted: Fitted, where: Where, kind: str, count: int, seed: Any, neighbors: Any
+    fitted: Fitted, where: Where, kind: str, count: int, seed: Seed, neighbors: Neighbors
 ) -> xr.DataArray | xr.Dataset:
     require_choice("kind", kind, KINDS)
     simulator = ConditionalSimulator(
@@ -97,7 +98,7 @@ def _provenance(fitted: Fitted, kind: str) -> dict[str, Any]:
     }
 
 
-def _neighbors(fitted: Fitted, requested: Any) -> int | None:
+def _neighbors(fitted: Fitted, requested: Neighbors) -> int | None:
     if requested is None:
         return fitted.settings.neighbors
     return resolve_neighbors(requested, fitted.problem.largest_batch, fitted.problem.variables)

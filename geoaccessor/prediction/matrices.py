@@ -1,11 +1,12 @@
 """Distance and covariance matrices between sets of sites."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TypeAlias
 
 import geopandas as gpd
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import DataError, GeostatError
 from geoaccessor.common.memory import require_memory
@@ -16,8 +17,10 @@ from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.solvers.points import Points
 
+PointsLike: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries | ArrayLike | None
 
-def distance_matrix(structure: Structure, samples: Samples, other: Any) -> xr.DataArray:
+
+def distance_matrix(structure: Structure, samples: Samples, other: PointsLike) -> xr.DataArray:
     sites, distance = samples.sites, structure.distance
     others = sites if other is None else _read_sites(other, samples, structure)
     _require_room(len(sites), len(others))
@@ -35,7 +38,7 @@ def distance_matrix(structure: Structure, samples: Samples, other: Any) -> xr.Da
     return xr.DataArray(values, coords, tuple(labels), "distance", attrs)
 
 
-def covariance_matrix(fitted: Fitted, a: Any, b: Any) -> Array:
+def covariance_matrix(fitted: Fitted, a: PointsLike, b: PointsLike) -> Array:
     if fitted.structure.intrinsic:
         raise GeostatError(
             "A variogram without a sill has no covariance matrix. Choose a covariance with a sill."
@@ -49,7 +52,7 @@ def covariance_matrix(fitted: Fitted, a: Any, b: Any) -> Array:
     return matrix
 
 
-def _entries(fitted: Fitted, given: Any) -> tuple[Points, Array | None]:
+def _entries(fitted: Fitted, given: PointsLike) -> tuple[Points, Array | None]:
     """Observations of each variable in turn, at given sites or at the samples that have it."""
     problem, samples = fitted.problem, fitted.problem.samples
     if given is None:
@@ -63,7 +66,7 @@ def _entries(fitted: Fitted, given: Any) -> tuple[Points, Array | None]:
     return replace(points, variable=variable, row=row), None
 
 
-def _read_sites(given: Any, samples: Samples, structure: Structure) -> Sites:
+def _read_sites(given: PointsLike, samples: Samples, structure: Structure) -> Sites:
     if isinstance(given, np.ndarray | list) and np.shape(given)[1:] == (structure.ndim,):
         given = gpd.GeoSeries.from_xy(*np.asarray(given, dtype=float).T, crs=samples.sites.crs)
     if isinstance(given, gpd.GeoSeries):

@@ -10,12 +10,13 @@ import xarray as xr
 
 from geoaccessor.common.errors import require_count, warn
 from geoaccessor.common.progress import bars
+from geoaccessor.common.typing import Array, Seed
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.posterior import sample
 from geoaccessor.plugin.component import assign
 from geoaccessor.prediction import mapping
 from geoaccessor.solvers.choice import blas_threads
-from geoaccessor.targets.layout import Where
+from geoaccessor.targets.layout import Places, Where
 
 # Chains that are worse than these are warned of; stricter limits would warn of most short runs.
 _ENOUGH_EFFECTIVE_DRAWS = 100
@@ -55,7 +56,12 @@ class Posterior:
         )
 
     def predict(
-        self, where: Any = None, *, draws: int = 100, progress: bool | None = None, **options: Any
+        self,
+        where: Places = None,
+        *,
+        draws: int = 100,
+        progress: bool | None = None,
+        **options: Any,
     ) -> Any:
         """Mix the kriging distributions of evenly spaced `draws`; otherwise as `Model.predict`."""
         pooled = {name: values.values.ravel() for name, values in self._draws.items()}
@@ -73,7 +79,9 @@ class Posterior:
         return f"Posterior of {sizes['chain']} chains of {sizes['draw']} draws\n{self.summary()}"
 
 
-def sample_posterior(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Any) -> Posterior:
+def sample_posterior(
+    fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Seed
+) -> Posterior:
     with blas_threads(fitted.problem.largest_batch, fitted.settings.neighbors):
         chains = sample(fitted, require_count("draws", draws, 4), priors, seed)
     space, shape = chains.space, chains.coordinates.shape[:2]
@@ -99,7 +107,7 @@ def sample_posterior(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed
     return posterior
 
 
-def _r_hat(draws: Any) -> float:
+def _r_hat(draws: Array) -> float:
     """Gelman and Rubin's ratio on the ranks of half chains: `√((n - 1) / n + between / within)`."""
     half = draws.shape[1] // 2
     ranks = pd.Series(draws[:, : 2 * half].ravel()).rank().to_numpy().reshape(-1, half)

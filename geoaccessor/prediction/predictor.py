@@ -4,14 +4,13 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import scipy
 
 from geoaccessor.common.errors import GeostatError, require_choice, warn
 from geoaccessor.common.threads import Memo
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import Transform
 from geoaccessor.estimation.fitted import Fitted
@@ -163,7 +162,7 @@ class Predictor:
             means[:, variable, replicate, at], variances[:, variable, replicate, at] = values, 0.0
 
 
-def checked_levels(quantiles: Any) -> tuple[float, ...]:
+def checked_levels(quantiles: Numbers | None) -> tuple[float, ...]:
     levels = np.atleast_1d(np.asarray(() if quantiles is None else quantiles, dtype=float))
     if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
         raise GeostatError(f"quantiles must lie between 0 and 1, as 0.05 does, not {quantiles!r}.")

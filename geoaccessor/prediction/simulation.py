@@ -6,7 +6,7 @@ import numpy as np
 
 from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.memory import require_memory
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Neighbors
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.kriging import Kriging
@@ -22,7 +22,7 @@ _IMPOSSIBLE = 8.0
 
 
 def draw_signal(
-    structure: Structure, points: Points, count: int, rng: np.random.Generator, neighbors: object
+    structure: Structure, points: Points, count: int, rng: np.random.Generator, neighbors: Neighbors
 ) -> Array:
     """`(points, count)` draws without the nugget. Points at one place get one value."""
     table = np.column_stack([points.table, points.variable])
@@ -60,7 +60,7 @@ class UnconditionalSimulator:
     mean: float
     count: int
     rng: np.random.Generator
-    neighbors: object
+    neighbors: Neighbors
 
     def __call__(self, targets: Targets) -> Array:
         points = Points.locate(self.structure, targets.sites)
@@ -82,7 +82,7 @@ class ConditionalSimulator:
     kind: str
     count: int
     rng: np.random.Generator
-    neighbors: object
+    neighbors: Neighbors
     kriging_neighbors: int | None
 
     def __call__(self, targets: Targets) -> Array:

@@ -1,7 +1,6 @@
 """Unconditional simulation."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -19,7 +18,7 @@ from geoaccessor.prediction.simulation import UnconditionalSimulator
 from geoaccessor.problem.checks import require_valid, shape_variances
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.prepare import read
-from geoaccessor.targets.layout import Where, as_targets, lay_out
+from geoaccessor.targets.layout import Mask, Where, as_targets, lay_out
 from geoaccessor.targets.reader import Outputs
 
 
@@ -32,7 +31,7 @@ def simulate(
     mean: float = 0.0,
     n: int = 1,
     seed: int | np.random.Generator | None = None,
-    mask: Any = None,
+    mask: Mask = None,
     time: Hashable | None = None,
     use_z: bool = False,
     neighbors: int | str | None = None,

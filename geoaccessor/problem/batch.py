@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy
 
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.trend import null_space
 from geoaccessor.solvers.points import Points
 
@@ -76,7 +76,7 @@ class Batch:
             if (k := varies == flag).any()
         ]
 
-    def __getitem__(self, entries: Any) -> Self:
+    def __getitem__(self, entries: Rows) -> Self:
         names = ("points", "design", "rows", "values")
         return replace(self, **{name: getattr(self, name)[entries] for name in names})
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import Transform
@@ -54,7 +54,7 @@ class Problem:
             design=np.empty((len(samples), 0)) if trend is None else trend.checked_design(),
         )
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Rows) -> Self:
         parts = {name: getattr(self, name)[rows] for name in ("samples", "points", "design")}
         return replace(self, **parts)
 

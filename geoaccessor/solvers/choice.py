@@ -1,11 +1,11 @@
 """Choosing between exact and nearest-neighbour algebra."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
 
 from geoaccessor.common.errors import GeostatError, require_count
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.threads import one_blas_thread
+from geoaccessor.common.typing import Neighbors
 from geoaccessor.solvers.exact import ExactSolver
 from geoaccessor.solvers.interface import KrigingSystem, Solver
 from geoaccessor.solvers.kernel import Kernel
@@ -21,7 +21,7 @@ DEFAULT_NEIGHBORS = 30
 _THREADED_FROM = 800
 
 
-def resolve_neighbors(requested: Any, rows: int, variables: int = 1) -> int | None:
+def resolve_neighbors(requested: Neighbors, rows: int, variables: int = 1) -> int | None:
     """How many neighbours of each variable to use among `rows` entries; None is exact algebra."""
     if requested is None:
         requested = "all" if rows <= EXACT_UP_TO else DEFAULT_NEIGHBORS

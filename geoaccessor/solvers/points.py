@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from geoaccessor.common.errors import DataError, InvalidModelError
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.sites import Sites
 from geoaccessor.plugin.base import Distance, Lags
 from geoaccessor.plugin.component import Path
@@ -66,7 +66,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.row)
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Rows) -> Self:
         places = {path: _rows(place, rows) for path, place in self.places.items()}
         error = None if self.error is None else self.error[rows]
         return type(self)(places, self.variable[rows], self.row[rows], error)
@@ -179,10 +179,11 @@ class Pairs:
         return np.abs(a - b)
 
 
-def _rows(array: Array, rows: Any) -> Array:
+def _rows(array: Array, rows: Rows) -> Array:
     # take() is several times faster than indexing on a two-dimensional array.
-    by_number = isinstance(rows, np.ndarray) and rows.dtype.kind in "iu"
-    return array.take(rows, axis=0) if by_number else array[rows]
+    if isinstance(rows, np.ndarray) and rows.dtype.kind in "iu":
+        return array.take(rows, axis=0)
+    return array[rows]
 
 
 def extent(term: Term, landmarks: Points) -> float:

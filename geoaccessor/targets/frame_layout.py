@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import DataError, GeostatError, counted, some, warn
 from geoaccessor.common.progress import progress
@@ -33,7 +34,7 @@ class FrameLayout:
     reader: TargetReader
 
     @classmethod
-    def of(cls, frame: gpd.GeoDataFrame, reader: TargetReader, times: Any) -> Self:
+    def of(cls, frame: gpd.GeoDataFrame, reader: TargetReader, times: ArrayLike | None) -> Self:
         selection = reader.samples.selection
         columns = [*frame.columns.drop(frame.geometry.name)]
         reader.require_columns([*columns, *frame.index.names], columns)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -11,7 +10,7 @@ import shapely
 import xarray as xr
 
 from geoaccessor.common.errors import GeostatError
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.crs import (
     axis_attributes,
     full_turn,
@@ -63,7 +62,9 @@ def with_mask(box: Box, mask: Box, crs: pyproj.CRS | None) -> Box:
     return both if shapely.box(*both).area < 25 * shapely.box(*mask).area else mask
 
 
-def new_grid(around: Box, crs: pyproj.CRS | None, resolution: Any, bounds: Any) -> Raster:
+def new_grid(
+    around: Box, crs: pyproj.CRS | None, resolution: Numbers | None, bounds: Sequence[float] | None
+) -> Raster:
     """Cells from the top left of `bounds`, or on multiples of the resolution `around` a box."""
     west, south, east, north = around if bounds is None else _checked_bounds(bounds, crs)
     if resolution is None:
@@ -120,7 +121,7 @@ def _round_step(step: float) -> float:
     return decade * max(m for m in (1, 2, 2.5, 5) if m * decade <= step * (1 + 1e-8))
 
 
-def _checked_resolution(resolution: Any) -> Sequence[float]:
+def _checked_resolution(resolution: Numbers | None) -> Sequence[float]:
     try:
         steps = np.broadcast_to(np.asarray(resolution, dtype=float), 2)
     except (TypeError, ValueError):
@@ -131,7 +132,7 @@ def _checked_resolution(resolution: Any) -> Sequence[float]:
     return steps.tolist()
 
 
-def _checked_bounds(bounds: Any, crs: pyproj.CRS | None) -> Box:
+def _checked_bounds(bounds: Sequence[float], crs: pyproj.CRS | None) -> Box:
     try:
         west, south, east, north = map(float, bounds)
     except (TypeError, ValueError):

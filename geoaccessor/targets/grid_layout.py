@@ -3,11 +3,12 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import DataError, GeostatError, optional, warn
 from geoaccessor.common.memory import require_memory
@@ -19,6 +20,9 @@ from geoaccessor.data.raster import Raster, grid_mapping_names
 from geoaccessor.data.times import as_coordinate
 from geoaccessor.targets.grid import GRID_MAPPING, with_crs
 from geoaccessor.targets.reader import Evaluate, Outputs, TargetReader, requested_times
+
+# As Dask takes them: a size, `"auto"`, a size for each dimension, or a dict of those.
+Chunks: TypeAlias = int | str | tuple[int, ...] | dict[Hashable, Any] | None
 
 # More points give a truer average, and their pairs cost the fourth power.
 POINTS_ACROSS_A_CELL = 8
@@ -34,11 +38,17 @@ class GridLayout:
     inputs: dict[Hashable, xr.Variable]
     sizes: dict[Hashable, int]
     reader: TargetReader
-    chunks: Any
+    chunks: Chunks
 
     @classmethod
     def of(
-        cls, raster: Raster, reader: TargetReader, times: Any, block: bool, shown: Any, chunks: Any
+        cls,
+        raster: Raster,
+        reader: TargetReader,
+        times: ArrayLike | None,
+        block: bool,
+        shown: xr.Variable | None,
+        chunks: Chunks,
     ) -> Self:
         selection = reader.samples.selection
         if times is not None or (selection.time is not None and not raster.has(selection.time)):

@@ -1,25 +1,37 @@
 """From `where` and the grid options to a layout of targets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import geopandas as gpd
 import numpy as np
 import shapely
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import DataError, GeostatError, warn
-from geoaccessor.common.typing import Array
-from geoaccessor.data.covariates import cell_edges, read_covariate_layers, read_layer, read_layers
+from geoaccessor.common.typing import Array, Numbers
+from geoaccessor.data.covariates import (
+    Covariates,
+    Gridded,
+    cell_edges,
+    read_covariate_layers,
+    read_layer,
+    read_layers,
+)
 from geoaccessor.data.crs import is_geographic, require_in_range
-from geoaccessor.data.geometry import active_geometry, merge_polygons
+from geoaccessor.data.geometry import Polygons, active_geometry, merge_polygons
 from geoaccessor.data.raster import Raster, value_name
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Sites
 from geoaccessor.targets.frame_layout import FrameLayout
 from geoaccessor.targets.grid import Box, box_of, box_of_area, new_grid, with_mask
-from geoaccessor.targets.grid_layout import GridLayout
+from geoaccessor.targets.grid_layout import Chunks, GridLayout
 from geoaccessor.targets.reader import TargetReader
+
+Places: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry | Gridded | None
+Mask: TypeAlias = Polygons | xr.DataArray | None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,14 +41,14 @@ class Where:
     `only` marks the cells of a raster that are wanted, whatever the mask.
     """
 
-    targets: Any = None
-    resolution: Any = None
-    bounds: Any = None
-    mask: Any = None
-    times: Any = None
-    covariates: Any = None
+    targets: Places = None
+    resolution: Numbers | None = None
+    bounds: Sequence[float] | None = None
+    mask: Mask = None
+    times: ArrayLike | None = None
+    covariates: Covariates = None
     block: bool = False
-    chunks: Any = None
+    chunks: Chunks = None
     only: xr.Variable | None = None
 
 
@@ -67,8 +79,11 @@ def lay_out(
     if undeclared or crs == samples.sites.crs:
         _check_corners(np.reshape(_corners(targets), (2, 2)), samples.sites, undeclared)
     reader = TargetReader(samples=samples, crs=crs, areas=areas, layers=layers)
-    shown = _on_same_cells(where.mask, targets) if gridded_mask else None
-    if gridded_mask and shown is None:
+    shown = None
+    if (
+        isinstance(where.mask, xr.DataArray)
+        and (shown := _on_same_cells(where.mask, targets)) is None
+    ):
         reader = replace(reader, mask=read_layer(where.mask))
     if where.only is not None:
         shown = where.only if shown is None else where.only & shown
@@ -82,7 +97,7 @@ def lay_out(
     return FrameLayout.of(targets, reader, where.times)
 
 
-def as_targets(given: Any) -> gpd.GeoDataFrame | Raster | None:
+def as_targets(given: Places) -> gpd.GeoDataFrame | Raster | None:
     if isinstance(given, xr.DataArray | xr.Dataset):
         return Raster.of(given)
     if isinstance(given, shapely.Geometry):
@@ -125,7 +140,9 @@ def _check_corners(corners: Array, samples: Sites, undeclared: bool) -> None:
 
 
 def _default_box(
-    targets: gpd.GeoDataFrame | Raster | None, samples: Samples, footprints: tuple[Any, ...]
+    targets: gpd.GeoDataFrame | Raster | None,
+    samples: Samples,
+    footprints: tuple[gpd.GeoSeries, ...],
 ) -> Box:
     if targets is None:
         crs = samples.sites.crs
@@ -145,7 +162,7 @@ def _default_box(
     return x[0], y[0], x[-1], y[-1]
 
 
-def _on_same_cells(mask: xr.DataArray, targets: Any) -> xr.Variable | None:
+def _on_same_cells(mask: xr.DataArray, targets: gpd.GeoDataFrame | Raster) -> xr.Variable | None:
     """A mask on the very cells of the targets needs no matching, and may vary in time."""
     if not isinstance(targets, Raster) or not set(mask.dims) <= set(targets.data.dims):
         return None

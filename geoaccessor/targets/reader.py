@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import DataError, GeostatError, offer, some, warn
 from geoaccessor.common.typing import Array
@@ -207,7 +208,7 @@ class TargetReader:
         return codes
 
 
-def requested_times(times: Any, samples: Samples) -> Array:
+def requested_times(times: ArrayLike | None, samples: Samples) -> Array:
     """The labels of the times to predict at; by default those of the samples."""
     if samples.clock is None or samples.sites.time is None:
         raise GeostatError("times= needs a space-time model. Fit one with time=, or leave it out.")

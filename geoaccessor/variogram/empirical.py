@@ -1,6 +1,7 @@
 """Empirical variograms: plain, directional, cross, space-time, and as a map."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from geoaccessor.common.errors import DataError, GeostatError, require_choice, require_count, warn
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.covariates import cell_edges
 from geoaccessor.data.crs import length_unit
 from geoaccessor.data.directions import bearings, offsets
@@ -34,9 +35,9 @@ class Binning:
     bins: Any = DEFAULT_BINS
     max_lag: float | None = None
     estimator: str = "matheron"
-    azimuth: Any = None
+    azimuth: Numbers | None = None
     tolerance: float = 22.5
-    time_lags: Any = None
+    time_lags: int | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ("matheron", "cressie"))
@@ -85,7 +86,7 @@ def variogram(problem: Problem, path: Path, distance: Distance, binning: Binning
     coords: dict[str, Any] = {"lag": ("lag", lag, {"units": unit} if unit else {})}
     if len(names) > 1:
         coords |= {"variable": list(names), "other": list(names)}
-    if np.ndim(binning.azimuth):
+    if binning.azimuth is not None and np.ndim(binning.azimuth):
         coords["azimuth"] = ("azimuth", azimuths, {"units": "degrees"})
     if time_lags is not None:
         coords["time_lag"] = (

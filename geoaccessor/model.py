@@ -107,6 +107,7 @@ class Model:
         covariates: Covariates = None,
         kind: str = "observation",
         quantiles: float | Sequence[float] | None = None,
+        variance: bool = True,
         block: bool = False,
         neighbors: int | str | None = None,
         local_mean: bool = True,
@@ -136,13 +137,17 @@ class Model:
             leaves the nugget out. `"exact"` is as observation, but the datum at a sampled site.
         quantiles
             Levels such as `[0.05, 0.95]`, which add `quantile_0.05` and `quantile_0.95`.
+        variance
+            False leaves the variance out. Exact kriging is then much faster, unless a transform or
+            quantiles need it.
         block
             Whether a cell gets its average, and not the value at its centre.
         neighbors
-            Krige from this many nearest samples, or from `"all"`. By default, as the fit did.
+            Krige from this many nearest samples, exactly from `"all"`, or from all with the far
+            ones `"pooled"`, which is nearly exact. By default, what the fit was given.
         local_mean
-            With neighbours, whether each neighbourhood estimates its own constant. If not, the
-            global trend is trusted as it is, which is better only if the model is right.
+            With a count of neighbours, whether each neighbourhood estimates its own constant. If
+            not, the global trend is trusted as it is, which is better only if the model is right.
         chunks
             Chunk sizes as Dask takes them, for a lazy result. A Dask-backed `where` implies it.
         progress
@@ -173,6 +178,7 @@ class Model:
                 quantiles=quantiles,
                 neighbors=neighbors,
                 local_mean=local_mean,
+                variance=variance,
             )
 
     def simulate(
@@ -314,9 +320,10 @@ def compare(models: Mapping[str, Model], folds: Folds = None, **options: Any) ->
     """A row for each model: `loglik`, `aic`, `delta_aic`, and the scores of a cross-validation.
 
     Likelihoods compare only for the same data and method, and restricted ones only for the same
-    trend. Otherwise those three columns are NaN, with a warning. `delta_aic` is the excess over
-    the best. It also takes out the unit of the values, which restricted likelihoods under
-    different transforms carry differently.
+    trend. Otherwise those three columns are NaN, with a warning, as they are for models that only
+    the error of an approximate likelihood would rank. `delta_aic` is the excess over the best. It
+    also takes out the unit of the values, which restricted likelihoods under different transforms
+    carry differently.
 
     Parameters
     ----------

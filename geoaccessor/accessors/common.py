@@ -74,8 +74,8 @@ class Accessor:
         method
             `"reml"`, `"ml"`, or `"wls"` for weighted least squares on the variogram.
         neighbors
-            A count for nearest-neighbour algebra, or `"all"` for exact. By default exact up to
-            3,000 rows in a replicate, and 30 neighbours above.
+            A count for nearest-neighbour algebra, or `"all"` for exact. By default, which is
+            `"pooled"`, large data get a likelihood from neighbours and a map from all the rows.
         by
             A column or dimension of independent replicates. They share the covariance, and each
             has its own trend coefficients.

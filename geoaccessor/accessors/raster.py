@@ -14,7 +14,7 @@ from geoaccessor.data.samples import Names, as_names
 from geoaccessor.prediction import mapping
 from geoaccessor.targets.layout import Places, Where
 
-_NOT_FOR_FILL = ("where", "resolution", "bounds", "times", "quantiles")
+_NOT_FOR_FILL = ("where", "resolution", "bounds", "times", "quantiles", "variance")
 
 
 class RasterAccessor(Accessor):
@@ -37,7 +37,7 @@ class RasterAccessor(Accessor):
         of_kriging = mapping.take_kriging_options(for_predict)
         with bars(for_predict.pop("progress", None)):
             where = Where(targets=raster.data, only=gaps, **for_predict)
-            found = mapping.predict([model._fitted], where, **of_kriging)
+            found = mapping.predict([model._fitted], where, variance=False, **of_kriging)
         filled = raster.data.copy()
         for name, variable in known.items():
             prediction = found["prediction" if len(names) == 1 else f"{name}_prediction"]

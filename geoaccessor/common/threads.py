@@ -13,9 +13,9 @@ R = TypeVar("R")
 _WORKER = "geoaccessor-worker"
 
 
-def slices(count: int, size: int) -> list[slice]:
+def slices(stop: int, size: int, start: int = 0) -> list[slice]:
     size = max(size, 1)
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+    return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
 def threaded(function: Callable[[T], R], items: Sequence[T]) -> list[R]:

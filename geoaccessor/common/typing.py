@@ -10,6 +10,6 @@ Array: TypeAlias = NDArray[Any]
 # Some rows of an array: a slice, a mask, or positions. NumPy types `any(axis=...)` as a scalar too.
 Rows: TypeAlias = slice | Array | np.bool_ | list[int]
 Seed: TypeAlias = int | np.random.Generator | None
-# A count of nearest neighbours, `"all"`, or None for the default.
+# A count of nearest neighbours, `"all"`, `"pooled"`, or None for the default.
 Neighbors: TypeAlias = int | str | None
 Numbers: TypeAlias = float | Sequence[float]

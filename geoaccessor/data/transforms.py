@@ -35,12 +35,9 @@ class Transform:
         """The mean and variance on the original scale."""
         return mean, variance
 
-    def average(self, mean: Array, covariance: Array, nugget: float) -> tuple[Array, Array]:
-        """The moments of the average of several points, which are on the last axis of `mean`.
-
-        The nugget averages out, but through a curved transform it raises the mean.
-        """
-        return mean.mean(axis=-1), np.full(mean.shape[:-1], covariance.mean())
+    def hermite_terms(self, mean: Array, spread: Array) -> Array:
+        """`inverse(mean + spread z)` in orthonormal Hermite polynomials, on a new last axis."""
+        return np.stack(np.broadcast_arrays(mean, spread), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -56,17 +53,9 @@ class _Curved(Transform):
             second += weight * deviation**2
         return centre + first, np.maximum(second - first**2, 0.0)
 
-    def average(self, mean: Array, covariance: Array, nugget: float) -> tuple[Array, Array]:
-        # Mehler's formula: the k-th Hermite terms of two points covary as correlation^k.
+    def hermite_terms(self, mean: Array, spread: Array) -> Array:
         nodes, weights, hermite = _quadrature()
-        spread = np.sqrt(np.maximum(np.diag(covariance) + nugget, np.finfo(float).tiny))
-        correlation = np.clip(covariance / spread / spread[:, None], -1.0, 1.0)
-        terms = self.inverse(mean[..., None] + spread[:, None] * nodes) * weights @ hermite
-        variance, power = np.zeros(mean.shape[:-1]), np.ones_like(correlation)
-        for order in range(1, hermite.shape[1]):
-            power *= correlation
-            variance += (terms[..., order] @ power * terms[..., order]).sum(axis=-1)
-        return terms[..., 0].mean(axis=-1), np.maximum(variance, 0.0) / len(spread) ** 2
+        return self.inverse(mean[..., None] + spread[:, None] * nodes) * weights @ hermite
 
 
 @dataclass(frozen=True)

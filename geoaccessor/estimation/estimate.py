@@ -1,6 +1,5 @@
 """Estimating the free parameters of a structure."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,15 +13,14 @@ from geoaccessor.data.transforms import BoxCox
 from geoaccessor.estimation.likelihood import Likelihood, evaluate
 from geoaccessor.estimation.optimiser import Objective, Optimum, minimise
 from geoaccessor.estimation.parameter_space import ParameterSpace
+from geoaccessor.estimation.settings import Settings
 from geoaccessor.estimation.starts import first_guess, pilot, promising_starts, second_pilot
 from geoaccessor.estimation.wls import BinnedPairs
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.structure import Structure
-from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import is_local
-from geoaccessor.solvers.kernel import Kernel
 
 # Box-Cox exponents below 0 would give predictions no finite mean.
 _EXPONENTS = (0.0, 2.0)
@@ -30,31 +28,14 @@ _EXPONENTS = (0.0, 2.0)
 _MOST_ALTERNATIONS = 12
 
 
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    method: str
-    neighbors: int | None
-    validity: str
-
-    @property
-    def restricted(self) -> bool:
-        return self.method != "ml"
-
-    @property
-    def proven_only(self) -> bool:
-        return self.validity == "proven"
-
-    def likelihood(self, batches: Sequence[Batch], kernel: Kernel) -> Likelihood:
-        return Likelihood(batches, kernel, self.neighbors, self.restricted)
-
-
 @dataclass(frozen=True, eq=False)
 class SearchResult:
-    """`problem` carries the estimated transform, if there is one."""
+    """`problem` carries the estimated transform; `shortfall` is the likelihood's, if measured."""
 
     problem: Problem
     space: ParameterSpace
     optimum: Optimum
+    shortfall: float | None = None
 
     @property
     def structure(self) -> Structure:
@@ -75,10 +56,10 @@ def estimate(
 
 
 def estimate_with_transform(
-    problem: Problem, structure: Structure, settings: Settings
+    problem: Problem, structure: Structure, settings: Settings, near: Structure | None = None
 ) -> SearchResult:
     """Alternate between the covariance and a Box-Cox exponent, which hardly interact."""
-    found = estimate(problem, structure, settings)
+    found = estimate(problem, structure, settings, near)
     for _ in range(_MOST_ALTERNATIONS):
         if not isinstance(before := found.problem.transform, BoxCox):
             break
@@ -130,13 +111,15 @@ def _search(
             del trial
     steps = 0
     for _ in range(2 if _neighbours_may_change(problem, space, settings) else 1):
+        likelihood = None  # the pairs of the one before are the bulk of the memory
         likelihood = settings.likelihood(batches, space.kernel(start))
         optimum = minimise(likelihood, space, start, tolerance) or _best(
             likelihood, space, 1, tolerance
         )
         start, steps = optimum.iterate.coordinates, steps + optimum.steps
-        del likelihood  # its pairs are the bulk of the memory
-    return SearchResult(problem, space, replace(optimum, steps=steps))
+    assert likelihood is not None
+    shortfall = None if settings.neighbors is None else likelihood.shortfall(space.kernel(start))
+    return SearchResult(problem, space, replace(optimum, steps=steps), shortfall)
 
 
 def _best(

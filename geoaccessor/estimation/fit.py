@@ -9,9 +9,9 @@ import numpy as np
 from geoaccessor.common.errors import InvalidModelError, warn
 from geoaccessor.data.samples import Source
 from geoaccessor.data.transforms import BoxCox
+from geoaccessor.estimation.approximation import approximation_notes, improved
 from geoaccessor.estimation.estimate import (
     SearchResult,
-    Settings,
     estimate_with_transform,
     restart_from_defaults,
 )
@@ -23,13 +23,19 @@ from geoaccessor.estimation.pure_nugget import (
     without_variation,
 )
 from geoaccessor.estimation.report import Note, Report, bounds_reached, ridges, standard_errors
+from geoaccessor.estimation.settings import Settings
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.problem.checks import require_enough, require_valid, shape_variances
 from geoaccessor.problem.options import FitOptions, require_supported
 from geoaccessor.problem.prepare import pose, read
 from geoaccessor.problem.problem import Problem
-from geoaccessor.solvers.choice import blas_threads, resolve_neighbors
+from geoaccessor.solvers.choice import (
+    POOLED,
+    blas_threads,
+    resolve_map_neighbors,
+    resolve_neighbors,
+)
 from geoaccessor.solvers.interface import jitter_note
 from geoaccessor.solvers.points import extent
 from geoaccessor.validity.verdict import judge
@@ -43,13 +49,15 @@ def fit(source: Source, options: FitOptions) -> Fitted:
     variables, size = len(samples.names), samples.largest_replicate
     require_supported(options, asked, variables)
     neighbors = resolve_neighbors(options.neighbors, size, variables)
-    settings = Settings(method=options.method, neighbors=neighbors, validity=options.validity)
+    pooled = resolve_map_neighbors(options.neighbors, size, variables) == POOLED
+    settings = Settings(
+        method=options.method, neighbors=neighbors, validity=options.validity, pooled=pooled
+    )
     problem, asked = pose(samples, asked, options)
     require_valid(asked, samples.sites, options.validity)
     asked = _without_idle_ranges(shape_variances(asked, variables), problem)
     require_enough(problem, asked)
-    with blas_threads(size, neighbors):
-        fitted, notes = _fit_problem(problem, asked, settings)
+    fitted, notes = _fit_problem(problem, asked, settings)
     if fitted.report.jitter:
         notes.append(Note(jitter_note(fitted.report.jitter)))
     if not fitted.structure.proven:
@@ -72,20 +80,24 @@ def _fit_problem(
         return _evaluated(replace(plain, structure=structure)), [note]
     if not asked.free and not isinstance(problem.transform, BoxCox):
         return _evaluated(plain), []
-    found, noise = estimate_with_transform(problem, asked, settings), None
-    if settings.method != "wls" and equally_likely_pure_nugget(found, settings.restricted):
-        found = restart_from_defaults(found, settings)
-        noise = equally_likely_pure_nugget(found, settings.restricted)
-    fitted = _at_optimum(plain, found)
-    if noise is None:
-        return _diagnosed(fitted, found)
-    fitted, note = prefer_pure_nugget(fitted, found, noise)
-    return fitted, [note]
+    with blas_threads(problem.largest_batch, settings.neighbors):
+        found, noise = estimate_with_transform(problem, asked, settings), None
+        if settings.method != "wls" and equally_likely_pure_nugget(found, settings.restricted):
+            found = restart_from_defaults(found, settings)
+            noise = equally_likely_pure_nugget(found, settings.restricted)
+    if noise is not None:
+        fitted, note = prefer_pure_nugget(_at_optimum(plain, found), found, noise)
+        return fitted, [note]
+    found, settings = improved(found, settings)
+    fitted, notes = _diagnosed(_at_optimum(replace(plain, settings=settings), found), found)
+    return fitted, notes + approximation_notes(found, settings)
 
 
 def _at_optimum(plain: Fitted, found: SearchResult) -> Fitted:
     iterate = found.optimum.iterate
-    report = Report(steps=found.optimum.steps, converged=found.optimum.converged)
+    report = Report(
+        steps=found.optimum.steps, converged=found.optimum.converged, shortfall=found.shortfall
+    )
     fitted = replace(plain, problem=found.problem, structure=found.structure, report=report)
     if plain.settings.method == "wls":
         return _evaluated(fitted)
@@ -129,7 +141,8 @@ def _evaluated(fitted: Fitted) -> Fitted:
     if fitted.structure.proven and fitted.problem.largest_batch > _ROWS_TO_TRY_AT_ONCE:
         return fitted
     kernel = fitted.kernel
-    found = settings.likelihood(batches, kernel)(kernel)
+    with blas_threads(fitted.problem.largest_batch, settings.neighbors):
+        found = settings.likelihood(batches, kernel)(kernel)
     loglik = fitted.problem.log_jacobian(batches) - found.value
     return replace(fitted, report=replace(fitted.report, loglik=loglik, jitter=found.jitter))
 

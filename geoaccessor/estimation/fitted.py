@@ -4,15 +4,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.estimation.estimate import Settings
 from geoaccessor.estimation.likelihood import GlsTrend, evaluate
 from geoaccessor.estimation.report import Report
+from geoaccessor.estimation.settings import Settings
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
-from geoaccessor.solvers.choice import make_solver
+from geoaccessor.solvers.choice import is_local, is_pooled, pooled_neighborhood
 from geoaccessor.solvers.interface import Factor
 from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.low_rank import LowRankSolver
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,9 +31,23 @@ class Fitted:
         return Kernel(self.structure, self.problem.landmarks)
 
     def factor(self, batch: Batch) -> Factor:
-        return make_solver(batch.points, self.kernel, self.settings.neighbors).factor(self.kernel)
+        return self.settings.likelihood([batch], self.kernel).solvers[0].factor(self.kernel)
+
+    def has_few_places(self, batch: Batch) -> bool:
+        """Whether a batch has exact algebra of low rank, however large it is."""
+        return self.settings.pooled and bool(LowRankSolver.if_few_places(batch.points, self.kernel))
+
+    def pools(self, batch: Batch) -> bool:
+        """Whether pools stand in for a batch's factor wherever its determinant is not needed."""
+        approximate = is_local(batch.points, self.settings.neighbors)
+        pooled = is_pooled(batch.points, self.settings.map_neighbors)
+        return approximate and pooled and not self.has_few_places(batch)
 
     def gls(self, batch: Batch) -> GlsTrend:
+        if self.pools(batch):
+            return GlsTrend.of(
+                batch, pooled_neighborhood(batch.points, self.kernel, batch.design)[1]
+            )
         return GlsTrend.of(batch, self.factor(batch))
 
     @property
@@ -53,6 +68,13 @@ class Fitted:
     @property
     def aic(self) -> float:
         return 2.0 * (self.parameter_count - self.loglik)
+
+    @cached_property
+    def shortfall(self) -> float:
+        """By about how much `loglik` lies under the exact one."""
+        if self.report.shortfall is not None or self.settings.neighbors is None:
+            return self.report.shortfall or 0.0
+        return self.settings.likelihood(self.likelihood_batches, self.kernel).shortfall(self.kernel)
 
     @cached_property
     def loglik(self) -> float:

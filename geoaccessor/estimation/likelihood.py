@@ -20,7 +20,7 @@ import scipy
 from geoaccessor.common.typing import Array
 from geoaccessor.problem.batch import Batch, least_squares
 from geoaccessor.solvers.choice import make_solver
-from geoaccessor.solvers.interface import Factor
+from geoaccessor.solvers.interface import Factor, Whitener
 from geoaccessor.solvers.kernel import Kernel
 
 
@@ -44,7 +44,7 @@ class GlsTrend:
     squares: float
 
     @classmethod
-    def of(cls, batch: Batch, factor: Factor) -> "GlsTrend":
+    def of(cls, batch: Batch, factor: Whitener) -> "GlsTrend":
         white = factor.whiten(np.hstack([batch.design, batch.values]))
         design, values = np.hsplit(white, [batch.design.shape[1]])
         correction, triangle = least_squares(design, values)
@@ -123,14 +123,24 @@ class Likelihood:
     """`kernel` only chooses the neighbours, where there are any."""
 
     def __init__(
-        self, batches: Sequence[Batch], kernel: Kernel, neighbors: int | None, restricted: bool
+        self,
+        batches: Sequence[Batch],
+        kernel: Kernel,
+        neighbors: int | None,
+        restricted: bool,
+        low_rank: bool = False,
     ) -> None:
         self.batches, self.restricted = batches, restricted
-        self.solvers = [make_solver(batch.points, kernel, neighbors) for batch in batches]
+        self.solvers = [make_solver(batch.points, kernel, neighbors, low_rank) for batch in batches]
 
     def __call__(self, kernel: Kernel, profiled: bool = False) -> Evaluation:
         factors = [solver.factor(kernel) for solver in self.solvers]
         return evaluate(self.batches, factors, self.restricted, profiled)
+
+    def shortfall(self, kernel: Kernel) -> float:
+        """By about how much the log-likelihood lies under the exact one."""
+        pairs = zip(self.batches, self.solvers, strict=True)
+        return sum(len(batch.replicates) * solver.shortfall(kernel) for batch, solver in pairs)
 
 
 def evaluate(

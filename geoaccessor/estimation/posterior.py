@@ -44,7 +44,11 @@ def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Seed) ->
     if not len(space):
         raise GeostatError("Every parameter is fixed, so there is no posterior. Leave some out.")
     likelihood = Likelihood(
-        fitted.likelihood_batches, fitted.kernel, fitted.settings.neighbors, True
+        fitted.likelihood_batches,
+        fitted.kernel,
+        fitted.settings.neighbors,
+        True,
+        fitted.settings.pooled,
     )
     log_prior = _log_prior(space, priors)
 

@@ -28,7 +28,7 @@ class Note:
 
 @dataclass(frozen=True, kw_only=True)
 class Report:
-    """`notes` are sentences. `loglik` is None until it has been computed."""
+    """`notes` are sentences. `loglik` and its `shortfall` are None until they are computed."""
 
     std_errors: dict[str, float | Array] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
@@ -36,6 +36,7 @@ class Report:
     converged: bool = True
     jitter: float = 0.0
     loglik: float | None = None
+    shortfall: float | None = None
 
 
 def standard_errors(space: ParameterSpace, iterate: Iterate) -> dict[str, float | Array]:

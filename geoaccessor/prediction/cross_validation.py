@@ -19,7 +19,8 @@ from geoaccessor.prediction.predictor import Predictor
 from geoaccessor.prediction.target_points import TargetPoints
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
-from geoaccessor.solvers.choice import blas_threads
+from geoaccessor.solvers.choice import blas_threads, pooled_neighborhood
+from geoaccessor.solvers.interface import Whitener, excess_note
 
 # More levels reach farther into a skewed tail, and each is a pass over the rows.
 _CRPS_LEVELS = 400
@@ -66,25 +67,41 @@ def _dubrule(fitted: Fitted, batch: Batch) -> tuple[Array, Array]:
     With `P` the precision after the trend is taken out, a group's errors are `P_gg⁻¹ (P y)_g`, and
     their covariance is `P_gg⁻¹`.
     """
-    factor, count = fitted.factor(batch), fitted.problem.variables
-    gls = GlsTrend.of(batch, factor)
-    solved = factor.solve(np.hstack([gls.residuals, gls.standardised(batch.design)]))
-    scores, trend = np.hsplit(solved, [len(batch.replicates)])
+    count = fitted.problem.variables
     row, variable = batch.points.row, batch.points.variable
     entry = np.full((row.max() + 1, count), -1)
     entry[row, variable] = np.arange(len(row))
     group, a, b = np.nonzero((entry[:, :, None] >= 0) & (entry[:, None, :] >= 0))
     i, j = entry[group, a], entry[group, b]
-    precision = factor.precision(i, j)
+    solved, precision = _solve(fitted, batch, i, j)
+    scores, trend = np.hsplit(solved, [len(batch.replicates)])
     blocks = np.tile(np.eye(count), (len(entry), 1, 1))
     blocks[group, a, b] = precision - (trend[i] * trend[j]).sum(axis=1)
     # A row that alone fixes a trend coefficient has no precision left.
-    alone = group[(i == j) & (blocks[group, a, b] < 1e-9 * precision)]
+    leverage = np.square(np.linalg.qr(batch.design)[0]).sum(axis=1)
+    alone = row[leverage > 1 - 1e-9]
     blocks[alone] = np.eye(count)
     covariance = np.linalg.inv(blocks)
     covariance[alone] = np.nan
     errors = covariance @ np.where(entry[:, :, None] >= 0, scores[entry], 0.0)
     return errors[row, variable], covariance[row, variable, variable]
+
+
+def _solve(fitted: Fitted, batch: Batch, i: Array, j: Array) -> tuple[Array, Array]:
+    """`V⁻¹` times the residuals and the trend's basis; and its entries `i, j` within rows."""
+
+    def columns(whitener: Whitener) -> Array:
+        gls = GlsTrend.of(batch, whitener)
+        return np.hstack([gls.residuals, gls.standardised(batch.design)])
+
+    if not fitted.pools(batch):
+        factor = fitted.factor(batch)
+        return factor.solve(columns(factor)), factor.precision(i, j)
+    system, whitener = pooled_neighborhood(batch.points, fitted.kernel, batch.design)
+    solved, within_rows = system.leave_out(columns(whitener))
+    if note := excess_note(system.excess):
+        warn(note)
+    return solved, within_rows[i, batch.points.variable[j]]
 
 
 def _by_folds(fitted: Fitted, folds: Array) -> Array:
@@ -99,7 +116,7 @@ def _by_folds(fitted: Fitted, folds: Array) -> Array:
             np.ones(held.sum(), dtype=bool),
             None if replicates is None else replicates[held],
         )
-        predictor = Predictor(fits=[rest], neighbors=fitted.settings.neighbors)
+        predictor = Predictor(fits=[rest], neighbors=fitted.settings.map_neighbors)
         result[:, held] = predictor.gaussian(rest, located)[:, :, 0].swapaxes(1, 2)
     if problem.samples.errors is not None:
         result[1] += problem.samples.errors

@@ -1,4 +1,6 @@
-"""The one kriging routine: simple, ordinary, universal or cokriging, exact or local."""
+"""The one kriging routine: simple, ordinary, universal or cokriging, with any algebra."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,13 +9,25 @@ from geoaccessor.common.typing import Array
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.likelihood import GlsTrend
 from geoaccessor.problem.batch import Batch
-from geoaccessor.solvers.choice import is_local, moving_neighborhood
-from geoaccessor.solvers.exact import ExactSolver, ExactSystem
+from geoaccessor.solvers.choice import (
+    MapNeighbors,
+    exact_system,
+    is_local,
+    is_pooled,
+    moving_neighborhood,
+    pooled_system,
+)
 from geoaccessor.solvers.interface import KrigingSystem
 from geoaccessor.solvers.points import Points
 
 # A variance this far below zero, as a share of the sill, is round-off.
 _ROUND_OFF = 1e-6
+
+
+class Kriged(NamedTuple):
+    means: Array  # (replicates, targets)
+    variances: Array
+    trend_errors: Array  # (targets, terms): products of rows are the trend's part of covariances
 
 
 class Kriging:
@@ -28,42 +42,41 @@ class Kriging:
     """
 
     def __init__(
-        self, fitted: Fitted, batch: Batch, neighbors: int | None, local_mean: bool = True
+        self, fitted: Fitted, batch: Batch, neighbors: MapNeighbors, local_mean: bool = True
     ) -> None:
         self._kernel, self._terms, problem = fitted.kernel, batch.terms, fitted.problem
-        self._system: KrigingSystem
+        self.system: KrigingSystem
         self._gls: GlsTrend | None
-        if neighbors is not None and is_local(batch.points, neighbors):
+        if is_pooled(batch.points, neighbors):
+            self.system, whitener = pooled_system(batch.points, self._kernel, batch.design)
+            self._gls = GlsTrend.of(batch, whitener) if batch.design.size else None
+        elif isinstance(neighbors, int) and is_local(batch.points, neighbors):
             has_signal = any(np.any(term.size) for term in fitted.structure.carriers)
             local_mean = local_mean and problem.has_constant and has_signal
-            self._system = moving_neighborhood(batch.points, self._kernel, neighbors, local_mean)
+            self.system = moving_neighborhood(batch.points, self._kernel, neighbors, local_mean)
             # Weights that reproduce a constant by themselves need no global estimate of it.
             local_terms = 1 if local_mean else 0
             self._gls = fitted.gls(batch) if problem.design.shape[1] > local_terms else None
         else:
-            factor = ExactSolver(batch.points).factor(self._kernel)
-            self._system = ExactSystem(batch.points, self._kernel, factor)
+            self.system, factor = exact_system(batch.points, self._kernel)
             self._gls = GlsTrend.of(batch, factor)
         self._coefficients = batch.offset + (self._gls.correction if self._gls else 0.0)
         residuals = self._gls.residuals if self._gls else batch.values
-        self._prepared = self._system.prepare(np.hstack([batch.design, residuals]))
+        self._prepared = self.system.prepare(np.hstack([batch.design, residuals]))
 
-    @property
-    def jitter(self) -> float:
-        return self._system.jitter
-
-    def __call__(self, targets: Points, design: Array, joint: bool = False) -> tuple[Array, Array]:
-        """Means `(replicates, targets)`, and the errors' variances or their covariance matrix."""
+    def __call__(self, targets: Points, design: Array, variance: bool = True) -> Kriged:
+        """Without `variance` the means may come sooner, and the variances mean nothing."""
         unknown, design = ~self._terms.estimable(design), design[:, self._terms.kept]
-        sums, errors = self._system.apply(targets, self._prepared, joint)
+        # A negative variance is the only sign that an unproven pair has failed.
+        variance = variance or not self._kernel.structure.proven
+        sums, variances = self.system.apply(targets, self._prepared, variance)
         reproduced, residuals = np.hsplit(sums, [design.shape[1]])
         means = residuals.T + np.einsum("mp,pr->rm", design, self._coefficients)
-        if self._gls is not None:
-            lack = self._gls.standardised(design - reproduced)
-            errors += np.einsum("ip,jp->ij" if joint else "ip,ip->i", lack, lack)
-        self._require_sound(targets, means, np.diag(errors) if joint else errors)
-        means[:, unknown] = errors[unknown] = np.nan
-        return means, errors if joint else np.maximum(errors, 0.0)
+        lack = self._gls.standardised(design - reproduced) if self._gls else design[:, :0]
+        variances = variances + np.einsum("ip,ip->i", lack, lack)
+        self._require_sound(targets, means, variances)
+        means[:, unknown] = variances[unknown] = np.nan
+        return Kriged(means, np.maximum(variances, 0.0), lack)
 
     def _require_sound(self, targets: Points, means: Array, variances: Array) -> None:
         doubtful = ~(variances >= 0) | ~np.isfinite(means).all(axis=0)

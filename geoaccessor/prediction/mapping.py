@@ -15,7 +15,7 @@ from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.predictor import KINDS, Predictor, checked_levels
 from geoaccessor.prediction.simulation import ConditionalSimulator
-from geoaccessor.solvers.choice import resolve_neighbors
+from geoaccessor.solvers.choice import MapNeighbors, resolve_map_neighbors
 from geoaccessor.targets.frame_layout import FrameLayout
 from geoaccessor.targets.layout import Where, lay_out
 from geoaccessor.targets.reader import Outputs
@@ -29,6 +29,7 @@ def predict(
     quantiles: Numbers | None = None,
     neighbors: Neighbors = None,
     local_mean: bool = True,
+    variance: bool = True,
 ) -> gpd.GeoDataFrame | xr.Dataset:
     fitted = fits[0]
     predictor = Predictor(
@@ -37,6 +38,7 @@ def predict(
         kind=kind,
         quantiles=checked_levels(quantiles),
         local_mean=local_mean,
+        variance=variance,
     )
     attrs = _provenance(fitted, kind) | ({"posterior_draws": len(fits)} if len(fits) > 1 else {})
     outputs = Outputs(predictor.variables(), attrs)
@@ -49,7 +51,7 @@ def predict(
 
 def take_kriging_options(options: dict[str, Any]) -> dict[str, Any]:
     """Take out of `Model.predict`'s options those that do not say where to predict."""
-    names = ("kind", "quantiles", "neighbors", "local_mean")
+    names = ("kind", "quantiles", "neighbors", "local_mean", "variance")
     return {name: options.pop(name) for name in names if name in options}
 
 
@@ -98,7 +100,7 @@ def _provenance(fitted: Fitted, kind: str) -> dict[str, Any]:
     }
 
 
-def _neighbors(fitted: Fitted, requested: Neighbors) -> int | None:
+def _neighbors(fitted: Fitted, requested: Neighbors) -> MapNeighbors:
     if requested is None:
-        return fitted.settings.neighbors
-    return resolve_neighbors(requested, fitted.problem.largest_batch, fitted.problem.variables)
+        return fitted.settings.map_neighbors
+    return resolve_map_neighbors(requested, fitted.problem.largest_batch, fitted.problem.variables)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -14,17 +15,20 @@ from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import Transform
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.prediction.blocks import BlockAverager
 from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.target_points import TargetPoints, data_at
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
-from geoaccessor.solvers.choice import blas_threads
-from geoaccessor.solvers.interface import jitter_note
-from geoaccessor.targets.reader import Targets
+from geoaccessor.solvers.choice import POOLED, MapNeighbors, blas_threads
+from geoaccessor.solvers.interface import excess_note, jitter_note
+from geoaccessor.targets.reader import Blocks, Targets
 
 KINDS = ("observation", "signal", "exact")
 # Factorisations are kept between chunks while they have fewer entries than this in all.
 _ENTRIES_TO_KEEP = 2e8
+# About what pools keep, with a small replicate that is exact among the large ones.
+_ENTRIES_PER_POOLED_ROW = 200
 # A ragged edge of a covariate's raster passes in silence; a larger share would hide real holes.
 _MOST_OF_A_BLOCK_TO_LACK = 0.1
 _PARTIAL = (
@@ -43,10 +47,11 @@ class Predictor:
     """Mixes the predictions of several `fits` of the same data with equal weights; often one."""
 
     fits: Sequence[Fitted]
-    neighbors: int | None
+    neighbors: MapNeighbors
     kind: str = "observation"
     quantiles: tuple[float, ...] = ()
     local_mean: bool = True
+    variance: bool = True
     _memo: Memo = field(default_factory=Memo, init=False)
 
     def __post_init__(self) -> None:
@@ -59,7 +64,9 @@ class Predictor:
     def variables(self) -> dict[str, dict[str, str]]:
         """The names of the layers, with their attributes."""
         names, found = self.problem.samples.names, {}
-        layers = {"prediction": "prediction", "variance": "prediction variance"}
+        layers = {"prediction": "prediction"}
+        if self.variance:
+            layers["variance"] = "prediction variance"
         layers |= {f"quantile_{level:g}": f"{level:g} quantile" for level in self.quantiles}
         for name, (layer, title) in itertools.product(names, layers.items()):
             found[f"{name}_{layer}" if len(names) > 1 else layer] = {
@@ -68,92 +75,86 @@ class Predictor:
         return found
 
     def __call__(self, targets: Targets) -> Array:
-        with blas_threads(self.problem.largest_batch, self.neighbors):
-            return self._layers(targets)
-
-    def _layers(self, targets: Targets) -> Array:
         located, transform = TargetPoints.of(targets, self.fits[0]), self.problem.transform
-        if targets.blocks is None:
+        with self._threads():
             means, variances = np.stack([self.gaussian(f, located) for f in self.fits], axis=1)
-            if self.kind == "exact":
-                self._put_data(targets.sites, located, means, variances)
-            quantiles = [transform.quantile(_quantile(q, means, variances)) for q in self.quantiles]
-            if transform.explodes(variances):
-                self._memo.get("exploded", partial(warn, _EXPLOSION))
-            means, variances = transform.moments(means, variances)
-        else:
-            averages = [self._averages(fitted, located, targets.blocks) for fitted in self.fits]
-            means, variances = np.stack(averages, axis=1)
-            quantiles = self._block_quantiles(means, variances)
-        with np.errstate(invalid="ignore", over="ignore"):
-            between = means.var(axis=0) if len(means) > 1 else 0.0
-        layers = [means.mean(axis=0), variances.mean(axis=0) + between, *quantiles]
-        return np.concatenate(np.stack(layers, axis=1))
+        if self.kind == "exact":
+            self._put_data(targets.sites, located, means, variances)
+        quantiles = [transform.quantile(_quantile(q, means, variances)) for q in self.quantiles]
+        if transform.explodes(variances):
+            self._warn_once(_EXPLOSION)
+        return self._layers(*transform.moments(means, variances), quantiles)
+
+    def average(self, blocks: Blocks) -> tuple[Array, Array]:
+        if self.quantiles and self.problem.transform != Transform():
+            raise GeostatError(
+                "Not supported: quantiles of block averages under a transform. Average the "
+                "realizations of simulate over the blocks instead."
+            )
+        with self._threads():
+            (means, variances), shown, lacking = BlockAverager(
+                self.fits, self.krigings, self.nuggets
+            )(blocks)
+        if ((lacking > _MOST_OF_A_BLOCK_TO_LACK) & (lacking < 1)).any():
+            self._warn_once(_PARTIAL)
+        quantiles = [_quantile(level, means, variances) for level in self.quantiles]
+        return self._layers(means, variances, quantiles), shown
 
     def gaussian(self, fitted: Fitted, located: TargetPoints) -> Array:
         """Mean and variance on the transformed scale: `(2, variables, replicates, targets)`."""
         problem = self.problem
         shape = (problem.variables, located.replicate_count(problem), len(located.points))
         result = np.full((2, *shape), np.nan)
-        for batch, rows, kriging in self._krigings(fitted, located):
-            for variable in range(problem.variables):
-                points, design = located.entries(rows, variable, problem)
-                means, variances = kriging(points, design)
-                if self.kind != "signal":
-                    variances += fitted.kernel.nuggets(points.variable)
-                located.store(result[0, variable], batch, rows, means + problem.mean[variable])
-                located.store(result[1, variable], batch, rows, variances)
+        needs_variance = self.variance or bool(self.quantiles) or problem.transform != Transform()
+        for batch, rows, kriging in self.krigings(fitted, located):
+            for variable, nugget in enumerate(self.nuggets(fitted)):
+                found = kriging(*located.entries(rows, variable, problem), needs_variance)
+                located.store(
+                    result[0, variable], batch, rows, found.means + problem.mean[variable]
+                )
+                located.store(result[1, variable], batch, rows, found.variances + nugget)
         return result
 
-    def _averages(self, fitted: Fitted, located: TargetPoints, blocks: Array) -> Array:
-        """As `gaussian`, but of blocks, and on the original scale."""
-        problem = self.problem
-        shape = (problem.variables, located.replicate_count(problem), len(blocks) - 1)
-        result = np.full((2, *shape), np.nan)
-        missing = (
-            np.add.reduceat(np.isnan(located.design).any(axis=1) * 1.0, blocks[:-1])
-            / np.diff(blocks)
-            if len(blocks) > 1
-            else np.empty(0)
-        )
-        if ((missing > _MOST_OF_A_BLOCK_TO_LACK) & (missing < 1)).any():
-            self._memo.get("partial", partial(warn, _PARTIAL))
-        nuggets = fitted.kernel.nuggets(np.arange(problem.variables))
-        if self.kind == "signal":
-            nuggets = np.zeros_like(nuggets)
-        for batch, served, kriging in self._krigings(fitted, located):
-            for block, rows in enumerate(np.split(served, np.searchsorted(served, blocks[1:-1]))):
-                for variable in range(problem.variables if len(rows) else 0):
-                    means, errors = kriging(*located.entries(rows, variable, problem), joint=True)
-                    means += problem.mean[variable]
-                    moments = np.array(problem.transform.average(means, errors, nuggets[variable]))
-                    located.store(result[:, variable], batch, rows[:1], moments[..., None], [block])
-        result[1] = np.maximum(result[1], 0.0)
-        return result
+    def nuggets(self, fitted: Fitted) -> Array:
+        """What each variable's predictand has of its nugget."""
+        nuggets = fitted.kernel.nuggets(np.arange(self.problem.variables))
+        return np.zeros_like(nuggets) if self.kind == "signal" else nuggets
 
-    def _block_quantiles(self, means: Array, variances: Array) -> list[Array]:
-        if self.quantiles and self.problem.transform != Transform():
-            raise GeostatError(
-                "Not supported: quantiles of block averages under a transform. Average the "
-                "realizations of simulate over the blocks instead."
-            )
-        return [_quantile(level, means, variances) for level in self.quantiles]
-
-    def _krigings(
+    def krigings(
         self, fitted: Fitted, located: TargetPoints
     ) -> Iterator[tuple[Batch, Array, Kriging]]:
+        """Each batch that some targets need, those targets, and the batch's kriging."""
         for batch in self.problem.batches:
             if len(rows := located.served_by(batch)):
                 memo = self._memo if self._can_keep else Memo()
                 build = partial(Kriging, fitted, batch, self.neighbors, self.local_mean)
                 yield batch, rows, (kriging := memo.get((fitted, batch), build))
-                if kriging.jitter and not fitted.report.jitter:
-                    self._memo.get("warned", partial(warn, jitter_note(kriging.jitter)))
+                if kriging.system.jitter and not fitted.report.jitter:
+                    self._warn_once(jitter_note(kriging.system.jitter), "jitter")
+                if note := excess_note(kriging.system.excess):
+                    self._warn_once(note, "excess")
+
+    def _layers(self, means: Array, variances: Array, quantiles: list[Array]) -> Array:
+        """From the moments under each fit, on the first axis."""
+        layers = [means.mean(axis=0)]
+        if self.variance:
+            with np.errstate(invalid="ignore", over="ignore"):
+                between = means.var(axis=0) if len(means) > 1 else 0.0
+            layers.append(variances.mean(axis=0) + between)
+        return np.concatenate(np.stack(layers + quantiles, axis=1))
+
+    def _threads(self) -> AbstractContextManager[None]:
+        factorised = self.fits[0].settings.neighbors if self.neighbors == POOLED else self.neighbors
+        return blas_threads(self.problem.largest_batch, factorised)
+
+    def _warn_once(self, message: str, kind: str | None = None) -> None:
+        self._memo.get(kind or message, partial(warn, message))
 
     @cached_property
     def _can_keep(self) -> bool:
         sizes = [len(batch.points) for batch in self.problem.batches] * len(self.fits)
-        return len(sizes) == 1 or sum(n * (self.neighbors or n) for n in sizes) < _ENTRIES_TO_KEEP
+        per_row = _ENTRIES_PER_POOLED_ROW if self.neighbors == POOLED else self.neighbors
+        return len(sizes) == 1 or sum(n * (per_row or n) for n in sizes) < _ENTRIES_TO_KEEP
 
     def _put_data(
         self, sites: Sites, located: TargetPoints, means: Array, variances: Array

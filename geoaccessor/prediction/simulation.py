@@ -4,47 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geoaccessor.common.errors import InvalidModelError
-from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array, Neighbors
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
+from geoaccessor.prediction.fields import draw_signal
 from geoaccessor.prediction.kriging import Kriging
 from geoaccessor.prediction.target_points import TargetPoints, data_at
 from geoaccessor.problem.batch import Batch
-from geoaccessor.solvers.choice import blas_threads, make_solver, resolve_neighbors
-from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.choice import MapNeighbors
 from geoaccessor.solvers.points import Points
 from geoaccessor.targets.reader import Targets
-
-# No Gaussian draw lies this many standard deviations out.
-_IMPOSSIBLE = 8.0
-
-
-def draw_signal(
-    structure: Structure, points: Points, count: int, rng: np.random.Generator, neighbors: Neighbors
-) -> Array:
-    """`(points, count)` draws without the nugget. Points at one place get one value."""
-    table = np.column_stack([points.table, points.variable])
-    order = np.lexsort(table.T[::-1])
-    is_new = np.append(True, np.diff(table[order], axis=0).any(axis=1))
-    distinct, inverse = Points.join([points[order[is_new]]]), np.empty(len(points), dtype=int)
-    inverse[order] = np.cumsum(is_new) - 1
-    kernel = Kernel(structure, distinct.landmarks(200))
-    if not kernel.reference_variances(distinct).any():
-        return np.zeros((len(points), count))
-    neighbors = resolve_neighbors(neighbors, len(distinct), len(np.unique(points.variable)))
-    require_memory(24.0 * len(points) * count, f"Drawing {count:,} fields", "Draw fewer at a time.")
-    with blas_threads(len(distinct), neighbors):
-        factor = make_solver(distinct, kernel, neighbors).factor(kernel)
-        draws = factor.colour(rng.standard_normal((len(distinct), count)))
-    if (np.abs(draws).max(axis=1) > _IMPOSSIBLE * np.sqrt(kernel.variances(distinct))).any():
-        raise InvalidModelError(
-            f"{structure.covariance!r} is too smooth to simulate from nearest neighbours at these "
-            "sites. Use a Matérn covariance or fewer sites, or pass neighbors='all'."
-        )
-    # A variogram without a sill says nothing of the level.
-    return (draws - draws.mean(axis=0) if structure.intrinsic else draws)[inverse]
 
 
 def draw_nugget(structure: Structure, rows: int, count: int, rng: np.random.Generator) -> Array:
@@ -83,7 +52,7 @@ class ConditionalSimulator:
     count: int
     rng: np.random.Generator
     neighbors: Neighbors
-    kriging_neighbors: int | None
+    kriging_neighbors: MapNeighbors
 
     def __call__(self, targets: Targets) -> Array:
         problem, located = self.fitted.problem, TargetPoints.of(targets, self.fitted)
@@ -118,6 +87,6 @@ class ConditionalSimulator:
             offset=np.tile(batch.offset, self.count),
         )
         kriging = Kriging(self.fitted, misses, self.kriging_neighbors)
-        corrections = np.array([kriging(*entry)[0] for entry in entries])
+        corrections = np.array([kriging(*entry, variance=False).means for entry in entries])
         result = fields.swapaxes(1, 2) + corrections + problem.mean[:, None, None]
         return result.reshape(problem.variables, self.count, -1, len(rows))

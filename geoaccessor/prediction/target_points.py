@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy
@@ -42,7 +41,9 @@ class TargetPoints:
         points = self.points[rows].of_variable(variable)
         return points, problem.design_for(self.design[rows], points.variable)
 
-    def store(self, out: Array, batch: Batch, rows: Array, values: Array, at: Any = None) -> None:
+    def store(
+        self, out: Array, batch: Batch, rows: Array, values: Array, at: Array | None = None
+    ) -> None:
         """Put `(..., batch's replicates, rows)` into `(..., replicates or 1, targets)`."""
         at = rows if at is None else at
         values = np.broadcast_to(values, (*out.shape[:-2], len(batch.replicates), len(rows)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoaccessor.common.errors import warn
+from geoaccessor.common.errors import some, warn
 from geoaccessor.estimation.fitted import Fitted
 
 
@@ -24,7 +24,29 @@ def likelihood_table(fits: Mapping[str, Fitted]) -> pd.DataFrame:
     table["aic"] = [fitted.aic for fitted in fits.values()]
     corrected = table["aic"] + [2 * _excess_jacobian(fitted) for fitted in fits.values()]
     table["delta_aic"] = corrected - corrected.min()
+    if undecided := _undecided(corrected, fits):
+        table.loc[undecided] = np.nan
+        warn(
+            f"The likelihoods of {some(undecided)} are not shown: they differ by less than the "
+            "error of their nearest-neighbour approximation. Use the scores, or refit with more "
+            "neighbors or neighbors='all'."
+        )
     return table
+
+
+def _undecided(aic: pd.Series, fits: Mapping[str, Fitted]) -> list[str]:
+    """The models whose place among the others might change with exact algebra."""
+    # A likelihood that falls short by `s` on average does so with a variance of `2 s`. The
+    # measured shortfall can be half of the true one.
+    shortfall = np.array([fitted.shortfall for fitted in fits.values()])
+    noise = 2 * np.sqrt(2 * shortfall)
+    best, worst = aic.to_numpy() - 2 * (2 * shortfall + noise), aic.to_numpy() + 2 * noise
+    overlap = (best[:, None] < worst) & (best < worst[:, None])
+    # Less than a unit of log-likelihood decides nothing.
+    doubtful = 2 * shortfall + noise > 1
+    overlap &= doubtful[:, None] | doubtful
+    np.fill_diagonal(overlap, False)
+    return list(aic.index[overlap.any(axis=1)])
 
 
 def _obstacle(a: Fitted, b: Fitted) -> str | None:

@@ -46,8 +46,6 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
         if fitted.asked.free
         else "all parameters given"
     )
-    neighbors = fitted.settings.neighbors
-    algebra = "exact algebra" if neighbors is None else f"{neighbors} nearest neighbours (Vecchia)"
     restricted = " (restricted)" if fitted.settings.restricted else ""
     facts = [
         ("data", _data(fitted)),
@@ -60,8 +58,9 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
         ("covariance", repr(structure.covariance)),
         *(("", line) for term in structure.terms for line in listed(term.covariance.describe())),
         ("validity", verdict.reason if verdict.valid else "UNPROVEN; checked numerically only."),
-        ("fit", f"{fitted.settings.method.upper()}, {algebra}, {outcome}"),
+        ("fit", f"{fitted.settings.method.upper()}, {_algebra(fitted)}, {outcome}"),
         ("log-likelihood", f"{fitted.loglik:.3f}{restricted}, AIC {fitted.aic:.2f}"),
+        *_approximations(fitted),
         ("practical range", "; ".join(_practical_range(t, fitted) for t in structure.terms)),
     ]
     if fitted.problem.trend is None:
@@ -122,6 +121,22 @@ def parameter_unit(slot: Slot, fitted: Fitted) -> str:
         length, power = _length_unit(owner, fitted), owner.distance.power
         return f"{length}^{power:.4g}" if length and power != 1 else length
     return _time_unit(fitted) if unit == "time" else unit
+
+
+def _algebra(fitted: Fitted) -> str:
+    neighbors = fitted.settings.neighbors
+    if neighbors is None or all(map(fitted.has_few_places, fitted.likelihood_batches)):
+        return "exact algebra"
+    return f"{neighbors} nearest neighbours (Vecchia)"
+
+
+def _approximations(fitted: Fitted) -> list[tuple[str, str]]:
+    facts = []
+    if fitted.shortfall:
+        facts.append(("", f"about {max(round(fitted.shortfall), 1)} under the exact one"))
+    if fitted.settings.pooled and not all(map(fitted.has_few_places, fitted.problem.batches)):
+        facts.append(("maps", "from all rows, with far ones pooled"))
+    return facts
 
 
 def _subject(fitted: Fitted) -> str:

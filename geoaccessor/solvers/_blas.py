@@ -1,36 +1,61 @@
-"""BLAS's triangular product, called so that other Python threads can run meanwhile.
+"""BLAS and LAPACK, called so that other Python threads can run meanwhile.
 
-`scipy.linalg.blas` holds the interpreter lock. The same routine in `scipy.linalg.cython_blas`,
-called through ctypes, does not.
+`scipy.linalg.blas` holds the interpreter lock. The same routines in `scipy.linalg.cython_blas`,
+called through ctypes, do not. A lower triangle in C order is LAPACK's upper one in Fortran order.
 """
 
 import ctypes
+import importlib
+from collections.abc import Callable
 from functools import cache
-from typing import Any
-
-import numpy as np
 
 from geoaccessor.common.typing import Array
 
 
-def multiply_rows(rows: Array, upper: Array) -> None:
-    """Overwrite `rows`, in C order, with `rows @ upper`, which is triangular in Fortran order."""
-    count, size = rows.shape
-    laid_out = rows.flags.c_contiguous and upper.flags.f_contiguous and upper.shape == (size, size)
-    if not (laid_out and rows.dtype == upper.dtype == np.float64):
-        raise ValueError("BLAS would read these arrays wrongly.")
-    n, m, one = (
-        ctypes.byref(v) for v in (ctypes.c_int(size), ctypes.c_int(count), ctypes.c_double(1))
+def cholesky(matrix: Array) -> bool:
+    """Overwrite the lower triangle with `L`, where `L L' = matrix`; False if there is none."""
+    _require_laid_out(matrix, matrix)
+    size, failed = _int(len(matrix)), ctypes.c_int()
+    _routine("lapack", "dpotrf", 5)(b"U", size, matrix.ctypes.data, size, ctypes.byref(failed))
+    return not failed.value
+
+
+def multiply_rows(rows: Array, lower: Array) -> None:
+    """Overwrite each row `r` with `lower @ r`."""
+    _triangular("dtrmm", rows, lower)
+
+
+def solve_rows(rows: Array, lower: Array) -> None:
+    """Overwrite each row `r` with `lower⁻¹ @ r`."""
+    _triangular("dtrsm", rows, lower)
+
+
+def _triangular(name: str, rows: Array, lower: Array) -> None:
+    _require_laid_out(rows, lower)
+    size, count, one = _int(len(lower)), _int(len(rows)), ctypes.byref(ctypes.c_double(1))
+    routine = _routine("blas", name, 11)
+    routine(
+        b"L", b"U", b"T", b"N", size, count, one, lower.ctypes.data, size, rows.ctypes.data, size
     )
-    _dtrmm()(b"L", b"U", b"T", b"N", n, m, one, upper.ctypes.data, n, rows.ctypes.data, n)
+
+
+def _require_laid_out(rows: Array, lower: Array) -> None:
+    in_order = rows.flags.c_contiguous and lower.flags.c_contiguous
+    if not (
+        in_order and lower.shape == (rows.shape[1],) * 2 and rows.dtype == lower.dtype == float
+    ):
+        raise ValueError("BLAS would read these arrays wrongly.")
+
+
+def _int(number: int) -> object:
+    return ctypes.byref(ctypes.c_int(number))
 
 
 @cache
-def _dtrmm() -> Any:
-    from scipy.linalg import cython_blas
-
-    capsule, api = cython_blas.__pyx_capi__["dtrmm"], ctypes.pythonapi
+def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
+    module = importlib.import_module(f"scipy.linalg.cython_{library}")
+    capsule, api = module.__pyx_capi__[name], ctypes.pythonapi
     name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
     address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     address = address_of(("PyCapsule_GetPointer", api))(capsule, name_of(capsule))
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 11)(address)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address)

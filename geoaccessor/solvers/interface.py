@@ -3,9 +3,9 @@
 `V` is the covariance matrix of the points, and `W` any matrix with `W'W = V⁻¹`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.typing import Array
@@ -15,6 +15,8 @@ from geoaccessor.solvers.points import Points
 # Shares of the variance. A pivot under the first is round-off; the others are tried as jitter.
 SMALLEST_PIVOT = 1e-9
 JITTERS = (0.0, 1e-8, 1e-7, 1e-6)
+# A share of the variance that changes no standard error by more than 2.5%.
+_TOLERABLE_EXCESS = 0.05
 
 
 def jitter_note(jitter: float) -> str:
@@ -22,6 +24,16 @@ def jitter_note(jitter: float) -> str:
         f"The covariance matrix was nearly singular, so a jitter of {jitter:g} times the variance "
         "was added to its diagonal. Sites are very close, or the covariance very smooth; a nugget "
         "avoids this."
+    )
+
+
+def excess_note(excess: float) -> str | None:
+    if excess <= _TOLERABLE_EXCESS:
+        return None
+    return (
+        "At some targets the predictions may fall short of exact kriging, with a mean squared "
+        f"error up to about {excess:.0%} larger: under this model very many rows matter one by "
+        "one. Pass neighbors='all' if the memory allows, or choose a rougher covariance."
     )
 
 
@@ -61,15 +73,14 @@ class Derivatives:
     information: Array
 
 
-class Factor(Protocol):
-    logdet: float
-    jitter: float
-
+class Whitener(Protocol):
     def whiten(self, columns: Array) -> Array:
         """`W @ columns`."""
 
-    def colour(self, columns: Array) -> Array:
-        """`W⁻¹ @ columns`, which turns white noise into a field."""
+
+class Factor(Whitener, Protocol):
+    logdet: float
+    jitter: float
 
     def solve(self, columns: Array) -> Array:
         """`V⁻¹ @ columns`."""
@@ -81,17 +92,36 @@ class Factor(Protocol):
         """The columns are `residuals`, and for each the trend's `basis`, with `B'V⁻¹B = I`."""
 
 
+@dataclass(frozen=True, eq=False)
+class ErrorBlock:
+    """Some rows and columns of a matrix of error covariances."""
+
+    # More rows at a time make BLAS faster, and the block larger.
+    ROWS: ClassVar[int] = 1024
+
+    rows: Array
+    columns: Array
+    covariances: Array
+
+
 class KrigingSystem(Protocol):
     """Weights the observations to predict the signal, for a known trend."""
 
-    jitter: float
+    jitter: float  # the most that any target has needed so far
+    excess: float  # the largest estimate so far of an excess error that could not be brought down
 
     def prepare(self, columns: Array) -> Array:
         """Whatever `apply` needs of some columns of data."""
 
-    def apply(self, targets: Points, prepared: Array, joint: bool) -> tuple[Array, Array]:
-        """The weighted sums, and the errors' variances or, if `joint`, their covariance matrix."""
+    def apply(self, targets: Points, prepared: Array, variance: bool = True) -> tuple[Array, Array]:
+        """The weighted sums and the errors' variances, which may be 0 without `variance`."""
+
+    def error_covariances(self, a: Points, b: Points) -> Iterator[ErrorBlock]:
+        """The covariances of the errors at `a` with those at `b`. What no block holds is 0."""
 
 
 class Solver(Protocol):
     def factor(self, kernel: Kernel) -> Factor: ...
+
+    def shortfall(self, kernel: Kernel) -> float:
+        """What a log-likelihood is expected to lose to approximation; 0 for exact algebra."""

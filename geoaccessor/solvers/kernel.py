@@ -1,7 +1,7 @@
 """The covariance of any pairs of points under a structure with given values."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -10,12 +10,15 @@ import numpy as np
 from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.threads import slices, threaded
 from geoaccessor.common.typing import Array
-from geoaccessor.plugin.base import Combination, Covariance, Lags
+from geoaccessor.plugin.base import Combination, Covariance, Lags, Sum
+from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.structure import Structure, Term
-from geoaccessor.solvers.points import Pairs, Points
+from geoaccessor.solvers.points import TIME, Pairs, Points
 
 # A plugin's temporaries for this many pairs stay within the processor's cache.
 BLOCK = 32_768
+# Up to here, cutting a matrix into blocks costs more than the cache gains.
+_LARGEST_BLOCK = 3 * BLOCK
 # A variogram without a sill enters as the pseudo-covariance `A - γ(h)`, and `A` cancels from
 # contrasts. It is this many times the largest semivariance: too few would leave the matrix
 # indefinite, and more would cost digits.
@@ -24,10 +27,49 @@ _PSEUDO_SILL = 200.0
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """`landmarks` are a few of the samples, which tell the extent of the data."""
+    """`landmarks` are a few of the samples, which tell the extent of the data.
+
+    `summands` are the numbers of the only terms of a sum to count, if not all are.
+    """
 
     structure: Structure
     landmarks: Points
+    summands: tuple[int, ...] | None = None
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        terms = self.structure.terms
+        return (
+            terms
+            if self.summands is None
+            else tuple(t for t in terms if t.path[2] in self.summands)
+        )
+
+    def independent_parts(self) -> list["Kernel"]:
+        """The signal as a sum of fields, each of the summands that see the same distances."""
+        if not isinstance(self.structure.covariance, Sum):
+            return [self]
+        parts: dict[frozenset[Path], list[int]] = {}
+        for index in self.summands or range(len(self.structure.covariance.terms)):
+            parts.setdefault(replace(self, summands=(index,)).places, []).append(index)
+        return [replace(self, summands=tuple(indices)) for indices in parts.values()]
+
+    @property
+    def places(self) -> frozenset[Path]:
+        """Which of the points' places the terms read."""
+        paths = {term.distance_path for term in self.terms}
+        paths |= {TIME for term in self.terms if term.covariance.needs_time}
+        return frozenset(paths | {t.path for t in self.terms if t.path in self.landmarks.places})
+
+    def distinct(self, points: Points) -> tuple[Points, Array]:
+        """The points at which the signal differs, and the place among them of each point."""
+        read = [place for path, place in points.places.items() if path in self.places]
+        table = np.column_stack([*read, points.variable])
+        order = np.lexsort(table.T[::-1])
+        is_new = np.append(True, np.diff(table[order], axis=0).any(axis=1))
+        inverse = np.empty(len(points), dtype=int)
+        inverse[order] = np.cumsum(is_new) - 1
+        return Points.join([points[order[is_new]]]), inverse
 
     def __call__(self, pairs: Pairs) -> Array:
         """Covariances, with the nugget and known errors within one observation."""
@@ -47,12 +89,23 @@ class Kernel:
         return self._combine(lambda term: self._of_lags(term, lags(term), a, b))
 
     def matrix(self, a: Points, b: Points) -> Array:
+        if 0 < len(a) * len(b) <= _LARGEST_BLOCK:
+            return np.require(self(Pairs(a, b)), float, ["C", "W"])
         result = np.empty((len(a), len(b)))
 
         def fill(rows: slice) -> None:
             result[rows] = self(Pairs(a[rows], b))
 
         threaded(fill, slices(len(a), BLOCK // max(len(b), 1)))
+        return result
+
+    def upper_rows(self, points: Points, size: int) -> Array:
+        """`matrix(points[:size], points)`, but for what lies below the diagonal."""
+        if size * len(points) <= _LARGEST_BLOCK:
+            return self.matrix(points[:size], points)
+        result = np.zeros((size, len(points)))
+        for rows in slices(size, 2 * BLOCK // len(points)):
+            result[rows, rows.start :] = self(Pairs(points[rows], points[rows.start :]))
         return result
 
     def variances(self, points: Points) -> Array:
@@ -78,20 +131,22 @@ class Kernel:
     @cached_property
     def _pseudo_sills(self) -> dict[Term, float]:
         pseudo_sills = {}
-        for term in (term for term in self.structure.terms if term.intrinsic):
+        for term in (term for term in self.terms if term.intrinsic):
             lags, _ = self.landmarks.pairs.lags(term)
             pseudo_sills[term] = -_PSEUDO_SILL * float(term.unit_covariance.between(lags).min())
         return pseudo_sills
 
     def _combine(self, evaluate: Callable[[Term], Array]) -> Array:
-        terms = iter(self.structure.terms)
+        terms, covariance = iter(self.terms), self.structure.covariance
 
         def of_node(node: Covariance) -> Array:
             if isinstance(node, Combination):
                 return reduce(node.operation, map(of_node, node.terms))
             return evaluate(next(terms))
 
-        return of_node(self.structure.covariance)
+        if self.summands is not None and isinstance(covariance, Sum):
+            return reduce(np.add, (of_node(covariance.terms[index]) for index in self.summands))
+        return of_node(covariance)
 
     def _of_pairs(self, term: Term, pairs: Pairs) -> Array:
         lags, apart = pairs.lags(term)

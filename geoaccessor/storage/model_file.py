@@ -16,14 +16,14 @@ from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples, Selection
 from geoaccessor.data.transforms import TRANSFORMS, transform_name
-from geoaccessor.estimation.estimate import Settings
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import Report
+from geoaccessor.estimation.settings import Settings
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Problem
 from geoaccessor.storage.codec import Encoder, decode
 
-FORMAT, VERSION = "geoaccessor-model", 1
+FORMAT, VERSION = "geoaccessor-model", 2
 _MANIFEST = "model.json"
 
 # These names are the file format. To change one, raise VERSION and migrate older files in `load`.
@@ -34,9 +34,12 @@ _FIELDS: dict[type, tuple[str, ...]] = {
         *("dropped", "ignores_z"),
     ),
     Structure: ("covariance", "distance", "nugget", "ndim"),
-    Settings: ("method", "neighbors", "validity"),
-    Report: ("std_errors", "notes", "steps", "converged", "jitter", "loglik"),
+    Settings: ("method", "neighbors", "validity", "pooled"),
+    Report: ("std_errors", "notes", "steps", "converged", "jitter", "loglik", "shortfall"),
 }
+# The format that brought each later field. It is written only where it is not at its default, so a
+# file has the lowest format that can hold it, and an older file opens with the default.
+_SINCE = {"pooled": 2, "shortfall": 2}
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
@@ -52,7 +55,9 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "settings": _fields(fitted.settings),
         "report": _fields(fitted.report),
     }
-    manifest = {"format": FORMAT, "version": VERSION, "written_by": f"geoaccessor {__version__}"}
+    records = [record for record in content.values() if isinstance(record, dict)]
+    version = max(_SINCE.get(name, 1) for record in records for name in record)
+    manifest = {"format": FORMAT, "version": version, "written_by": f"geoaccessor {__version__}"}
     manifest["model"] = {key: encode(value) for key, value in content.items()}
 
     def write(archive: zipfile.ZipFile) -> None:
@@ -119,7 +124,12 @@ def _rebuild(content: dict[str, Any]) -> Fitted:
 
 
 def _fields(record: Any) -> dict[str, Any]:
-    return {name: getattr(record, name) for name in _FIELDS[type(record)]}
+    fields = {name: getattr(record, name) for name in _FIELDS[type(record)]}
+    return {
+        name: value
+        for name, value in fields.items()
+        if name not in _SINCE or value != getattr(type(record), name)
+    }
 
 
 def _write_atomically(path: Path, write: Callable[[zipfile.ZipFile], None]) -> None:

@@ -7,7 +7,6 @@ from typing import Any, Self
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -16,15 +15,15 @@ from geoaccessor.common.progress import progress
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import find_column, has_column
-from geoaccessor.data.geometry import is_polygon, merge_polygons, point_coordinates
+from geoaccessor.data.geometry import is_polygon, point_coordinates
 from geoaccessor.data.times import as_coordinate
-from geoaccessor.targets.reader import Evaluate, Outputs, TargetReader, requested_times
+from geoaccessor.targets.areas import in_polygon
+from geoaccessor.targets.reader import Average, Evaluate, Outputs, TargetReader, requested_times
 
-# More points give a truer average, and their pairs cost the square.
+# In the first lattice. More points are refined less often, and their pairs cost the square.
 POINTS_PER_POLYGON = 400
 # More targets at a time cost less overhead and more memory.
 _ROWS_AT_ONCE = 65_536
-_POLYGONS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,19 +72,24 @@ class FrameLayout:
         )
         shown = self.reader.shows(coordinates)
         rows, coordinates = np.flatnonzero(~polygonal)[shown], coordinates[shown]
+        if len(rows) > _ROWS_AT_ONCE and not at_once:
+            # Near targets share much of their work, if they come in one chunk.
+            order = np.argsort(coordinates[:, 1], kind="stable")
+            rows, coordinates = rows[order], coordinates[order]
         for part in progress(slices(len(rows), size if at_once else _ROWS_AT_ONCE), "Predicting"):
             table = self.table.iloc[rows[part]]
-            result[..., rows[part]], _ = self.reader.evaluate(evaluate, coordinates[part], table)
+            result[..., rows[part]] = evaluate(self.reader.points(coordinates[part], table))
         asked = np.zeros(size, dtype=bool)
         asked[rows] = True
-        rows = np.flatnonzero(polygonal)
-        for part in progress(slices(len(rows), _POLYGONS_AT_ONCE), "Averaging"):
-            nodes = [_fill(shape) for shape in self.geometry.iloc[rows[part]]]
-            owner = np.repeat(np.arange(len(nodes)), [len(points) for points in nodes])
-            shown = self.reader.shows(inside := np.concatenate(nodes))
-            table = self.table.iloc[rows[part]]
-            values, found = self.reader.evaluate(evaluate, inside[shown], table, owner[shown])
-            result[..., rows[part][found]], asked[rows[part][found]] = values, True
+        if len(rows := np.flatnonzero(polygonal)):
+            assert isinstance(evaluate, Average)
+            shapes = self.geometry.array[rows]
+            blocks = self.reader.blocks(
+                lambda row, count, scattered: in_polygon(shapes[row], count, scattered),
+                self.table.iloc[rows],
+                POINTS_PER_POLYGON,
+            )
+            result[..., rows], asked[rows] = evaluate.average(blocks)
         self._warn_of_gaps(asked & np.isnan(result).all(axis=(0, 1)))
         return result
 
@@ -127,18 +131,3 @@ class FrameLayout:
                 f"{some(self.table.index[empty])}): they lie outside the distance's domain or a "
                 "covariate's raster, or the trend is undefined there."
             )
-
-
-def _fill(polygon: shapely.Geometry) -> Array:
-    """An even lattice of points inside a polygon."""
-    if not polygon.is_valid:
-        polygon = merge_polygons(polygon, "A target").iloc[0]
-    west, south, east, north = polygon.bounds
-    sides = np.array([east - west, north - south])
-    step = max(np.sqrt(polygon.area / POINTS_PER_POLYGON), np.sqrt(sides.prod() / 1e6))
-    counts = np.clip(np.round(sides / step), 1, 1e5).astype(int)
-    axes = [(np.arange(n) + 0.5) * side / n for n, side in zip(counts, sides, strict=True)]
-    lattice = np.stack(np.meshgrid(west + axes[0], south + axes[1]), axis=-1).reshape(-1, 2)
-    inside = lattice[shapely.intersects_xy(polygon, *lattice.T)]
-    inside = inside[:: max(len(inside) // (2 * POINTS_PER_POLYGON), 1)]
-    return inside if len(inside) else shapely.get_coordinates(polygon.representative_point())

@@ -18,14 +18,15 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.covariates import cell_edges
 from geoaccessor.data.raster import Raster, grid_mapping_names
 from geoaccessor.data.times import as_coordinate
+from geoaccessor.targets.areas import in_cell
 from geoaccessor.targets.grid import GRID_MAPPING, with_crs
-from geoaccessor.targets.reader import Evaluate, Outputs, TargetReader, requested_times
+from geoaccessor.targets.reader import Average, Evaluate, Outputs, TargetReader, requested_times
 
 # As Dask takes them: a size, `"auto"`, a size for each dimension, or a dict of those.
 Chunks: TypeAlias = int | str | tuple[int, ...] | dict[Hashable, Any] | None
 
-# More points give a truer average, and their pairs cost the fourth power.
-POINTS_ACROSS_A_CELL = 8
+# In the first lattice. More points are refined less often, and their pairs cost the square.
+POINTS_PER_CELL = 64
 # More targets at a time cost less overhead and more memory.
 _SITES_AT_ONCE = 131_072
 # Inputs that are not columns. No name of the user's can equal a tuple with this head.
@@ -166,7 +167,7 @@ class _Job:
     def __call__(self, *blocks: Array) -> Array:
         shape, size = blocks[0].shape, blocks[0].size
         result = np.full((*self.leading, size), np.nan)
-        step = _SITES_AT_ONCE // (POINTS_ACROSS_A_CELL**2 if _DX in self.keys else 1)
+        step = _SITES_AT_ONCE // (POINTS_PER_CELL if _DX in self.keys else 1)
         for part in progress(slices(size, size if self.joint else step), "Mapping"):
             cells = {key: block.flat[part] for key, block in zip(self.keys, blocks, strict=True)}
             values, found = self._cells(cells)
@@ -179,30 +180,25 @@ class _Job:
         rows = rows[self.reader.shows(centres[rows])]
         if not len(rows):
             return np.empty((*self.leading, 0)), rows
-        coordinates, owner = centres[rows].astype(float), None
-        if _DX in cells:
-            sides = np.column_stack([cells.pop(_DX), cells.pop(_DY)])[rows]
-            coordinates, owner = _spread_over_cells(coordinates, sides)
-            shown = self.reader.shows(coordinates)
-            coordinates, owner = coordinates[shown], owner[shown]
-        labels = pd.MultiIndex.from_arrays(centres[rows, :2].T) if cells else range(len(rows))
+        centres = centres[rows].astype(float)
+        sides = [cells.pop(key)[rows] for key in (_DX, _DY) if key in cells]
+        labels = pd.MultiIndex.from_arrays(centres[:, :2].T) if cells else range(len(rows))
         table = pd.DataFrame({name: column[rows] for name, column in cells.items()}, labels)
-        values, found = self.reader.evaluate(self.evaluate, coordinates, table, owner)
-        return values, rows[found]
+        if not sides:
+            return self.evaluate(self.reader.points(centres, table)), rows
+        assert isinstance(self.evaluate, Average)
+        sizes = np.column_stack(sides)
+        blocks = self.reader.blocks(
+            lambda row, count, scattered: in_cell(centres[row], sizes[row], count, scattered),
+            table,
+            POINTS_PER_CELL,
+        )
+        return self.evaluate.average(blocks)[0], rows
 
 
 def _run_quietly(*blocks: Array, job: _Job) -> Array:
     with bars(False):
         return job(*blocks)
-
-
-def _spread_over_cells(centres: Array, sides: Array) -> tuple[Array, Array]:
-    steps = (np.arange(POINTS_ACROSS_A_CELL) + 0.5) / POINTS_ACROSS_A_CELL - 0.5
-    offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
-    owner = np.repeat(np.arange(len(centres)), len(offsets))
-    coordinates = centres[owner]
-    coordinates[:, :2] += (sides[:, None, :] * offsets).reshape(-1, 2)
-    return coordinates, owner
 
 
 def _cell_sizes(raster: Raster) -> dict[Hashable, xr.Variable]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import geopandas as gpd
 import numpy as np
@@ -33,17 +33,43 @@ class Targets:
     ----------
     replicates
         The replicate that each site belongs to; None asks for every replicate at every site.
-    blocks
-        For averages: the first site of each block, and lastly the number of sites.
     """
 
     sites: Sites
     replicates: Array | None = None
-    blocks: Array | None = None
 
 
-# Gives an array of shape (layers, replicates, sites or blocks).
-Evaluate = Callable[[Targets], Array]
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Areas to average over.
+
+    Attributes
+    ----------
+    first_count
+        The points in a block's coarsest lattice.
+    discretise
+        For some blocks by number, a count of points in each, and whether those are scattered or on
+        a lattice: the points, and the block of each.
+    """
+
+    size: int
+    first_count: int
+    discretise: Callable[[Array, int, bool], tuple[Targets, Array]]
+
+
+class Evaluate(Protocol):
+    def __call__(self, targets: Targets) -> Array:
+        """An array of shape (layers, replicates, sites)."""
+
+
+@runtime_checkable
+class Average(Protocol):
+    def average(self, blocks: Blocks) -> tuple[Array, Array]:
+        """An array of shape (layers, replicates, blocks), and which blocks are shown at all."""
+
+
+# The coordinates of so many points in the area of a row, scattered or on a lattice.
+Spread = Callable[[int, int, bool], Array]
 
 
 @dataclass(frozen=True)
@@ -99,23 +125,20 @@ class TargetReader:
             shown[shown] = np.nan_to_num(self.mask.at(coordinates[shown], self.crs)) != 0
         return shown
 
-    def evaluate(
-        self,
-        evaluate: Evaluate,
-        coordinates: Array,
-        table: pd.DataFrame,
-        owner: Array | None = None,
-    ) -> tuple[Array, Array]:
-        """Results for the rows of `table`, and which rows they are for.
+    def points(self, coordinates: Array, table: pd.DataFrame) -> Targets:
+        """The rows of `table`, each at its coordinates."""
+        return Targets(*self._read(coordinates, table, np.arange(len(table))))
 
-        With `owner`, there are many coordinates to a row, and they are averaged.
-        """
-        rows = np.arange(len(table)) if owner is None else owner
-        sites, replicates = self._read(coordinates, table, rows)
-        if owner is None:
-            return evaluate(Targets(sites, replicates)), rows
-        rows, first = np.unique(owner, return_index=True)
-        return evaluate(Targets(sites, replicates, np.append(first, len(owner)))), rows
+    def blocks(self, spread: Spread, table: pd.DataFrame, first_count: int) -> Blocks:
+        """The rows of `table`, each over its area, as far as that is shown."""
+
+        def discretise(rows: Array, count: int, scattered: bool) -> tuple[Targets, Array]:
+            parts = [spread(row, count, scattered) for row in rows]
+            owner = np.repeat(rows, [len(part) for part in parts])
+            shown = self.shows(coordinates := np.concatenate(parts))
+            return Targets(*self._read(coordinates[shown], table, owner[shown])), owner[shown]
+
+        return Blocks(len(table), first_count, discretise)
 
     def require_columns(
         self, available: Sequence[Hashable], worth_offering: Sequence[Hashable]

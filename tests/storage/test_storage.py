@@ -108,7 +108,7 @@ def test_a_cut_or_foreign_file(saved, damage):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (b'"version": 1', b'"version": 2', "newer.*Upgrade"),
+        (b'"version": 1', b'"version": 99', "newer.*Upgrade"),
         (b'"exponential"', b'"secret"', "plugin 'secret', which is not installed"),
         (b"sqrt(depth)", b"sqrt(depth) + I(open('trace', 'w'))", "calls 'open'"),
     ],

@@ -241,3 +241,16 @@ def substitute(order: Array, members: Array, rows: Array, columns: Array) -> Arr
             for column in range(columns.shape[1]):
                 result[point, column] -= weight * result[other, column]
     return result
+
+
+@compiled
+def substitute_back(order: Array, members: Array, rows: Array, columns: Array) -> Array:
+    """Solve `W' x = columns`, which are overwritten."""
+    result, last = np.empty_like(columns), members.shape[1] - 1
+    for row in order[::-1]:
+        for column in range(columns.shape[1]):
+            result[row, column] = columns[members[row, last], column] / rows[row, last]
+        for a in range(last):
+            for column in range(columns.shape[1]):
+                columns[members[row, a], column] -= rows[row, a] * result[row, column]
+    return result

@@ -49,10 +49,10 @@ class Metric:
 
 def metrics(kernel: Kernel, neighbors: int) -> list[tuple[Metric, int]]:
     """Each with its number of neighbours: all for the one that tells most apart, else half."""
-    structure, groups = kernel.structure, dict[frozenset[Path], list[Term]]()
-    for term in structure.terms:
+    groups: dict[frozenset[Path], list[Term]] = {}
+    for term in kernel.terms:
         summand = [
-            other for other in structure.terms if _summand(kernel, other) == _summand(kernel, term)
+            other for other in kernel.terms if _summand(kernel, other) == _summand(kernel, term)
         ]
         paths = {other.distance_path for other in summand}
         paths |= {TIME for other in summand if other.covariance.needs_time}

@@ -6,14 +6,15 @@ whose nearest members surround the target. In those subsets a neighbour also fad
 becomes the last, so that the weights are continuous.
 """
 
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy
 
 from geoaccessor.common.threads import slices, threaded
 from geoaccessor.common.typing import Array
+from geoaccessor.solvers.interface import ErrorBlock
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.neighbors._compiled_tree import build
 from geoaccessor.solvers.neighbors.metrics import metrics
@@ -34,7 +35,8 @@ class MovingNeighborhood:
     def __init__(self, points: Points, kernel: Kernel, neighbors: int, local_mean: bool) -> None:
         self._points, self._kernel = points, kernel
         self._neighbors, self._local_mean = neighbors, local_mean
-        self.jitter = 0.0  # the most that any target has needed so far
+        self.jitter = 0.0
+        self.excess = 0.0  # the user has chosen the neighbours, so it is not estimated
         self._sizes = kernel.reference_variances(points)
         self._variables = np.unique(points.variable)
         self._entries = [np.flatnonzero(points.variable == v) for v in self._variables]
@@ -49,10 +51,7 @@ class MovingNeighborhood:
     def prepare(self, columns: Array) -> Array:
         return np.ascontiguousarray(columns)
 
-    def apply(self, targets: Points, prepared: Array, joint: bool) -> tuple[Array, Array]:
-        if joint:
-            weights, _ = self._weigh(targets)
-            return weights @ prepared, self._error_covariance(targets, weights)
+    def apply(self, targets: Points, prepared: Array, variance: bool = True) -> tuple[Array, Array]:
         sums, errors = np.empty((len(targets), prepared.shape[1])), np.empty(len(targets))
         order = build(self._searches[0].locate(targets)).original
 
@@ -63,7 +62,26 @@ class MovingNeighborhood:
         threaded(fill, slices(len(targets), ROWS_PER_TASK))
         return sums, errors
 
-    def _weigh(self, targets: Points) -> tuple[Any, Array]:
+    def error_covariances(self, a: Points, b: Points) -> Iterator[ErrorBlock]:
+        (of_b, used_by_b), columns = self._errors(b), np.arange(len(b))
+        for rows in slices(len(a), ErrorBlock.ROWS):
+            of_a, used_by_a = self._errors(a[rows])
+            covariances = np.zeros((of_a.shape[0], len(b)))
+            for part in slices(len(used_by_a), ErrorBlock.ROWS):
+                block = self._kernel.matrix(used_by_b, used_by_a[part])
+                covariances += of_a[:, part] @ (of_b @ block).T
+            yield ErrorBlock(np.arange(len(a))[rows], columns, covariances)
+
+    def _errors(self, targets: Points) -> tuple[scipy.sparse.csc_array, Points]:
+        """Each target's error as a combination of points: the samples that it uses, and itself."""
+        weights, _ = self._weigh(targets)
+        used, columns = np.unique(weights.col, return_inverse=True)
+        shape = (len(targets), len(used))
+        of_samples = scipy.sparse.coo_array((-weights.data, (weights.row, columns)), shape)
+        contrasts = scipy.sparse.hstack([of_samples, scipy.sparse.eye_array(len(targets))], "csc")
+        return contrasts, self._points[used].followed_by(targets)
+
+    def _weigh(self, targets: Points) -> tuple[scipy.sparse.coo_array, Array]:
         """Sparse weights, and the variances; a blend's is at most the blend of the variances."""
         active, remaining = np.arange(len(targets)), np.ones(len(targets))
         variances, parts, level = np.zeros(len(targets)), [], 0
@@ -145,17 +163,6 @@ class MovingNeighborhood:
         new = targets[used[~observed] - len(self._points)]
         places = np.where(observed, observed.cumsum(), observed.sum() + (~observed).cumsum()) - 1
         return self._points[used[observed]].followed_by(new)[places]
-
-    def _error_covariance(self, targets: Points, weights: Any) -> Array:
-        used, columns = np.unique(weights.col, return_inverse=True)
-        contrasts = np.hstack([np.zeros((len(targets), len(used))), np.eye(len(targets))])
-        np.subtract.at(contrasts, (weights.row, columns), weights.data)
-        everything = self._points[used].followed_by(targets)
-        covariance = np.zeros((len(targets), len(targets)))
-        for rows in slices(len(everything), 1024):
-            block = self._kernel.matrix(everything[rows], everything)
-            covariance += contrasts[:, rows] @ (block @ contrasts.T)
-        return covariance
 
 
 def _depth_in_gap(gaps: Array, dim: int) -> Array:

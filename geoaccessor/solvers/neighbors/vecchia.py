@@ -5,16 +5,16 @@ p(y) ≈ Π p(yᵢ | the nearest of y₁ ... yᵢ₋₁)
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy
 
-from geoaccessor.common.threads import slices, threaded
+from geoaccessor.common.threads import one_blas_thread, slices, threaded
 from geoaccessor.common.typing import Array
+from geoaccessor.solvers.exact import factorise
 from geoaccessor.solvers.interface import JITTERS, Derivatives
 from geoaccessor.solvers.kernel import Kernel
-from geoaccessor.solvers.neighbors._compiled_algebra import substitute
+from geoaccessor.solvers.neighbors._compiled_algebra import substitute, substitute_back
 from geoaccessor.solvers.neighbors.metrics import Metric, metrics
 from geoaccessor.solvers.neighbors.neighborhoods import ROWS_PER_TASK, Neighborhoods
 from geoaccessor.solvers.neighbors.search import Search, without_repeats
@@ -22,6 +22,11 @@ from geoaccessor.solvers.points import Points
 
 # Above this weight a simulation is given jitter: a little roughness, for errors that do not grow.
 _LARGEST_STABLE_WEIGHT = 5.0
+# More rows measure the approximation better, and each is a factorisation.
+_PROBES = 96
+# They get so many times the neighbours among each of these shares of their predecessors: all, an
+# eighth and so on. More come nearer to the truth, at the cube of their number.
+_FURTHER, _FEWEST_FURTHER = ((3, 1), (1, 8), (1, 64)), 20
 
 
 class VecchiaSolver:
@@ -29,12 +34,12 @@ class VecchiaSolver:
 
     def __init__(self, points: Points, kernel: Kernel, neighbors: int) -> None:
         wanted = metrics(kernel, min(neighbors * len(np.unique(points.variable)), len(points) - 1))
-        overall = Search(points, Metric.of(kernel, kernel.structure.terms))
+        overall = Search(points, Metric.of(kernel, kernel.terms))
         order, ranks = overall.spatial_order, overall.ranks
         searches = [
             (Search(points, m, ranks) if len(wanted) > 1 else overall, k) for m, k in wanted
         ]
-        self.ranks = ranks[order]
+        self._points, self._searches, self.ranks = points, searches, ranks[order]
         self.members = np.empty((len(points), sum(k for _, k in wanted) + 1), dtype=np.int32)
         self.members[:, -1] = order
 
@@ -54,6 +59,34 @@ class VecchiaSolver:
 
     def factor(self, kernel: Kernel) -> "VecchiaFactor":
         return VecchiaFactor(self, kernel)
+
+    def shortfall(self, kernel: Kernel) -> float:
+        """The Kullback-Leibler divergence `Σ log(variance given the neighbours / given all) / 2`.
+
+        It is taken over a few rows, and many more predecessors, near and far, stand in for all.
+        """
+        steps = (np.arange(_PROBES) + 0.5) / _PROBES
+        rows = np.argsort(self.ranks)[(steps * len(self.ranks)).astype(int)]
+        own, ranks = self.members[rows, -1], self.ranks[rows]
+        probes = self._points[own]
+        used = np.hstack([search.nearest(probes, k, ranks)[0] for search, k in self._searches])
+        more = [
+            search.nearest(probes, times * max(k, _FEWEST_FURTHER), ranks // thinning)[0]
+            for search, k in self._searches
+            for times, thinning in _FURTHER
+        ]
+        members = without_repeats(np.hstack([used, *more]))
+
+        def loss(probe: int) -> float:
+            found = members[probe]
+            points = self._points[np.append(found[found >= 0], own[probe])]
+            sizes = kernel.reference_variances(points)
+            last = factorise(lambda: kernel.matrix(points, points), sizes, kernel)[0][-1]
+            left = last[np.count_nonzero(found[: used.shape[1]] >= 0) :]
+            return float(np.log(left @ left / last[-1] ** 2)) / 2
+
+        with one_blas_thread:
+            return len(self.ranks) * float(np.mean(threaded(loss, range(_PROBES))))
 
 
 class VecchiaFactor:
@@ -78,11 +111,16 @@ class VecchiaFactor:
         return self._matrix @ columns
 
     def colour(self, columns: Array) -> Array:
-        rows, order = self._rows, np.argsort(self._solver.ranks)
-        # Very smooth covariances give weights so large that errors would grow from row to row.
-        if (np.abs(rows).max(axis=1) > _LARGEST_STABLE_WEIGHT * rows[:, -1]).any():
-            rows = VecchiaFactor(self._solver, self._kernel, JITTERS[-1])._rows
-        return substitute(order, self._solver.members, rows, np.ascontiguousarray(columns))
+        """`W⁻¹ @ columns`, which turns white noise into a field."""
+        order, members = np.argsort(self._solver.ranks), self._solver.members
+        return substitute(order, members, self._stable_rows, np.ascontiguousarray(columns))
+
+    def covariances(self, points: Array) -> Array:
+        """Some columns of the matrix `W⁻¹W⁻ᵀ`, which `colour` draws from."""
+        solver, columns = self._solver, np.zeros((len(self._rows), len(points)))
+        columns[points, np.arange(len(points))] = 1.0
+        order = np.argsort(solver.ranks)
+        return self.colour(substitute_back(order, solver.members, self._stable_rows, columns))
 
     def solve(self, columns: Array) -> Array:
         return self._matrix.T @ (self._matrix @ columns)
@@ -113,7 +151,14 @@ class VecchiaFactor:
         return Derivatives(*(np.sum(part, axis=0) for part in parts))
 
     @cached_property
-    def _matrix(self) -> Any:
+    def _stable_rows(self) -> Array:
+        # Very smooth covariances give weights so large that errors would grow from row to row.
+        if (np.abs(self._rows).max(axis=1) > _LARGEST_STABLE_WEIGHT * self._rows[:, -1]).any():
+            return VecchiaFactor(self._solver, self._kernel, JITTERS[-1])._rows
+        return self._rows
+
+    @cached_property
+    def _matrix(self) -> scipy.sparse.csr_array:
         members = self._solver.members
         kind = np.int32 if members.size < 2**31 else np.int64
         starts = np.arange(0, members.size + 1, members.shape[1], dtype=kind)

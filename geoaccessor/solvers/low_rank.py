@@ -1,0 +1,170 @@
+"""Exact algebra for many rows at few distinct places, as repeated stations or days give.
+
+Each part of the signal is then a random effect: `V = D + Z K Z'`, where `D` holds the rows' noise,
+`K = L L'` is the covariance at the distinct places, and `Z` says which row is at which. By
+Woodbury's identity, with `M = I + L'Z'D⁻¹Z L`:
+
+    V⁻¹ = D⁻¹ - D⁻¹Z L M⁻¹ L'Z'D⁻¹        |V| = |D| |M|
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy
+
+from geoaccessor.common.threads import one_blas_thread, slices, threaded
+from geoaccessor.common.typing import Array
+from geoaccessor.solvers._blas import solve_rows
+from geoaccessor.solvers.exact import average_information, factorise
+from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, Derivatives, ErrorBlock
+from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.points import Points
+
+# The cost is the cube of the distinct places, and here about that of an exact fit of 3,000 rows.
+_MOST_PLACES = 2_000
+
+
+class LowRankSolver:
+    def __init__(self, points: Points, parts: Sequence[Kernel]) -> None:
+        self.points, self._summands = points, [part.summands for part in parts]
+        self._places, numbers = zip(*(part.distinct(points) for part in parts), strict=True)
+        starts = np.cumsum([0, *map(len, self._places)])
+        self.effects = np.column_stack(numbers) + starts[:-1]  # (rows, parts)
+        rows = np.repeat(np.arange(len(points)), len(parts))
+        self.incidence = scipy.sparse.csr_array((np.ones(len(rows)), (rows, self.effects.ravel())))
+
+    @classmethod
+    def if_few_places(cls, points: Points, kernel: Kernel) -> Self | None:
+        # With several variables `D` would not be diagonal.
+        if np.ndim(kernel.structure.nugget):
+            return None
+        parts, most = kernel.independent_parts(), min(_MOST_PLACES, len(points) // 2)
+        # Scattered data show in a glance at some rows, which saves sorting them all.
+        for rows in (points[:: max(len(points) // (2 * most + 1), 1)], points):
+            if sum(len(part.distinct(rows)[0]) for part in parts) > most:
+                return None
+        return cls(points, parts)
+
+    def factor(self, kernel: Kernel) -> "LowRankFactor":
+        return LowRankFactor(self, kernel)
+
+    def shortfall(self, kernel: Kernel) -> float:
+        return 0.0
+
+    def parts(self, kernel: Kernel) -> Iterator[tuple[Kernel, Points]]:
+        for summands, places in zip(self._summands, self._places, strict=True):
+            yield replace(kernel, summands=summands), places
+
+    def signal(self, kernel: Kernel) -> Array:
+        """`K`."""
+        return scipy.linalg.block_diag(*(k.matrix(at, at) for k, at in self.parts(kernel)))
+
+    def noise(self, kernel: Kernel) -> Array:
+        """The diagonal of `D`."""
+        nuggets = kernel.nuggets(self.points.variable)
+        return nuggets if self.points.error is None else nuggets + self.points.error
+
+
+class LowRankFactor:
+    def __init__(self, solver: LowRankSolver, kernel: Kernel) -> None:
+        self._solver, self._kernel, self._signal = solver, kernel, solver.signal(kernel)
+        sizes = np.concatenate([k.reference_variances(at) for k, at in solver.parts(kernel)])
+        noise, of_rows = solver.noise(kernel), sizes[solver.effects].sum(axis=1)
+        self.jitter = 0.0 if (noise > SMALLEST_PIVOT * of_rows).all() else JITTERS[1]
+        self._noise = noise + self.jitter * of_rows
+        # A part whose sill is 0 gets a variance too small to matter, so that it has a factor.
+        absent = np.diag(np.where(sizes > 0, 0.0, 1e-20 * self._noise.min()))
+        self.root = np.tril(factorise(lambda: self._signal + absent, sizes, kernel)[0])
+        weighted = solver.incidence.multiply(1 / self._noise[:, None])
+        self._gram = (solver.incidence.T @ weighted).toarray()
+        inner = np.eye(len(sizes)) + self.root.T @ self._gram @ self.root
+        self.inner_root = np.linalg.cholesky(inner)
+        self.logdet = float(
+            np.log(self._noise).sum() + 2 * np.log(self.inner_root.diagonal()).sum()
+        )
+
+    def white_effects(self, columns: Array) -> Array:
+        """The best estimates of `L⁻¹` times the signal at the distinct places."""
+        sums = self._solver.incidence.T @ (columns / self._noise[:, None])
+        return scipy.linalg.cho_solve((self.inner_root, True), self.root.T @ sums)
+
+    def whiten(self, columns: Array) -> Array:
+        """`W` has a row for each row's noise and one for each effect."""
+        effects = self.white_effects(columns)
+        noise = columns - self._solver.incidence @ (self.root @ effects)
+        return np.vstack([noise / np.sqrt(self._noise[:, None]), effects])
+
+    def solve(self, columns: Array) -> Array:
+        return self.whiten(columns)[: len(columns)] / np.sqrt(self._noise[:, None])
+
+    def precision(self, i: Array, j: Array) -> Array:
+        effects, noise = self._solver.effects, self._noise
+        explained = self._posterior[effects[i, :, None], effects[j, None, :]].sum(axis=(1, 2))
+        return (np.where(i == j, noise[i], 0.0) - explained) / (noise[i] * noise[j])
+
+    def derivatives(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Derivatives:
+        """As for exact algebra, with `ΔV = ΔD + Z ΔK Z'`."""
+        solver, count, rows = self._solver, residuals.shape[1], np.arange(len(residuals))
+        solved = self.solve(np.hstack([residuals, np.sqrt(count) * basis]))
+        of_rows, sums = self.precision(rows, rows), solver.incidence.T @ solved
+        of_effects = self._gram - self._gram @ self._posterior @ self._gram
+        logdet, quadratic, directions = [], [], []
+        for kernel in nearby:
+            noise = solver.noise(kernel) - solver.noise(self._kernel)
+            signal = solver.signal(kernel) - self._signal
+            moved = noise[:, None] * solved + solver.incidence @ (signal @ sums)
+            logdet.append(noise @ of_rows + (signal * of_effects).sum())
+            quadratic.append(-(moved * solved).sum())
+            directions.append(moved[:, :count])
+        information = average_information(self, directions, residuals, basis)
+        return Derivatives(np.array(logdet), np.array(quadratic), information)
+
+    @cached_property
+    def _posterior(self) -> Array:
+        """The effects' covariance given the data, `L M⁻¹ L'`."""
+        half = scipy.linalg.solve_triangular(self.inner_root, self.root.T, lower=True)
+        return half.T @ half
+
+
+class LowRankSystem:
+    """A target's error is what the distinct places leave of it, plus their own error."""
+
+    excess = 0.0
+
+    def __init__(self, solver: LowRankSolver, kernel: Kernel, factor: LowRankFactor) -> None:
+        self._parts, self._kernel = list(solver.parts(kernel)), kernel
+        self._factor, self.jitter = factor, factor.jitter
+
+    def prepare(self, columns: Array) -> Array:
+        return self._factor.white_effects(columns)
+
+    def apply(self, targets: Points, prepared: Array, variance: bool = True) -> tuple[Array, Array]:
+        sums = np.empty((len(targets), prepared.shape[1]))
+        variances = np.array(self._kernel.variances(targets))
+
+        def fill(rows: slice) -> None:
+            white, unknown = self._white(targets[rows])
+            sums[rows] = white @ prepared
+            variances[rows] += (np.square(unknown) - np.square(white)).sum(axis=1)
+
+        with one_blas_thread:
+            threaded(fill, slices(len(targets), ErrorBlock.ROWS))
+        return sums, variances
+
+    def error_covariances(self, a: Points, b: Points) -> Iterator[ErrorBlock]:
+        white, unknown = self._white(b)
+        for rows in slices(len(a), ErrorBlock.ROWS):
+            own_white, own_unknown = self._white(a[rows])
+            change = own_unknown @ unknown.T - own_white @ white.T
+            covariances = self._kernel.matrix(a[rows], b) + change
+            yield ErrorBlock(np.arange(len(a))[rows], np.arange(len(b)), covariances)
+
+    def _white(self, targets: Points) -> tuple[Array, Array]:
+        """The targets' weights on the white effects, and on those effects' white errors."""
+        white = np.hstack([kernel.matrix(targets, places) for kernel, places in self._parts])
+        solve_rows(white, self._factor.root)
+        solve_rows(unknown := white.copy(), self._factor.inner_root)
+        return white, unknown

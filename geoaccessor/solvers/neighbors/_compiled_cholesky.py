@@ -1,0 +1,87 @@
+"""Cholesky's factorisation and its forward substitution, for systems of a few hundred rows.
+
+At that size this is two to three times as fast as OpenBLAS. The factor is the upper triangle `U`,
+with `U'U` the matrix, so that the innermost loops run along rows.
+"""
+
+import numpy as np
+
+from geoaccessor.common.typing import Array
+from geoaccessor.solvers.neighbors._compiled_algebra import compiled
+
+# Wider strips of columns vectorise better, until they outgrow the cache.
+_STRIP = 256
+
+
+@compiled
+def cholesky(matrix: Array) -> bool:
+    """Overwrite the upper triangle with `U`, and whiten any columns beyond it; False if no `U`."""
+    for start in range(0, matrix.shape[1], _STRIP):
+        _eliminate(matrix, matrix, start, min(start + _STRIP, matrix.shape[1]), True)
+    return bool(matrix[-1, len(matrix) - 1] > 0)
+
+
+@compiled
+def whiten(upper: Array, columns: Array) -> None:
+    """Overwrite `columns` with `U'⁻¹ columns`."""
+    for start in range(0, columns.shape[1], _STRIP):
+        _eliminate(upper, columns, start, min(start + _STRIP, columns.shape[1]), False)
+
+
+@compiled
+def krige(upper: Array, white: Array, skipped: int, values: Array, doubts: Array) -> Array:
+    """For each white column `w` after the `skipped`: `w'U'⁻¹ values`, `w'w` and `Σ doubts w²`."""
+    whiten(upper, values)
+    found = np.zeros((values.shape[1] + 2, white.shape[1] - skipped))
+    explained, doubted = found[-2], found[-1]
+    for row in range(len(white)):
+        weights, doubt = white[row, skipped:], doubts[row]
+        for column in range(values.shape[1]):
+            sums, value = found[column], values[row, column]
+            for i in range(len(weights)):
+                sums[i] += value * weights[i]
+        for i in range(len(weights)):
+            explained[i] += weights[i] * weights[i]
+            doubted[i] += doubt * weights[i] * weights[i]
+    return found
+
+
+@compiled
+def _eliminate(upper: Array, matrix: Array, start: int, stop: int, is_upper: bool) -> None:
+    """From each row of a strip of `matrix`, take `upper`'s multiples of those above."""
+    rows = min(stop, len(upper)) if is_upper else len(upper)
+    for first in range(0, rows, 4):
+        left, done = max(start, first) if is_upper else start, 0
+        if first + 4 <= rows:
+            _eliminate_four(upper, matrix, first, left, stop)
+            done = first
+        for j in range(first, min(first + 4, rows)):
+            row = matrix[j, left:stop]
+            for p in range(done, j):
+                above, factor = matrix[p, left:stop], upper[p, j]
+                for i in range(len(row)):
+                    row[i] -= factor * above[i]
+            scale = 1 / (np.sqrt(upper[j, j]) if is_upper and j >= start else upper[j, j])
+            for i in range(len(row)):
+                row[i] *= scale
+
+
+@compiled
+def _eliminate_four(upper: Array, matrix: Array, j: int, left: int, stop: int) -> None:
+    """Four rows by four at a time, so that each number that is loaded is used four times."""
+    r0, r1 = matrix[j, left:stop], matrix[j + 1, left:stop]
+    r2, r3 = matrix[j + 2, left:stop], matrix[j + 3, left:stop]
+    for p in range(0, j, 4):
+        s0, s1 = matrix[p, left:stop], matrix[p + 1, left:stop]
+        s2, s3 = matrix[p + 2, left:stop], matrix[p + 3, left:stop]
+        u = upper[p : p + 4, j : j + 4]
+        a0, b0, c0, d0 = u[0, 0], u[0, 1], u[0, 2], u[0, 3]
+        a1, b1, c1, d1 = u[1, 0], u[1, 1], u[1, 2], u[1, 3]
+        a2, b2, c2, d2 = u[2, 0], u[2, 1], u[2, 2], u[2, 3]
+        a3, b3, c3, d3 = u[3, 0], u[3, 1], u[3, 2], u[3, 3]
+        for i in range(stop - left):
+            x0, x1, x2, x3 = s0[i], s1[i], s2[i], s3[i]
+            r0[i] = r0[i] - a0 * x0 - a1 * x1 - a2 * x2 - a3 * x3
+            r1[i] = r1[i] - b0 * x0 - b1 * x1 - b2 * x2 - b3 * x3
+            r2[i] = r2[i] - c0 * x0 - c1 * x1 - c2 * x2 - c3 * x3
+            r3[i] = r3[i] - d0 * x0 - d1 * x1 - d2 * x2 - d3 * x3

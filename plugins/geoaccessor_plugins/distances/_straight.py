@@ -19,8 +19,12 @@ def straight_line(a: Array, b: Array) -> Array:
 
 def project(coordinates: Array, directions: list[Array]) -> Array:
     """Coordinates along each direction. Unlike `@`, equal points always give equal bits."""
-    along = [sum(coordinates[..., i] * step for i, step in enumerate(d)) for d in directions]
-    return np.stack(along, axis=-1)
+    result = np.empty((len(directions), *coordinates.shape[:-1]))
+    for along, direction in zip(result[:, None], directions, strict=True):
+        np.multiply(coordinates[..., 0], direction[0], out=along)
+        for axis in range(1, len(direction)):
+            along += coordinates[..., axis] * direction[axis]
+    return np.moveaxis(result, 0, -1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,7 @@ import numpy as np
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances._straight import StraightLine, project
+from geoaccessor_plugins.distances._straight import StraightLine, project, straight_line
 from geoaccessor_plugins.distances.axis import azimuth_parameter
 
 
@@ -34,6 +34,10 @@ class Anisotropic(StraightLine):
 
     def idle_parameters(self, ndim: int) -> tuple[str, ...]:
         return ("vertical_ratio", "dip", "roll") if ndim < 3 else ()
+
+    def between(self, a: Array, b: Array) -> Array:
+        # The map is linear, so it need only be applied to the difference.
+        return straight_line(self.search_coordinates(a - b), np.zeros(a.shape[-1]))
 
     def search_coordinates(self, coordinates: Array) -> Array:
         azimuth, dip, roll = np.radians([self.azimuth, self.dip, self.roll])

@@ -134,6 +134,13 @@ def nearest(
     stack, bounds = np.empty(128, np.int64), np.empty(128)
     for query in range(len(queries)):
         limit, worst, filled = limits[query], np.inf, 0
+        if query and limit >= limits[query - 1]:
+            # The neighbours of the query before are candidates too, which bounds the search.
+            squared = 0.0
+            for axis in range(dim):
+                squared += (queries[query, axis] - queries[query - 1, axis]) ** 2
+            reach = np.sqrt(gaps[query - 1, count - 1]) + np.sqrt(squared)
+            worst = (reach * (1 + 1e-9)) ** 2 + 1e-300
         stack[0], bounds[0], top = 1, 0.0, 1
         while top:
             top -= 1
@@ -160,7 +167,7 @@ def nearest(
                         found[query, place] = found[query, place - 1]
                         place -= 1
                     gaps[query, place], found[query, place] = squared, tree.original[i]
-                    filled, worst = filled + 1, gaps[query, count - 1]
+                    filled, worst = filled + 1, min(worst, gaps[query, count - 1])
     return found, gaps
 
 

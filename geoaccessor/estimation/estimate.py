@@ -1,5 +1,6 @@
 """Estimating the free parameters of a structure."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,7 @@ from geoaccessor.estimation.wls import BinnedPairs
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.structure import Structure
+from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import is_local
 
@@ -26,6 +28,8 @@ from geoaccessor.solvers.choice import is_local
 _EXPONENTS = (0.0, 2.0)
 # The exponent settles in a few rounds, and each is a fit.
 _MOST_ALTERNATIONS = 12
+# A gain in log-likelihood that leaves the estimates a third of a standard error from the maximum.
+_LOOSEST = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +93,10 @@ def _search(
     problem: Problem, space: ParameterSpace, settings: Settings, near: Structure | None
 ) -> SearchResult:
     batches, start = problem.informative_batches, first_guess(space)
-    # A gain in log-likelihood. The loosest, for a million rows, is a fifth of a standard error.
-    tolerance = np.clip(1e-13 * sum(batch.values.size for batch in batches) ** 2, 1e-6, 0.02)
+    # The gain in log-likelihood that may be left. With more values, steps cost more.
+    values = sum(batch.values.size for batch in batches)
+    tolerance = np.clip(_LOOSEST * (values / 1e5) ** 3, 1e-6, _LOOSEST)
+    rounds = 2 if _neighbours_may_change(problem, space, settings) else 1
     if settings.method == "wls":
         objective = BinnedPairs(problem, space.structure)
         return SearchResult(problem, space, _best(objective, space, 2, tolerance))
@@ -104,22 +110,35 @@ def _search(
             return SearchResult(problem, space, _best(trial, space, 3, tolerance))
         with bars(False), one_blas_thread:
             start = _off_the_bounds(_best(trial, space, 1, 1e-2).iterate.coordinates, start, space)
-        if (thin := second_pilot(batches)) is not None:
-            trial = settings.likelihood(thin, space.kernel(start))
-            if found := minimise(trial, space, start, 0.02):
-                start = found.iterate.coordinates
-            del trial
+        if not exact and (part := second_pilot(batches, space.kernel(start))) is not None:
+            # It also settles who is whose neighbour, so that all the rows are paired only once.
+            found, _ = _climb(part, space, settings, start, _LOOSEST, rounds)
+            start, rounds = _off_the_bounds(found.iterate.coordinates, first_guess(space), space), 1
+    optimum, likelihood = _climb(batches, space, settings, start, tolerance, rounds)
+    kernel = space.kernel(optimum.iterate.coordinates)
+    shortfall = None if settings.neighbors is None else likelihood.shortfall(kernel)
+    return SearchResult(problem, space, optimum, shortfall)
+
+
+def _climb(
+    batches: Sequence[Batch],
+    space: ParameterSpace,
+    settings: Settings,
+    start: Array,
+    tolerance: float,
+    rounds: int,
+) -> tuple[Optimum, Likelihood]:
+    """Search from one start. Each round chooses the neighbours anew."""
     steps = 0
-    for _ in range(2 if _neighbours_may_change(problem, space, settings) else 1):
-        likelihood = None  # the pairs of the one before are the bulk of the memory
+    while True:
         likelihood = settings.likelihood(batches, space.kernel(start))
         optimum = minimise(likelihood, space, start, tolerance) or _best(
             likelihood, space, 1, tolerance
         )
-        start, steps = optimum.iterate.coordinates, steps + optimum.steps
-    assert likelihood is not None
-    shortfall = None if settings.neighbors is None else likelihood.shortfall(space.kernel(start))
-    return SearchResult(problem, space, replace(optimum, steps=steps), shortfall)
+        start, steps, rounds = optimum.iterate.coordinates, steps + optimum.steps, rounds - 1
+        if not rounds:
+            return replace(optimum, steps=steps), likelihood
+        del likelihood  # its pairs are the bulk of the memory
 
 
 def _best(

@@ -26,8 +26,9 @@ _BATCHES = 6
 # More starts miss fewer optima. A trial costs one evaluation, and a run a whole search.
 _MOST_TRIALS = 100
 _MOST_RUNS = 6
-# A larger part ends nearer the optimum of all the rows, and saves less.
-_SECOND_PILOT = 100_000
+# A larger part ends nearer the optimum of all the rows, and saves less. Larger patches have less
+# edge, and fewer of them sample the map less evenly.
+_SECOND_PILOT_FROM, _PATCH, _ONE_PATCH_IN = 30_000, 256, 11
 
 
 def pilot(batches: Sequence[Batch], kernel: Kernel) -> Sequence[Batch]:
@@ -39,14 +40,20 @@ def pilot(batches: Sequence[Batch], kernel: Kernel) -> Sequence[Batch]:
     return [_clusters(b, kernel) if len(b.points) > _WHOLE_UP_TO else b for b in largest[:count]]
 
 
-def second_pilot(batches: Sequence[Batch]) -> list[Batch] | None:
-    """A random part of very many rows, on which most of the steps cost a fraction."""
+def second_pilot(batches: Sequence[Batch], kernel: Kernel) -> list[Batch] | None:
+    """A part of very many rows, on which most of the steps cost a fraction.
+
+    Whole patches keep the short distances, which rule the likelihood. Rows at random add the long.
+    """
+    from geoaccessor.solvers.neighbors.search import spatial_order  # imports numba
+
     largest = max(batches, key=lambda batch: len(batch.points))
-    if (size := len(largest.points)) < 3 * _SECOND_PILOT:
+    if (size := len(largest.points)) < _SECOND_PILOT_FROM:
         return None
-    return [
-        _part(largest, np.sort(np.random.default_rng(0).choice(size, _SECOND_PILOT, replace=False)))
-    ]
+    order, rng = spatial_order(largest.points, kernel), np.random.default_rng(0)
+    in_patch = np.arange(size) // _PATCH % _ONE_PATCH_IN == _ONE_PATCH_IN // 2
+    kept = in_patch | (rng.random(size) < 1 / (4 * _ONE_PATCH_IN))
+    return [_part(largest, np.sort(order[kept]))]
 
 
 def first_guess(space: ParameterSpace) -> Array:

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from geoaccessor.common.typing import Array
+from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.neighbors import _compiled_tree as compiled
 from geoaccessor.solvers.neighbors.metrics import Metric
 from geoaccessor.solvers.points import Points
@@ -100,6 +101,13 @@ class Search:
         ratios = np.linalg.norm(steps if stretch is None else steps @ stretch, axis=1)
         surplus = 1.5 * (ratios.max() / ratios.min()) ** min(dim, 3)
         return stretch, float(np.clip(surplus, 2, _MOST_CANDIDATES_PER_NEIGHBOR))
+
+
+def spatial_order(points: Points, kernel: Kernel) -> Array:
+    """The points in an order in which near ones come together."""
+    return compiled.build(
+        np.ascontiguousarray(Metric.of(kernel, kernel.terms).locate(points))
+    ).original
 
 
 def without_repeats(found: Array) -> Array:

@@ -112,9 +112,7 @@ class Evaluation:
             design = trend.batch.design
             basis = trend.standardised(design) if self.restricted else design[:, :0]
             derivatives = factor.derivatives(nearby, trend.residuals / np.sqrt(self.scale), basis)
-            gradient += (
-                len(trend.batch.replicates) * derivatives.logdet + derivatives.quadratic
-            ) / 2
+            gradient += derivatives.gradient
             information += derivatives.information
         return gradient, information
 

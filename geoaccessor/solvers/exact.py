@@ -124,7 +124,7 @@ class ExactFactor:
             quadratic.append(-(moved * solved).sum())
             directions.append(moved[:, :count])
         information = average_information(self, directions, residuals, basis)
-        return Derivatives(np.array(logdet), np.array(quadratic), information)
+        return Derivatives((count * np.array(logdet) + quadratic) / 2, information)
 
     @cached_property
     def _inverse(self) -> Array:

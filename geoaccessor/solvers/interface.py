@@ -5,7 +5,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.typing import Array
@@ -54,22 +54,18 @@ class NotPositiveDefinite(InvalidModelError):
         return InvalidModelError, self.args
 
 
-@dataclass(frozen=True, eq=False)
-class Derivatives:
-    """Derivatives along each step from a kernel to a nearby one.
+class Derivatives(NamedTuple):
+    """Along each step from a kernel to a nearby one.
 
     Attributes
     ----------
-    logdet
-        Of `log|V|`.
-    quadratic
-        Of the sum of `c'V⁻¹c` over the given columns.
+    gradient
+        Of `(log|V| + c'V⁻¹c) / 2`, summed over the replicates and their columns.
     information
         An estimate of Fisher's, with a last row and column for the logarithm of `V`'s scale.
     """
 
-    logdet: Array
-    quadratic: Array
+    gradient: Array
     information: Array
 
 

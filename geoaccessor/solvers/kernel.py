@@ -24,6 +24,8 @@ _LARGEST_BLOCK = 3 * BLOCK
 # indefinite, and more would cost digits.
 _PSEUDO_SILL = 200.0
 
+KnownTerms = dict[Path, tuple[Term, Array]]
+
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
@@ -71,9 +73,28 @@ class Kernel:
         inverse[order] = np.cumsum(is_new) - 1
         return Points.join([points[order[is_new]]]), inverse
 
-    def __call__(self, pairs: Pairs) -> Array:
-        """Covariances, with the nugget and known errors within one observation."""
-        values = self._combine(lambda term: self._of_pairs(term, pairs))
+    def __call__(self, pairs: Pairs, known: KnownTerms | None = None) -> Array:
+        """Covariances, with the nugget and known errors within one observation.
+
+        `known` keeps the terms of the first kernel that is given it, for others that share them.
+        """
+
+        def of_term(term: Term) -> Array:
+            if known is None:
+                return self._of_pairs(term, pairs)
+            first, values = known.get(term.path, (None, None))
+            if (
+                first is None
+                or first.covariance is not term.covariance
+                or first.distance is not term.distance
+            ):
+                values = self._of_pairs(term, pairs)
+                values.flags.writeable = False
+                known.setdefault(term.path, (term, values))
+            assert values is not None
+            return values
+
+        values = self._combine(of_term)
         where, i, j = pairs.shared_rows
         if len(i):
             a, b = pairs.a.variable[i], pairs.b.variable[j]

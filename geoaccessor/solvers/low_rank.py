@@ -120,7 +120,7 @@ class LowRankFactor:
             quadratic.append(-(moved * solved).sum())
             directions.append(moved[:, :count])
         information = average_information(self, directions, residuals, basis)
-        return Derivatives(np.array(logdet), np.array(quadratic), information)
+        return Derivatives((count * np.array(logdet) + quadratic) / 2, information)
 
     @cached_property
     def _posterior(self) -> Array:

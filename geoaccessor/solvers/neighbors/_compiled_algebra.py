@@ -17,6 +17,10 @@ compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath
 LANES = 32
 # Entries 0 and 1 of the flat array hold 0 and 1, which pad a short neighbourhood with identity.
 RESERVED = 2
+# Groups with more points share more of their pairs, until the table of those outgrows the cache.
+_POINTS = 900
+# Steps from an entry to the same lane of the next ones.
+_ONE, _TWO, _THREE = (np.uint64(step * LANES) for step in (1, 2, 3))
 
 
 class Systems(NamedTuple):
@@ -36,14 +40,19 @@ def distinct_pairs(members: Array, index: Array, capacity: int) -> tuple[int, Ar
     """
     rows, size = members.shape
     entries, bits = size * (size + 1) // 2, 4
-    while 1 << bits < 2 * capacity:
+    most_points = _POINTS + LANES * size
+    while 1 << bits < 2 * most_points:
         bits += 1
     shift, mask = np.uint64(64 - bits), (1 << bits) - 1
-    pair_table, point_table = np.zeros(1 << bits, index.dtype), np.zeros(1 << bits, index.dtype)
+    point_table = np.zeros(1 << bits, np.int32)
+    # A triangle over the points in order of their first use, of which little is ever touched.
+    pair_table = np.zeros(most_points * (most_points + 1) // 2, index.dtype)
     first, second = np.zeros(capacity, index.dtype), np.zeros(capacity, index.dtype)
-    points, local = np.zeros(capacity + 1, np.int64), np.empty(size, np.int64)
+    points, local = np.zeros(most_points + 1, np.int64), np.empty(size, np.int64)
     pair_count, point_count, row = RESERVED, 1, 0
-    while row < rows and (row % LANES or pair_count + LANES * entries <= capacity):
+    while row < rows:
+        if row % LANES == 0 and (pair_count + LANES * entries > capacity or point_count > _POINTS):
+            break
         for a in range(size):
             point, local[a] = members[row, a], -1
             if point >= 0:
@@ -60,14 +69,11 @@ def distinct_pairs(members: Array, index: Array, capacity: int) -> tuple[int, Ar
                 i, j = max(local[a], local[b]), min(local[a], local[b])
                 found = int(a == b)
                 if j >= 0:
-                    cell = _hash(i * capacity + j, shift)
-                    found = pair_table[cell]
-                    while found and (first[found] != i or second[found] != j):
-                        cell = (cell + 1) & mask
-                        found = pair_table[cell]
+                    pair = np.uint64((i * (i + 1) >> 1) + j)
+                    found = pair_table[pair]
                     if not found:
                         found, pair_count = pair_count, pair_count + 1
-                        pair_table[cell], first[found], second[found] = found, i, j
+                        pair_table[pair], first[found], second[found] = found, i, j
                 index[group, entry, lane] = found
                 entry += 1
         row += 1
@@ -102,23 +108,49 @@ def regress(systems: Systems, extra: Array, strict: bool) -> tuple[Array, Array,
 
 
 @compiled
-def differentiate(systems: Systems, changes: Array) -> tuple[Array, Array, Array]:
-    """How the weights and the logarithm of the variance left over follow each change of the values.
+def sensitivities(systems: Systems, weights: Array, pulls: Array, factors: Array) -> Array:
+    """The derivative of a sum over the rows with respect to each of the flat covariances.
 
-    Also returns each row's Fisher information on the weights, `(changes, changes, groups, LANES)`.
+    With `u = (weights, -1)`, each row adds `u' ΔC (factor u + C⁻¹ pull)`, so no parameter comes in.
     """
     index, size = systems.entries, systems.size
-    groups, last, count = len(index), size - 1, len(changes)
-    moved, growth = np.empty((count, groups, last, LANES)), np.zeros((count, groups, LANES))
-    information = np.zeros((count, count, groups, LANES))
+    last, found = size - 1, np.zeros(len(systems.values))
+    factor, left, least = np.empty((index.shape[1], LANES)), np.empty(LANES), np.empty(LANES)
+    u, z, terms = np.empty((size, LANES)), np.empty((size, LANES)), np.empty(LANES)
+    for group in range(len(index)):
+        _factorise(systems, group, factor, left, least, size)
+        u[:last], z[:last] = weights[group], pulls[group]
+        u[last], z[last] = -1.0, 0.0
+        _forward(factor, last, z)
+        _backward(factor, last, z)
+        for a in range(size):
+            for lane in range(LANES):
+                z[a, lane] += factors[group, 0, lane] * u[a, lane]
+            for b in range(a + 1):
+                half, pairs = 0.5 if a == b else 1.0, index[group, a * (a + 1) // 2 + b]
+                for lane in range(LANES):
+                    terms[lane] = half * (u[a, lane] * z[b, lane] + u[b, lane] * z[a, lane])
+                for lane in range(LANES):
+                    found[pairs[lane]] += terms[lane]
+    return found
+
+
+@compiled
+def information(systems: Systems, changes: Array, stride: int) -> tuple[Array, Array]:
+    """For every `stride`-th group: Fisher's information on the weights for each two changes of the
+    values, `(changes, changes, groups, LANES)`; and the changes of the log variance left over.
+    """
+    index, size = systems.entries, systems.size
+    groups, last, count = len(index[::stride]), size - 1, len(changes)
+    growth, found = np.zeros((count, groups, LANES)), np.zeros((count, count, groups, LANES))
     factor, contrast = np.empty((index.shape[1], LANES)), np.empty((size, LANES))
     pushed, left, least = np.empty((count, size, LANES)), np.empty(LANES), np.empty(LANES)
     for group in range(groups):
-        _factorise(systems, group, factor, left, least, size)
+        _factorise(systems, group * stride, factor, left, least, size)
         _weights(factor, size, contrast)
         contrast[last] = -1.0
         for q in range(count):
-            _multiply(changes[q], index[group], size, contrast, pushed[q])
+            _multiply(changes[q], index[group * stride], size, contrast, pushed[q])
             for a in range(size):
                 for lane in range(LANES):
                     growth[q, group, lane] += contrast[a, lane] * pushed[q, a, lane] / left[lane]
@@ -127,13 +159,8 @@ def differentiate(systems: Systems, changes: Array) -> tuple[Array, Array, Array
                 for a in range(last):
                     for lane in range(LANES):
                         product = pushed[q, a, lane] * pushed[r, a, lane] / left[lane]
-                        information[q, r, group, lane] += product
-        for q in range(count):
-            _backward(factor, last, pushed[q])
-            for a in range(last):
-                for lane in range(LANES):
-                    moved[q, group, a, lane] = -pushed[q, a, lane]
-    return moved, growth, information
+                        found[q, r, group, lane] += product
+    return found, growth
 
 
 @compiled
@@ -142,9 +169,9 @@ def _factorise(
 ) -> None:
     """Cholesky's factor, with reciprocals on its diagonal. The first `checked` pivots count."""
     values, index, size = systems.values, systems.entries[group], systems.size
-    for entry in range(len(index)):
-        for lane in range(LANES):
-            factor[entry, lane] = values[index[entry, lane]]
+    flat, pairs = factor.reshape(-1), index.reshape(-1)
+    for entry in range(len(flat)):
+        flat[entry] = values[pairs[entry]]
     least[:] = np.inf
     total = np.empty(LANES)
     for a in range(size):
@@ -152,28 +179,50 @@ def _factorise(
         for b in range(a + 1):
             other = b * (b + 1) // 2
             for lane in range(LANES):
-                total[lane] = factor[row + b, lane]
-            for c in range(b):
+                total[lane] = flat[_at(row + b, lane)]
+            c = 0
+            while c + 4 <= b:
                 for lane in range(LANES):
-                    total[lane] -= factor[row + c, lane] * factor[other + c, lane]
+                    i, j = _at(row + c, lane), _at(other + c, lane)
+                    total[lane] -= (
+                        flat[i] * flat[j]
+                        + flat[i + _ONE] * flat[j + _ONE]
+                        + flat[i + _TWO] * flat[j + _TWO]
+                        + flat[i + _THREE] * flat[j + _THREE]
+                    )
+                c += 4
+            for rest in range(c, b):
+                for lane in range(LANES):
+                    total[lane] -= flat[_at(row + rest, lane)] * flat[_at(other + rest, lane)]
             if b < a:
                 for lane in range(LANES):
-                    total[lane] *= factor[other + b, lane]
+                    total[lane] *= flat[_at(other + b, lane)]
             else:
-                for lane in range(LANES):
-                    pair = np.int64(index[row + a, lane]) - RESERVED
-                    if pair >= 0 and a < checked:
-                        own = systems.sizes[systems.first[pair]]
-                        total[lane] += (
-                            systems.added[group, min(a, systems.added.shape[1] - 1), lane] * own
-                        )
-                        least[lane] = (
-                            min(least[lane], total[lane] / own) if total[lane] > 0 else 0.0
-                        )
+                if a < checked:
+                    _check_pivots(systems, group, a, total, least)
                 for lane in range(LANES):
                     left[lane], total[lane] = total[lane], 1.0 / np.sqrt(total[lane])
             for lane in range(LANES):
-                factor[row + b, lane] = total[lane]
+                flat[_at(row + b, lane)] = total[lane]
+
+
+@numba.njit(inline="always")
+def _at(entry: int, lane: int) -> np.uint64:
+    """Unsigned, so that the compiler need not allow for an index from the end."""
+    return np.uint64(entry * LANES + lane)
+
+
+@numba.njit(inline="always")
+def _check_pivots(systems: Systems, group: int, a: int, pivots: Array, least: Array) -> None:
+    """Add what is to be added to member `a`'s pivots, and keep the least share of a variance."""
+    pairs = systems.entries[group, a * (a + 3) // 2]
+    added = systems.added[group, min(a, systems.added.shape[1] - 1)]
+    for lane in range(LANES):
+        pair = np.int64(pairs[lane]) - RESERVED
+        if pair >= 0:
+            own = systems.sizes[systems.first[pair]]
+            pivots[lane] += added[lane] * own
+            least[lane] = min(least[lane], pivots[lane] / own) if pivots[lane] > 0 else 0.0
 
 
 @compiled

@@ -160,7 +160,7 @@ def open_round(
     nodes = own + whole + [node for _, node in waiting]
     listed, size = np.empty((4, len(nodes) * entries.shape[1]), np.int64), 0
     for pool in nodes:
-        node = _nearest_row(tree, pool, box) if by_row[pool] else pool
+        node = _nearest_row(tree, pool, box) if by_row[pool] else int(pool)
         for variable in range(entries.shape[1]):
             entry = entries[tree.centre[node], variable]
             if entry >= 0:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from geoaccessor.common.typing import Array
 from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, NotPositiveDefinite
-from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.kernel import Kernel, KnownTerms
 from geoaccessor.solvers.neighbors import _compiled_algebra as compiled
 from geoaccessor.solvers.neighbors._compiled_algebra import LANES
 from geoaccessor.solvers.points import Pairs, Points
@@ -24,6 +25,14 @@ class Regression:
     solved: Array
     variance: Array
     jitter: float
+
+
+class Adjoint(NamedTuple):
+    """For each row, what `sensitivities` takes: `(rows, neighbours)` twice, and `(rows, 1)`."""
+
+    weights: Array
+    pulls: Array
+    factors: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,26 +96,39 @@ class Neighborhoods:
         raise NotPositiveDefinite(kernel)
 
     def differentiate(
-        self, kernel: Kernel, nearby: Sequence[Kernel], jitter: float
-    ) -> tuple[Array, Array, Array]:
-        """Changes of the weights and of the log variance left, and the weights' information."""
-        values = self._values(kernel)
+        self, kernel: Kernel, nearby: Sequence[Kernel], jitter: float, adjoint: Adjoint, stride: int
+    ) -> tuple[Array, Array]:
+        """The changes of a sum over the rows, and Fisher's information from every `stride`-th.
+
+        The information has a last row and column for the logarithm of the scale.
+        """
+        known: KnownTerms = {}
+        values = self._values(kernel, known)
         changes = np.empty((len(nearby), len(values)))
         for change, other in zip(changes, nearby, strict=True):
-            np.subtract(self._values(other), values, out=change)
-        systems = self._systems(
-            values, kernel.reference_variances(self.pairs.a), np.full((self._count, 1), jitter)
+            np.subtract(self._values(other, known), values, out=change)
+        sizes = kernel.reference_variances(self.pairs.a)
+        systems = self._systems(values, sizes, np.full((self._count, 1), jitter))
+        slopes = compiled.sensitivities(
+            systems, *(self._to_lanes(part[None])[0] for part in adjoint)
         )
-        moved, growth, information = compiled.differentiate(systems, changes)
-        lower = self._to_rows(information, 2).sum(axis=-1)
-        return self._to_rows(moved, 1), self._to_rows(growth, 1), lower + np.tril(lower, -1).T
+        of_weights, growth = compiled.information(systems, changes, stride)
+        is_row = (np.arange(len(self.index) * LANES) < self._count).reshape(-1, LANES)[::stride]
+        lower = of_weights[..., is_row].sum(axis=-1)
+        growth = np.vstack([growth[:, is_row], np.ones(is_row.sum())])
+        information = np.einsum("qr,sr->qs", growth, growth) / 2
+        information[:-1, :-1] += lower + np.tril(lower, -1).T
+        pairs = slice(compiled.RESERVED, None)
+        return np.einsum("qv,v->q", changes[:, pairs], slopes[pairs]), information * (
+            self._count / is_row.sum()
+        )
 
     @property
     def _count(self) -> int:
         return self.rows.stop - self.rows.start
 
-    def _values(self, kernel: Kernel) -> Array:
-        return np.concatenate([[0.0, 1.0], kernel(self.pairs)])
+    def _values(self, kernel: Kernel, known: KnownTerms | None = None) -> Array:
+        return np.concatenate([[0.0, 1.0], kernel(self.pairs, known)])
 
     def _systems(self, values: Array, sizes: Array, added: Array) -> compiled.Systems:
         lanes = self._to_lanes(added[None])[0]

@@ -181,7 +181,7 @@ class PooledNeighborhood:
         edges = np.flatnonzero(np.diff(tile, prepend=-1, append=-1)).tolist()
         tasks = [part for start, stop in pairwise(edges) for part in slices(stop, 20 * size, start)]
         batches = slices(len(tasks), _TILES_AT_ONCE if is_first else 1)
-        threaded(lambda batch: [fill(task) for task in tasks[batch]], batches)
+        threaded(lambda batch: list(map(fill, tasks[batch])), batches)
         blended = np.column_stack([np.bincount(target, weight * row) for row in found])
         blended[:, -2] = self._kernel.variances(targets) - blended[:, -2]
         return Local(blended[:, :-1], blended[:, -2].copy(), blended[:, -1])

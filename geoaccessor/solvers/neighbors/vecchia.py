@@ -16,12 +16,15 @@ from geoaccessor.solvers.interface import JITTERS, Derivatives
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.neighbors._compiled_algebra import substitute, substitute_back
 from geoaccessor.solvers.neighbors.metrics import Metric, metrics
-from geoaccessor.solvers.neighbors.neighborhoods import ROWS_PER_TASK, Neighborhoods
+from geoaccessor.solvers.neighbors.neighborhoods import ROWS_PER_TASK, Adjoint, Neighborhoods
 from geoaccessor.solvers.neighbors.search import Search, without_repeats
 from geoaccessor.solvers.points import Points
 
 # Above this weight a simulation is given jitter: a little roughness, for errors that do not grow.
 _LARGEST_STABLE_WEIGHT = 5.0
+# The gradient is of all rows. The information only steers the search and gives standard errors,
+# and so many rows know it within a few percent.
+_ROWS_FOR_INFORMATION = 10_000
 # More rows measure the approximation better, and each is a factorisation.
 _PROBES = 96
 # They get so many times the neighbours among each of these shares of their predecessors: all, an
@@ -134,21 +137,23 @@ class VecchiaFactor:
         count = residuals.shape[1]
         columns = np.hstack([residuals, np.sqrt(count) * basis])
 
-        def of_group(group: Neighborhoods) -> tuple[Array, Array, Array]:
+        stride = max(len(self._rows) // _ROWS_FOR_INFORMATION, 1)
+
+        def of_group(group: Neighborhoods) -> tuple[Array, Array]:
+            """A row adds `(count log(variance) + Σ white²) / 2` to minus the log-likelihood."""
             rows = self._rows[group.rows]
-            moved, growth, of_weights = group.differentiate(self._kernel, nearby, self.jitter)
+            inverse_sd = rows[:, -1:]
             members = columns.take(self._solver.members[group.rows], axis=0)
             white = np.einsum("rk,rkc->rc", rows, members)
-            pull = np.einsum("rc,rkc->rk", white * rows[:, -1:], members[:, :-1])
-            quadratic = 2 * np.einsum("qrk,rk->q", moved, pull)
-            quadratic += np.einsum("qr,r->q", growth, np.square(white).sum(axis=1))
-            with_scale = np.vstack([growth, np.ones(len(rows))])
-            information = np.einsum("qr,sr->qs", with_scale, with_scale) / 2
-            information[:-1, :-1] += of_weights
-            return growth.sum(axis=1), -quadratic, count * information
+            adjoint = Adjoint(
+                weights=-rows[:, :-1] / inverse_sd,
+                pulls=np.einsum("rc,rkc->rk", white * inverse_sd, members[:, :-1]),
+                factors=(count - np.square(white).sum(axis=1, keepdims=True)) * inverse_sd**2 / 2,
+            )
+            return group.differentiate(self._kernel, nearby, self.jitter, adjoint, stride)
 
-        parts = zip(*threaded(of_group, self._solver.groups), strict=True)
-        return Derivatives(*(np.sum(part, axis=0) for part in parts))
+        gradients, informations = zip(*threaded(of_group, self._solver.groups), strict=True)
+        return Derivatives(np.sum(gradients, axis=0), count * np.sum(informations, axis=0))
 
     @cached_property
     def _stable_rows(self) -> Array:

@@ -11,6 +11,8 @@ from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.progress import bars
 from geoaccessor.data.raster import NODATA_KEYS, PACKING_KEYS, Raster, value_name
 from geoaccessor.data.samples import Names, as_names
+from geoaccessor.estimation.fit import with_second_structure
+from geoaccessor.plugin.registry import as_covariance
 from geoaccessor.prediction import mapping
 from geoaccessor.targets.layout import Places, Where
 
@@ -25,19 +27,23 @@ class RasterAccessor(Accessor):
         """A copy of the raster with its NaN and nodata cells kriged from the others.
 
         It takes the options of `fit` and `Model.predict`, but none that changes the grid. Cells
-        outside `mask` stay empty. A Dataset with one raster needs no `value`.
+        outside `mask` stay empty. A Dataset with one raster needs no `value`. On a large
+        raster with no `covariance` given, an exponential term joins the Matérn if the AIC plainly
+        prefers that, so that wide gaps do not fall to the mean.
         """
         for key in set(options) & set(_NOT_FOR_FILL):
             raise GeostatError(f"fill keeps the raster's own cells and takes no {key}=. Use krige.")
         for_fit, for_predict = split_options(options)
         raster, names = self._source(), as_names(self._value(value), "value")
-        model = self.fit(value, **for_fit)
+        fitted = self.fit(value, **for_fit)._fitted
         known = {name: raster.variable(name) for name in names}
         gaps = xr.Variable.concat([v.isnull() for v in known.values()], "_values").any("_values")
         of_kriging = mapping.take_kriging_options(for_predict)
         with bars(for_predict.pop("progress", None)):
+            if "covariance" not in for_fit:
+                fitted = with_second_structure(fitted, as_covariance("exponential"))
             where = Where(targets=raster.data, only=gaps, **for_predict)
-            found = mapping.predict([model._fitted], where, variance=False, **of_kriging)
+            found = mapping.predict([fitted], where, variance=False, **of_kriging)
         filled = raster.data.copy()
         for name, variable in known.items():
             prediction = found["prediction" if len(names) == 1 else f"{name}_prediction"]

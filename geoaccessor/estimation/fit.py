@@ -24,6 +24,7 @@ from geoaccessor.estimation.pure_nugget import (
 )
 from geoaccessor.estimation.report import Note, Report, bounds_reached, ridges, standard_errors
 from geoaccessor.estimation.settings import Settings
+from geoaccessor.plugin.base import Covariance
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.problem.checks import require_enough, require_valid, shape_variances
@@ -38,10 +39,12 @@ from geoaccessor.solvers.choice import (
 )
 from geoaccessor.solvers.interface import jitter_note
 from geoaccessor.solvers.points import extent
-from geoaccessor.validity.verdict import judge
+from geoaccessor.validity.verdict import judge, valid_parameters
 
 # Up to here, an early error is worth a factorisation that nobody may ask for.
 _ROWS_TO_TRY_AT_ONCE = 500
+# A gain in AIC that chance hardly ever gives. A smaller one would change the model more often.
+_PLAIN_GAIN = 10.0
 
 
 def fit(source: Source, options: FitOptions) -> Fitted:
@@ -67,6 +70,23 @@ def fit(source: Source, options: FitOptions) -> Fitted:
         if note.warns:
             warn(note.text)
     return replace(fitted, report=replace(fitted.report, notes=tuple(note.text for note in notes)))
+
+
+def with_second_structure(fitted: Fitted, covariance: Covariance) -> Fitted:
+    """A fit of large data with one more covariance added, if that is plainly more likely.
+
+    On dense data one term fits the adjacent rows and gets a short range, so that its map falls to
+    the mean inside a gap. A second term can take up the long range.
+    """
+    problem, asked = fitted.problem, fitted.asked
+    if not (any(map(fitted.pools, problem.batches)) and problem.variables == 1 and asked.free):
+        return fitted
+    nested = replace(asked, covariance=asked.covariance + covariance)
+    if fitted.settings.method == "wls" or valid_parameters(nested).unprovable:
+        return fitted
+    rival, _ = _fit_problem(problem, nested, fitted.settings)
+    margin = _PLAIN_GAIN + 2 * fitted.shortfall
+    return rival if rival.aic < fitted.aic - margin else fitted
 
 
 def _fit_problem(

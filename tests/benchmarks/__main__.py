@@ -12,6 +12,8 @@ JOBS = {
     "local": large.local,
     "variogram": variogram.all_pairs,
     "million": large.million,
+    "cliff": large.cliff,
+    "fill": large.fill,
     "nested": large.nested,
     "argo": own.argo,
     "space-time": own.space_time,

@@ -61,8 +61,11 @@ def geoaccessor_kriging(run):
     options |= {"resolution": 1000 / SIDE, "bounds": (0, 0, 1000, 1000)}
     for _ in range(REPEATS):
         with run.timed():
-            grid = frame.geostat.krige("z", **options)
-    for name, found in (("map", grid), ("simple", frame.geostat.krige("z", mean=MEAN, **options))):
+            grid = frame.geostat.krige("z", neighbors="all", **options)
+    for name, found in (
+        ("map", grid),
+        ("simple", frame.geostat.krige("z", mean=MEAN, neighbors="all", **options)),
+    ):
         run.answers[name] = np.array([found.prediction[::-1], found.variance[::-1]])
 
 

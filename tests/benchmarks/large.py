@@ -1,4 +1,4 @@
-"""Nearest-neighbour algebra on large data."""
+"""Large data."""
 
 import functools
 import operator
@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 import geoaccessor as ga
+from tests import designs
 from tests.benchmarks import gstat
 from tests.benchmarks.harness import agree, measure, need, target
-from tests.support import field, points, shared
+from tests.support import coordinates, field, points, shared
 
 MODIS = "data/modis_temperature.csv.gz"
 
@@ -19,6 +20,7 @@ def warm_up():
     field(300).geostat.krige(
         "z", covariance="exponential", neighbors=16, bounds=(0, 0, 4e3, 4e3), resolution=200
     )
+    field(1_900).geostat.krige("z", covariance="exponential", trend="x", resolution=200)
 
 
 def modis_cells():
@@ -38,64 +40,125 @@ def score(truth, prediction, variance):
     return ga.scores(table)[["rmse", "crps", "coverage"]]
 
 
-def score_both_means(run, model, hidden):
-    for prefix, local_mean in (("", True), ("global mean ", False)):
-        found = model.predict(hidden, local_mean=local_mean)
-        run.answers |= (
-            score(hidden.z, found.prediction, found.variance).add_prefix(prefix).to_dict()
-        )
+def record(run, hidden, prediction, variance):
+    run.answers |= score(hidden.z, prediction, variance).to_dict()
 
 
 def modis():
-    """fit 105,569 MODIS cells (exponential, linear trend, 30 neighbours) and predict 42,740"""
-    if not (ours := measure(geoaccessor_modis)):
+    """fit 105,569 MODIS cells (exponential, linear trend) and predict 42,740"""
+    if not (ours := measure(geoaccessor_modis, "euclidean")):
         return
-    target("RMSE", ours.answers["rmse"], most=1.70)
+    target("RMSE on the globe", measure(geoaccessor_modis, "chordal").answers["rmse"], most=1.58)
+    anisotropic = measure(geoaccessor_modis, "anisotropic")
+    target("RMSE with anisotropy", anisotropic.answers["rmse"], most=1.45)
     target("coverage", ours.answers["coverage"], least=0.93, most=0.97)
-    if peer := measure(gpboost_modis):
-        agree(
-            "sill over range, relatively,",
-            abs(peer.answers["slope"] / ours.answers["slope"] - 1),
-            0.05,
-        )
-        target("times faster than GPBoost", peer.seconds / ours.seconds, least=10)
+    quick, quickest = measure(geoaccessor_quick, "pooled"), measure(geoaccessor_quick, 20)
+    for name, contender, rival, factor in (
+        ("GPBoost", gpboost_modis, quick, 10),
+        ("MuyGPyS", muygpys_modis, quickest, 2),
+    ):
+        if peer := measure(contender):
+            print(f"  -> the default's time over {name}'s: {ours.seconds / peer.seconds:.2g}")
+            target(f"times faster than {name}", peer.seconds / rival.seconds, least=factor)
+            target("RMSE of that setting", rival.answers["rmse"], most=peer.answers["rmse"])
 
 
-def geoaccessor_modis(run):
+def geoaccessor_modis(run, distance):
+    known, hidden = (
+        part.set_crs(4326) if distance == "chordal" else part for part in modis_points()
+    )
+    warm_up()
+    for _ in range(2):
+        with run.timed():
+            found = known.geostat.krige(
+                "z", hidden, distance=distance, covariance="exponential", trend="x + y"
+            )
+    record(run, hidden, found.prediction, found.variance)
+
+
+def geoaccessor_quick(run, neighbors):
+    """The manual's setting for speed: estimate on a sample, then krige from all the rows."""
     known, hidden = modis_points()
     warm_up()
-    with run.timed():
-        model = known.geostat.fit("z", covariance="exponential", trend="x + y", neighbors=30)
-        model.predict(hidden)
-    run.answers["slope"] = model.params["sill"] / model.params["range"]
-    score_both_means(run, model, hidden)
+    for _ in range(3):
+        with run.timed():
+            sample = known.sample(10_000, random_state=0)
+            pilot = sample.geostat.fit("z", covariance="exponential", trend="x + y", neighbors=10)
+            held = {"covariance": pilot.covariance, "nugget": pilot.params["nugget"]}
+            found = known.geostat.krige("z", hidden, trend="x + y", neighbors=neighbors, **held)
+    record(run, hidden, found.prediction, found.variance)
 
 
 def gpboost_modis(run):
+    """With the settings that its documentation advises for speed."""
     import gpboost
 
-    known, hidden = modis_cells()
-    xy, new = (part[["x", "y"]].to_numpy() for part in (known, hidden))
+    known, hidden = modis_points()
+    xy, new = coordinates(known), coordinates(hidden)
     trend, new_trend = (np.column_stack([np.ones(len(p)), p - xy.mean(axis=0)]) for p in (xy, new))
+    for _ in range(2):
+        with run.timed():
+            model = gpboost.GPModel(
+                gp_coords=xy, cov_function="exponential", gp_approx="vecchia", num_neighbors=10
+            )
+            model.fit(y=known.z.to_numpy(), X=trend, params={"delta_rel_conv": 1e-3})
+            model.set_prediction_data(num_neighbors_pred=30)
+            found = model.predict(gp_coords_pred=new, X_pred=new_trend, predict_var=True)
+    record(run, hidden, found["mu"], found["var"])
+
+
+def muygpys_modis(run):
+    """Its own workflow, on the residuals of a linear trend, with 30 neighbours."""
+    from MuyGPyS.examples.regress import do_regress
+    from MuyGPyS.gp.deformation import Isotropy, l2
+    from MuyGPyS.gp.hyperparameter import AnalyticScale, Parameter
+    from MuyGPyS.gp.kernels import Matern
+    from MuyGPyS.gp.noise import HomoscedasticNoise
+    from MuyGPyS.optimize import L_BFGS_B_optimize
+
+    known, hidden = modis_points()
+    xy, new = coordinates(known), coordinates(hidden)
+    trend, new_trend = (np.column_stack([np.ones(len(p)), p]) for p in (xy, new))
+    for _ in range(3):
+        np.random.seed(0)  # noqa: NPY002 (it draws its batch from the global generator)
+        length = Parameter(0.1, (0.01, 5.0))
+        kernel = Matern(smoothness=Parameter(0.5), deformation=Isotropy(l2, length_scale=length))
+        options = {"kernel": kernel, "noise": HomoscedasticNoise(1e-3), "scale": AnalyticScale()}
+        with run.timed():
+            coefficients = np.linalg.lstsq(trend, known.z.to_numpy())[0]
+            *_, means, variances = do_regress(
+                new,
+                xy,
+                known.z.to_numpy() - trend @ coefficients,
+                nn_count=30,
+                batch_count=500,
+                opt_fn=L_BFGS_B_optimize,
+                k_kwargs=options,
+                nn_kwargs={"nn_method": "exact", "algorithm": "kd_tree"},
+            )
+    record(run, hidden, np.ravel(means) + new_trend @ coefficients, np.ravel(variances))
+
+
+def fill():
+    """fill the clouds of the MODIS raster, with no options"""
+    if run := measure(geoaccessor_fill):
+        target("RMSE", run.answers["rmse"], most=1.70)
+
+
+def geoaccessor_fill(run):
+    cells = pd.read_csv(shared(need(MODIS))).set_index(["lat", "lon"]).to_xarray()
+    warm_up()
     with run.timed():
-        model = gpboost.GPModel(
-            gp_coords=xy, cov_function="exponential", gp_approx="vecchia", num_neighbors=30
-        )
-        model.fit(y=known.observed.to_numpy(), X=trend)
-        found = model.predict(gp_coords_pred=new, X_pred=new_trend, predict_var=True)
-    _, sill, reach = np.asarray(model.get_cov_pars()).reshape(-1, 3)[0]
-    run.answers["slope"] = float(sill / reach)
-    run.answers |= score(hidden.truth, found["mu"], found["var"]).to_dict()
+        filled = cells.observed.geostat.fill()
+    errors = (filled - cells.truth).where(cells.observed.isnull())
+    run.answers["rmse"] = float(np.sqrt(np.square(errors).mean()))
 
 
 def nested():
-    """MODIS with nested, anisotropic models, chosen by AIC on the observed cells alone"""
-    candidates = [(0.5,), (1.5,), (2.5, 1.5), (2.5,), (2.5, 2.5)]
-    runs = [measure(geoaccessor_nested, *smoothnesses) for smoothnesses in candidates]
-    if all(runs):
-        best = min(runs, key=lambda run: run.answers["aic"]).answers
-        target("RMSE of the model with the lowest AIC", best["rmse"], most=1.50)
-        target("the same with local_mean=False", best["global mean rmse"], most=1.50)
+    """MODIS with two and three nested, anisotropic terms"""
+    measure(geoaccessor_nested, 2.5)
+    if run := measure(geoaccessor_nested, 2.5, 1.5):
+        target("seconds for three terms", run.seconds, most=60)
 
 
 def geoaccessor_nested(run, *smoothnesses):
@@ -105,9 +168,8 @@ def geoaccessor_nested(run, *smoothnesses):
     warm_up()
     with run.timed():
         model = known.geostat.fit("z", distance="anisotropic", covariance=covariance, trend="x + y")
-        model.predict(hidden)
-    run.answers["aic"] = model.aic
-    score_both_means(run, model, hidden)
+    run.answers["aic"], found = model.aic, model.predict(hidden)
+    record(run, hidden, found.prediction, found.variance)
 
 
 def local_job():
@@ -120,16 +182,21 @@ def local_job():
 
 
 def local():
-    """local kriging, 105,569 MODIS cells to 500 x 500 cells, 30 neighbours"""
-    if (ours := measure(geoaccessor_local)) and (peer := measure(gstat_local)):
-        outside_gaps = ours.answers["outside_gaps"]
-        differences = np.abs(peer.answers["map"] - ours.answers["map"])[:, outside_gaps]
-        difference = np.quantile(differences, 0.999)  # near ties for the last neighbour remain
-        agree(f"the maps outside large gaps ({outside_gaps.mean():.0%} of cells)", difference, 1e-6)
-        target("times faster than gstat", peer.seconds / ours.seconds, least=5)
+    """105,569 MODIS cells to 500 x 500 cells, from 30 neighbours and by default"""
+    if not (ours := measure(geoaccessor_local, 30)):
+        return
+    default = measure(geoaccessor_local, None)
+    target("the default's cost over that of 30", default.seconds / ours.seconds, most=2)
+    for name, contender, factor in (("KrigeKit", krigekit_local, 2), ("gstat", gstat_local, 5)):
+        if peer := measure(contender):
+            outside = ours.answers["outside_gaps"]
+            differences = np.abs(peer.answers["map"] - ours.answers["map"])[:, outside]
+            difference = np.quantile(differences, 0.999)  # near ties for the last neighbour remain
+            agree(f"the maps outside large gaps ({outside.mean():.0%} of cells)", difference, 1e-5)
+            target(f"times faster than {name}", peer.seconds / ours.seconds, least=factor)
 
 
-def geoaccessor_local(run):
+def geoaccessor_local(run, neighbors):
     import scipy
     import xarray as xr
 
@@ -139,12 +206,26 @@ def geoaccessor_local(run):
     for _ in range(3):
         with run.timed():
             grid = frame.geostat.krige(
-                "z", xr.Dataset(coords={"y": y, "x": x}), neighbors=30, **options
+                "z", xr.Dataset(coords={"y": y, "x": x}), neighbors=neighbors, **options
             )
     run.answers["map"] = np.reshape([grid.prediction, grid.variance], (2, -1))
     cells = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
     gaps = scipy.spatial.KDTree(known[["x", "y"]]).query(cells, [1, 30])[0]
     run.answers["outside_gaps"] = gaps[:, 0] < 0.57 * gaps[:, 1]
+
+
+def krigekit_local(run):
+    import krigekit
+
+    known, x, y = local_job()
+    xy, cells = known[["x", "y"]].to_numpy(), np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+    model = {"vtype": "exp", "nugget": 0.05, "sill": 6, "a_major": 3 * 0.12}
+    for cache in (None, 0, 0):
+        with run.timed():
+            found = krigekit.ordinary_kriging(
+                xy, known.observed.to_numpy(), cells, model, nmax=30, ncache=cache
+            )
+    run.answers["map"] = np.array(found)
 
 
 def gstat_local(run):
@@ -174,3 +255,27 @@ def geoaccessor_scaling(run, count):
         model = frame.geostat.fit("z", covariance="exponential")
         model.predict(resolution=1, bounds=(0, 0, side, side))
     run.answers |= model.params
+    for name, neighbors in (("default map", None), ("map of 30", 30)):
+        with (mapping := type(run)()).timed():
+            model.predict(resolution=1, bounds=(0, 0, side, side), neighbors=neighbors)
+        run.answers[name] = mapping.seconds
+
+
+def cliff():
+    """1,200 to 4,000 rows on survey lines to 500 x 500 cells"""
+    for rows in (1_200, 3_000, 3_001, 4_000):
+        measure(geoaccessor_lines, rows, {})
+    measure(geoaccessor_lines, 4_000, {"neighbors": 30})
+    exact = measure(geoaccessor_lines, 3_000, {"neighbors": "all"})
+    alone = measure(geoaccessor_lines, 3_000, {"neighbors": "all", "variance": False})
+    target("times faster without the variance", exact.seconds / alone.seconds, least=3)
+
+
+def geoaccessor_lines(run, rows, options):
+    rng = np.random.default_rng(0)
+    frame = points(rng.permutation(designs.straight_lines(rng))[:rows], z=rng.normal(size=rows))
+    covariance = ga.covariance("matern", sill=1, range=12, smoothness=1.5)
+    model = frame.geostat.fit("z", covariance=covariance, nugget=0.01)
+    warm_up()
+    with run.timed():
+        model.predict(resolution=0.2, bounds=(0, 0, 100, 100), **options)

@@ -1,11 +1,12 @@
 """A fitted model for every plugin and option.
 
-`python -m tests.saved_models` writes them as the fixtures of a new format version. Files of a
-version that has been released are never written again.
+`python -m tests.saved_models` writes those that need the newest format version as its fixtures.
+Files of a version that has been released are never written again.
 """
 
 import json
 import warnings
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ import geoaccessor as ga
 from geoaccessor.storage.model_file import VERSION
 from geoaccessor_plugins import pieces
 from tests import catalogue
-from tests.support import ROOT
+from tests.support import ROOT, field
 
 
 def cases():
@@ -60,6 +61,16 @@ def cases():
     }
     for name, options in variants.items():
         yield name, (frame.iloc[:-9].geostat.fit(**{"value": "z"} | options), frame.iloc[-9:])
+    rng, stations = np.random.default_rng(0), field(80)
+    readings = stations.iloc[np.arange(3_040) % 80]
+    readings = readings.assign(z=readings.z + rng.normal(size=len(readings)))
+    for name, large in {"pooled": field(1_300), "few_places": readings}.items():
+        yield name, (large.geostat.fit("z", covariance="exponential"), frame.iloc[-9:])
+
+
+def version_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("model.json"))["version"]
 
 
 def fingerprint(model):
@@ -81,9 +92,11 @@ if __name__ == "__main__":
     folder, expected = ROOT / "tests" / "fixtures" / f"format-{VERSION}", {}
     folder.mkdir(parents=True)
     for name, (model, _) in cases():
-        if name not in ("streets", "dagum"):
-            model.save(folder / f"{name}.geostat")
+        model.save(path := folder / f"{name}.geostat")
+        if version_of(path) == VERSION:
             expected[name] = fingerprint(model)
+        else:
+            path.unlink()
     lines = ",\n".join(
         f"{json.dumps(name)}: {json.dumps(values)}" for name, values in expected.items()
     )

@@ -215,3 +215,14 @@ def test_argo_on_a_global_grid_has_no_seam_and_no_negative_variance():
 def test_bad_options(samples, given, options, message):
     with pytest.raises(ga.GeostatError, match=message):
         samples.geostat.krige("z", **given, **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"trend": "depth"}, {"transform": "log"}, {"neighbors": 9}, {"quantiles": 0.9}]
+)
+def test_without_the_variance_the_rest_is_the_same(samples, targets, given, options):
+    whole, alone = (
+        samples.geostat.krige("z", targets, **given, **options, variance=wanted)
+        for wanted in (True, False)
+    )
+    pd.testing.assert_frame_equal(alone, whole.drop(columns="variance"), rtol=1e-10)

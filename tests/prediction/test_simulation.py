@@ -120,3 +120,32 @@ def test_refusals(targets, given):
         )
     with pytest.raises(ga.GeostatError, match="at least 1"):
         ga.simulate(points([[0, 0], [1, 1]]), **given, n=0)
+
+
+@pytest.mark.parametrize(
+    "covariance",
+    [
+        ga.covariance("wave", sill=1, range=3),
+        ga.covariance("exponential", sill=0.05, range=10)
+        + ga.covariance("exponential", sill=1, range=5).on(ga.distance("axis", azimuth=30)),
+    ],
+    ids=["wave", "zonal"],
+)
+def test_draws_at_many_targets_have_the_kriging_variance(rng, covariance):
+    frame, grid = points(rng.uniform(0, 100, (150, 2))), {"resolution": 1.8, "kind": "signal"}
+    frame["z"] = ga.simulate(frame, covariance=covariance, nugget=0.05, seed=1)[0].values
+    model = frame.geostat.fit("z", covariance=covariance, nugget=0.05)
+    ratios = (
+        model.simulate(n=400, seed=0, **grid).var("realization") / model.predict(**grid).variance
+    )
+    assert ratios.size > 3_000
+    np.testing.assert_allclose(ratios.quantile([0.05, 0.95]), [0.88, 1.12], atol=0.05)
+
+
+def test_draws_whose_correlations_are_off_are_warned_of(rng):
+    frame, covariance = (
+        points(rng.uniform(0, 100, (900, 2))),
+        ga.covariance("wave", sill=1, range=3),
+    )
+    with pytest.warns(ga.GeostatWarning, match="correlations are up to .* away"):
+        ga.simulate(frame, covariance=covariance, neighbors=20, seed=0)

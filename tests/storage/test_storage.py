@@ -51,6 +51,13 @@ def test_released_files_open_whole(path):
     assert "log-likelihood" in model.summary()
 
 
+def test_a_file_has_the_lowest_format_that_holds_it(saved, tmp_path):
+    ga.load(ROOT / "tests/fixtures/format-1-large/neighbors.geostat").save(tmp_path / "old")
+    ga.load(ROOT / "tests/fixtures/format-2/pooled.geostat").save(tmp_path / "new")
+    paths = (saved, tmp_path / "old", tmp_path / "new")
+    assert [saved_models.version_of(path) for path in paths] == [1, 1, 2]
+
+
 def test_there_are_released_files():
     assert len(FIXTURES) >= 20
 

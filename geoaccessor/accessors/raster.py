@@ -9,12 +9,14 @@ import xarray as xr
 from geoaccessor.accessors.common import Accessor, split_options
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.progress import bars
-from geoaccessor.data.raster import NODATA_KEYS, PACKING_KEYS, Raster, value_name
+from geoaccessor.data.cf.values import describes_storage
+from geoaccessor.data.raster import Raster, RasterSource, value_name
 from geoaccessor.data.samples import Names, as_names
 from geoaccessor.estimation.fit import with_second_structure
 from geoaccessor.plugin.registry import as_covariance
 from geoaccessor.prediction import mapping
 from geoaccessor.targets.layout import Places, Where
+from geoaccessor.targets.writing import readable_in_gdal
 
 _NOT_FOR_FILL = ("where", "resolution", "bounds", "times", "quantiles", "variance")
 
@@ -34,7 +36,8 @@ class RasterAccessor(Accessor):
         for key in set(options) & set(_NOT_FOR_FILL):
             raise GeostatError(f"fill keeps the raster's own cells and takes no {key}=. Use krige.")
         for_fit, for_predict = split_options(options)
-        raster, names = self._source(), as_names(self._value(value), "value")
+        names = as_names(self._value(value), "value")
+        raster = Raster.of(self._data, names)
         fitted = self.fit(value, **for_fit)._fitted
         known = {name: raster.variable(name) for name in names}
         gaps = xr.Variable.concat([v.isnull() for v in known.values()], "_values").any("_values")
@@ -42,18 +45,19 @@ class RasterAccessor(Accessor):
         with bars(for_predict.pop("progress", None)):
             if "covariance" not in for_fit:
                 fitted = with_second_structure(fitted, as_covariance("exponential"))
-            where = Where(targets=raster.data, only=gaps, **for_predict)
+            where = Where(targets=raster, only=gaps, **for_predict)
             found = mapping.predict([fitted], where, variance=False, **of_kriging)
-        filled = raster.data.copy()
-        for name, variable in known.items():
-            prediction = found["prediction" if len(names) == 1 else f"{name}_prediction"]
+        filled = readable_in_gdal(raster.data.copy())
+        for (name, variable), prediction in zip(
+            known.items(), found.data_vars.values(), strict=True
+        ):
             filled[name] = _filled(raster.data[name].variable, variable, prediction.variable)
         if isinstance(self._data, xr.Dataset):
             return filled
         return filled[names[0]].rename(self._data.name)
 
-    def _source(self) -> Raster:
-        return Raster.of(self._data)
+    def _source(self) -> RasterSource:
+        return RasterSource(self._data)
 
 
 class DatasetAccessor(RasterAccessor):
@@ -79,9 +83,7 @@ def _filled(original: xr.Variable, known: xr.Variable, prediction: xr.Variable) 
     """Integers become floats, so what was declared about their storage no longer holds."""
     values = known.fillna(prediction).set_dims(dict(original.sizes)).transpose(*original.dims)
     is_float = original.dtype.kind == "f"
-    attrs = {
-        key: item for key, item in original.attrs.items() if key not in NODATA_KEYS + PACKING_KEYS
-    }
+    attrs = {key: item for key, item in original.attrs.items() if not describes_storage(key)}
     encoding = {k: v for k, v in original.encoding.items() if k == "grid_mapping"}
     data = values.data.astype(original.dtype if is_float else np.float64)
     return xr.Variable(original.dims, data, attrs, encoding | {"_FillValue": np.nan})

@@ -8,6 +8,7 @@ import pyproj
 
 from geoaccessor.common.errors import DataError, some
 from geoaccessor.common.typing import Array, Rows
+from geoaccessor.data.cf.units import declared_height_unit, height_unit
 
 # Conventions differ (0 to 360, 20 to 380), but no longitude lies beyond two turns.
 LARGEST_LONGITUDE = 720.0
@@ -30,7 +31,10 @@ def length_unit(crs: pyproj.CRS | None) -> str:
 
 
 def transform_coordinates(coordinates: Array, source: pyproj.CRS, target: pyproj.CRS) -> Array:
-    """Convert x and y, easting first whatever the CRS's axis order. Failures become NaN."""
+    """Convert x and y, easting first whatever the CRS's axis order. Failures become NaN.
+
+    A z changes its unit if the source declares one, but never its datum.
+    """
     if source is target or source == target:
         return coordinates
     moved = np.array(coordinates, dtype=float)
@@ -40,13 +44,21 @@ def transform_coordinates(coordinates: Array, source: pyproj.CRS, target: pyproj
     if len(moved) == 1:
         x, y = x[0], y[0]  # pyproj casts an array of one to a scalar, which NumPy deprecates
     moved[:, 0], moved[:, 1] = _transformer(source, target).transform(x, y)
+    if moved.shape[1] > 2 and (own := declared_height_unit(source)):
+        moved[:, 2] *= own / (height_unit(target) or 1.0)
     moved[~np.isfinite(moved)] = np.nan
     return moved
 
 
 @lru_cache(maxsize=16)
 def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
-    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise DataError(
+            f"There is no conversion from the CRS {source.name!r} to {target.name!r}. Declare a CRS "
+            "that is tied to the Earth with set_crs(..., allow_override=True), or none."
+        ) from error
 
 
 def require_in_range(coordinates: Array, crs: pyproj.CRS | None, labels: Any = None) -> None:
@@ -110,4 +122,7 @@ def axis_attributes(crs: pyproj.CRS | None) -> dict[str, dict[str, str]]:
     described = {} if crs is None else {str(axis.get("axis")): axis for axis in crs.cs_to_cf()}
     if not {"X", "Y"} <= set(described):
         return {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
-    return described
+    return {
+        letter: axis | {"units": "m"} if axis.get("units") == "metre" else axis
+        for letter, axis in described.items()
+    }

@@ -1,6 +1,6 @@
 """Reading geometry: points as coordinates, and polygons as one valid area."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TypeAlias
 
 import geopandas as gpd
@@ -10,6 +10,7 @@ import shapely
 
 from geoaccessor.common.errors import DataError, some
 from geoaccessor.common.typing import Array
+from geoaccessor.data.columns import has_column
 from geoaccessor.data.crs import full_turn, require_in_range, transform_coordinates, wrap_longitudes
 
 Polygons: TypeAlias = (
@@ -48,6 +49,14 @@ def point_coordinates(geometry: gpd.GeoSeries, use_z: bool = False) -> Array:
     result[owner] = coordinates
     require_in_range(result, geometry.crs, geometry.index)
     return result
+
+
+def with_heights(frame: gpd.GeoDataFrame, names: Sequence[Hashable]) -> gpd.GeoDataFrame:
+    """The frame, with the points' z as a column if that is among the `names` and is not one yet."""
+    geometry = active_geometry(frame)
+    if "z" not in names or has_column(frame, "z") or not geometry.has_z.any():
+        return frame
+    return frame.assign(z=shapely.get_z(shapely.get_geometry(np.asarray(geometry.array), 0)))
 
 
 def is_polygon(geometry: gpd.GeoSeries) -> Array:

@@ -18,7 +18,7 @@ from geoaccessor.data.columns import (
     to_numbers,
     warn_of_missing_codes,
 )
-from geoaccessor.data.geometry import active_geometry, point_coordinates
+from geoaccessor.data.geometry import active_geometry, point_coordinates, with_heights
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.times import read_times
 
@@ -38,9 +38,13 @@ class Selection:
     use_z: bool = False
 
     @property
+    def keys(self) -> tuple[Hashable, ...]:
+        """The columns of replicates and of times, if there are any."""
+        return tuple(key for key in (self.by, self.time) if key is not None)
+
+    @property
     def names(self) -> tuple[Hashable, ...]:
-        keys = (key for key in (self.by, self.time) if key is not None)
-        return tuple(dict.fromkeys([*self.values, *self.covariates, *self.errors, *keys]))
+        return tuple(dict.fromkeys([*self.values, *self.covariates, *self.errors, *self.keys]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +69,8 @@ class PointSource:
     def table(self, selection: Selection) -> Table:
         geometry = active_geometry(self.frame)
         coordinates = point_coordinates(geometry, selection.use_z)
-        return Table(pd.DataFrame(self.frame), coordinates, geometry.crs, geometry.has_z.any())
+        columns = pd.DataFrame(with_heights(self.frame, selection.covariates))
+        return Table(columns, coordinates, geometry.crs, geometry.has_z.any())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

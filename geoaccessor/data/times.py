@@ -68,6 +68,17 @@ def as_dates(labels: pd.Index) -> pd.Index | None:
     return pd.Index(time_labels(days, DATES)) if clock == DATES else None
 
 
+def match_labels(known: pd.Index, column: pd.Series) -> Array:
+    """The position of each label among the known; -1 for none. Dates match however written."""
+    codes, wanted = pd.factorize(column)
+    own, other = as_dates(known), as_dates(wanted)
+    if own is None or other is None or not own.is_unique:
+        own, other = known, wanted
+    if not own.is_unique:
+        raise DataError(f"The labels {some(own[own.duplicated()])} are repeated. Keep one of each.")
+    return np.append(own.get_indexer(other), -1)[codes]
+
+
 def as_coordinate(labels: pd.Index) -> pd.Index:
     """Labels that netCDF can hold: dates that are not text become plain `datetime64`."""
     as_they_are = isinstance(labels[0], str) or hasattr(labels[0], "calendar")

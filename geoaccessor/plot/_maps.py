@@ -21,6 +21,7 @@ from geoaccessor.plugin.base import Distance
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.prepare import read
 from geoaccessor.targets.grid import box_of, box_of_area, new_grid
+from geoaccessor.targets.writing import netcdf_name
 
 
 def prediction(
@@ -150,6 +151,7 @@ def _layer(grid: xr.Dataset, kind: str, value: Hashable) -> xr.DataArray:
     names = [str(n).removesuffix(f"_{kind}") for n in grid.data_vars if str(n).endswith(f"_{kind}")]
     if not names:
         raise DataError(f"The Dataset has no {kind!r}. Pass the result of predict.")
+    value = None if value is None else netcdf_name(f"{value}_{kind}").removesuffix(f"_{kind}")
     return grid[f"{names[pick(value, names)]}_{kind}"]
 
 

@@ -70,13 +70,17 @@ class Term:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Structure(Component):
-    """Everything that has a parameter. `ndim` is the number of the sites' coordinates."""
+    """Everything that has a parameter. `ndim` is the number of the sites' coordinates.
+
+    `z_scale` brings their z to a height in the unit of x and y.
+    """
 
     name = "the model"
     covariance: Covariance
     distance: Distance
     nugget: Any = parameter(start=(0.05, 0.5), search=(0.0, 1e8), scale="linear", unit="variance")
     ndim: int = 2
+    z_scale: float = 1.0
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:

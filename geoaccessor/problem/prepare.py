@@ -6,8 +6,10 @@ import numpy as np
 
 from geoaccessor.common.errors import DataError, GeostatError, some, warn
 from geoaccessor.common.typing import Array
+from geoaccessor.data.cf.units import declared_height_unit, horizontal_unit
 from geoaccessor.data.covariates import with_layers
 from geoaccessor.data.crs import is_geographic, looks_like_degrees
+from geoaccessor.data.plausibility import warn_of_stray_sites, warn_of_stretch
 from geoaccessor.data.samples import Samples, Selection, Source, as_names, read_samples
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.transforms import choose_transform
@@ -44,11 +46,21 @@ def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         raise GeostatError("This is a space-time model. Name the column of times with time=.")
     if used := set(selection.values) & set(in_trend):
         raise GeostatError(f"The trend holds the value {some(used)} itself. Take it out.")
-    table = with_layers(source.table(selection), options.covariates, selection.covariates)
+    table = with_layers(source.table(selection), options.covariates, selection)
     samples = read_samples(table, selection)
     if options.distance is None and is_geographic(samples.sites.crs):
         structure = replace(structure, distance=as_distance("chordal"))
     _warn_of_degrees(samples.sites, structure)
+    if any(distance.planar for distance in structure.distances.values()):
+        warn_of_stretch(samples.sites)
+    if selection.values:
+        warn_of_stray_sites(samples.sites)
+    vertical, horizontal = (
+        declared_height_unit(samples.sites.crs),
+        horizontal_unit(samples.sites.crs),
+    )
+    if options.use_z and vertical and horizontal:
+        structure = replace(structure, z_scale=vertical / horizontal)
     return samples, structure
 
 

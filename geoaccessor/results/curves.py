@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from geoaccessor.common.typing import Array
-from geoaccessor.data.covariates import cell_edges
 from geoaccessor.data.directions import bearings
+from geoaccessor.data.layer import cell_edges
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.wls import sample_pairs
 from geoaccessor.plugin.base import Distance, Lags

@@ -41,6 +41,8 @@ class Points:
     @classmethod
     def locate(cls, structure: Structure, sites: Sites) -> Self:
         """The first variable's signal at some sites."""
+        if structure.z_scale != 1:
+            sites = replace(sites, coordinates=sites.coordinates * [1, 1, structure.z_scale])
         places = {path: d.coordinates(sites) for path, d in structure.distances.items()}
         for term in structure.terms:
             if (features := term.covariance.features(sites)) is not None:

@@ -33,13 +33,13 @@ _FIELDS: dict[type, tuple[str, ...]] = {
         *("sites", "values", "errors", "replicates", "replicate_labels", "clock"),
         *("dropped", "ignores_z"),
     ),
-    Structure: ("covariance", "distance", "nugget", "ndim"),
+    Structure: ("covariance", "distance", "nugget", "ndim", "z_scale"),
     Settings: ("method", "neighbors", "validity", "pooled"),
     Report: ("std_errors", "notes", "steps", "converged", "jitter", "loglik", "shortfall"),
 }
 # The format that brought each later field. It is written only where it is not at its default, so a
 # file has the lowest format that can hold it, and an older file opens with the default.
-_SINCE = {"pooled": 2, "shortfall": 2}
+_SINCE = {"pooled": 2, "shortfall": 2, "z_scale": 2}
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:

@@ -15,10 +15,11 @@ from geoaccessor.common.progress import progress
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import find_column, has_column
-from geoaccessor.data.geometry import is_polygon, point_coordinates
+from geoaccessor.data.geometry import is_polygon, point_coordinates, with_heights
 from geoaccessor.data.times import as_coordinate
 from geoaccessor.targets.areas import in_polygon
 from geoaccessor.targets.reader import Average, Evaluate, Outputs, TargetReader, requested_times
+from geoaccessor.targets.writing import require_free_names, with_legal_keys
 
 # In the first lattice. More points are refined less often, and their pairs cost the square.
 POINTS_PER_POLYGON = 400
@@ -35,6 +36,8 @@ class FrameLayout:
     @classmethod
     def of(cls, frame: gpd.GeoDataFrame, reader: TargetReader, times: ArrayLike | None) -> Self:
         selection = reader.samples.selection
+        if not selection.use_z:
+            frame = with_heights(frame, reader.columns)
         columns = [*frame.columns.drop(frame.geometry.name)]
         reader.require_columns([*columns, *frame.index.names], columns)
         names = [*reader.columns, selection.by, selection.time]
@@ -51,6 +54,12 @@ class FrameLayout:
                 f"A space-time model needs times to predict at. Give the targets a column "
                 f"{selection.time!r}, or pass times=."
             )
+        if reader.varies_by_replicate and selection.by not in present:
+            assert reader.samples.replicate_labels is not None
+            replicates, size = reader.samples.replicate_labels, len(table)
+            rows = np.tile(np.arange(size), len(replicates))
+            table, geometry = table.iloc[rows].copy(), geometry.iloc[rows]
+            table[selection.by] = replicates.repeat(size)
         return cls(geometry, table, reader)
 
     @property
@@ -112,6 +121,7 @@ class FrameLayout:
     def to_dataset(self, values: Array, outputs: Outputs) -> xr.Dataset:
         """The results along a dimension `site`."""
         selection, labels = self.reader.samples.selection, self.replicate_labels
+        require_free_names(selection.keys, ("x", "y", "site"))
         x, y = point_coordinates(self.geometry).T
         coords: dict[Hashable, Any] = {"x": ("site", x), "y": ("site", y)}
         coords["site"] = self.table.index.to_flat_index().rename("site")
@@ -122,7 +132,8 @@ class FrameLayout:
         if labels is not None:
             coords[selection.by] = as_coordinate(labels).rename(selection.by)
             dims = (selection.by, "site")
-        return outputs.dataset(values if labels is not None else values[:, 0], dims, coords)
+        result = outputs.dataset(values if labels is not None else values[:, 0], dims, coords)
+        return with_legal_keys(result, selection.keys)
 
     def _warn_of_gaps(self, empty: Array) -> None:
         if (empty := empty & self.table.notna().all(axis=1).to_numpy()).any():

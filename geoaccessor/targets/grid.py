@@ -9,7 +9,7 @@ import pyproj
 import shapely
 import xarray as xr
 
-from geoaccessor.common.errors import GeostatError
+from geoaccessor.common.errors import DataError, GeostatError, warn
 from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.crs import (
     axis_attributes,
@@ -46,6 +46,11 @@ def box_of_area(area: gpd.GeoSeries, crs: pyproj.CRS | None) -> Box:
     vertices = shapely.get_coordinates(outline)
     if area.crs is not None and crs is not None:
         vertices = transform_coordinates(vertices, area.crs, crs)
+        if np.isnan(vertices).any(axis=1).all():
+            raise DataError(
+                f"The mask or domain lies outside the area that {crs.name} can show. Check its CRS, "
+                "and that it covers the samples."
+            )
     box = box_of(vertices, crs)
     # A polygon right round the globe has a gap between any two of its vertices.
     unmoved = area.crs in (None, crs) and east - west - (box[2] - box[0]) <= (east - west) / 60
@@ -91,7 +96,9 @@ def new_grid(
                 f"A resolution of {resolution} is larger than the globe: the CRS is geographic, so "
                 "it is in degrees. Give degrees, or project the samples with to_crs."
             )
-    _require_some_detail(dx, around if bounds is None else None, crs)
+    _require_some_detail(
+        dx, dy, around if bounds is None else (west, south, east, north), crs, bounds is None
+    )
     axes = axis_attributes(crs)
     data = xr.Dataset(coords={"y": ("y", y, axes["Y"]), "x": ("x", x, axes["X"])})
     if crs is not None:
@@ -105,12 +112,22 @@ def with_crs(data: xr.Dataset, crs: pyproj.CRS, **extra: str) -> xr.Dataset:
     return data.assign_coords({GRID_MAPPING: ((), 0, crs.to_cf() | extra)})
 
 
-def _require_some_detail(dx: float, around: Box | None, crs: pyproj.CRS | None) -> None:
-    if around and is_geographic(crs) and dx >= 10 and dx > 2 * (around[2] - around[0]):
+def _require_some_detail(
+    dx: float, dy: float, box: Box, crs: pyproj.CRS | None, is_of_data: bool
+) -> None:
+    """One cell that just fills given bounds is meant; cells wider than all of the data are not."""
+    step, extent = min(dx, dy), max(box[2] - box[0], box[3] - box[1])
+    if not extent or step <= (extent if is_of_data else 2 * extent):
+        return
+    if is_geographic(crs) and is_of_data and step > 2 * extent:
         raise GeostatError(
-            f"A resolution of {dx:g} degrees is wider than all of the data. The CRS is geographic: "
+            f"A resolution of {step:g} degrees is wider than all of the data. The CRS is geographic: "
             "give the resolution in degrees, or project the samples with to_crs to work in metres."
         )
+    warn(
+        f"A resolution of {step:g} leaves only a cell or two, as the map is {extent:.3g} across. It is "
+        f"in the unit of the CRS ({length_unit(crs) or 'that of the coordinates'})."
+    )
 
 
 def _round_step(step: float) -> float:

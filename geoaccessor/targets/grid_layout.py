@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -15,12 +15,14 @@ from geoaccessor.common.memory import require_memory
 from geoaccessor.common.progress import bars, progress
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
-from geoaccessor.data.covariates import cell_edges
-from geoaccessor.data.raster import Raster, grid_mapping_names
+from geoaccessor.data.cf.grid_mapping import grid_mapping_names
+from geoaccessor.data.layer import cell_edges
+from geoaccessor.data.raster import Raster
 from geoaccessor.data.times import as_coordinate
 from geoaccessor.targets.areas import in_cell
 from geoaccessor.targets.grid import GRID_MAPPING, with_crs
 from geoaccessor.targets.reader import Average, Evaluate, Outputs, TargetReader, requested_times
+from geoaccessor.targets.writing import readable_in_gdal, require_free_names, with_legal_keys
 
 # As Dask takes them: a size, `"auto"`, a size for each dimension, or a dict of those.
 Chunks: TypeAlias = int | str | tuple[int, ...] | dict[Hashable, Any] | None
@@ -40,6 +42,7 @@ class GridLayout:
     sizes: dict[Hashable, int]
     reader: TargetReader
     chunks: Chunks
+    given_names: frozenset[Hashable]
 
     @classmethod
     def of(
@@ -51,7 +54,12 @@ class GridLayout:
         shown: xr.Variable | None,
         chunks: Chunks,
     ) -> Self:
-        selection = reader.samples.selection
+        selection, given_names = reader.samples.selection, frozenset(raster.data.variables)
+        require_free_names(selection.keys, {"x", "y"} & given_names | {GRID_MAPPING})
+        if reader.varies_by_replicate and not raster.has(selection.by):
+            assert reader.samples.replicate_labels is not None
+            labels = as_coordinate(reader.samples.replicate_labels).rename(selection.by)
+            raster = replace(raster, data=raster.data.assign_coords({selection.by: labels}))
         if times is not None or (selection.time is not None and not raster.has(selection.time)):
             raster = _at_times(raster, reader, requested_times(times, reader.samples))
         reader.require_columns(
@@ -66,7 +74,7 @@ class GridLayout:
                 "a Dataset with the coordinates x, y and z."
             )
         if selection.use_z:
-            inputs[_Z] = raster.variable("z")
+            inputs[_Z] = raster.heights(reader.crs)
         if block:
             inputs |= _cell_sizes(raster)
         if shown is not None:
@@ -76,7 +84,7 @@ class GridLayout:
         if chunks is None:
             lazy = [v.chunksizes for v in raster.data.variables.values() if v.chunks]
             chunks = {d: c for own in lazy[::-1] for d, c in own.items() if d in sizes} or None
-        return cls(raster, inputs, sizes, reader, chunks)
+        return cls(raster, inputs, sizes, reader, chunks, given_names)
 
     @property
     def replicate_labels(self) -> pd.Index | None:
@@ -110,20 +118,27 @@ class GridLayout:
         mappings = grid_mapping_names(data)
         foreign = [n for n, v in data.coords.items() if not set(v.dims) <= set(dims)]
         grid = data.set_coords(mappings[:1]).coords.to_dataset()
-        grid = grid.drop_vars([*foreign, *outputs.variables], errors="ignore")
+        grid = grid.drop_vars(
+            [*foreign, *(n for n in outputs.variables if not outputs.joint)], errors="ignore"
+        )
         if not mappings and self.reader.crs is not None:
             grid, mappings = with_crs(grid, self.reader.crs), [GRID_MAPPING]
-        coords: dict[Hashable, Any] = {}
+        selection, coords = (
+            self.reader.samples.selection,
+            dict[Hashable, Any](grid.coords.variables),
+        )
         if labels is not None:
-            by = self.reader.samples.selection.by
-            coords[by], dims = as_coordinate(labels).rename(by), (by, *dims)
+            coords[selection.by] = as_coordinate(labels).rename(selection.by)
+            dims = (selection.by, *dims)
         result = outputs.dataset(values if labels is not None else values[:, 0], dims, coords)
-        result = result.assign_coords(grid.coords)
-        for name in outputs.variables if mappings else ():
-            # In encoding alone it is lost after arithmetic; in both places, export fails.
-            result[name].attrs["grid_mapping"] = mappings[0]
-            result[name].encoding["_FillValue"] = np.nan  # a GeoTIFF's nodata
-        return result
+        result = result.assign_coords(grid.coords)  # with their indexes
+        for variable in result.data_vars.values():
+            variable.encoding["_FillValue"] = np.nan  # a GeoTIFF's nodata
+            if mappings:
+                # In encoding alone it is lost after arithmetic; in both places, export fails.
+                variable.attrs["grid_mapping"] = mappings[0]
+        own = [key for key in selection.keys if key not in self.given_names]
+        return readable_in_gdal(with_legal_keys(result, own))
 
     def _lazy(self, job: "_Job") -> Any:
         array, dask = optional("dask.array", "dask"), optional("dask", "dask")
@@ -229,4 +244,4 @@ def _at_times(raster: Raster, reader: TargetReader, labels: Array) -> Raster:
         # One layer stays behind, so that the order of the other dimensions is remembered.
         data = data.isel(dict.fromkeys(dims, 0), drop=True).drop_vars([name], errors="ignore")
     data = data.assign_coords({name: (name, labels)})
-    return Raster(data, raster.x, raster.y, raster.crs, raster.cell_size)
+    return replace(raster, data=data)

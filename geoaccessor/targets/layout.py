@@ -1,30 +1,30 @@
 """From `where` and the grid options to a layout of targets."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import geopandas as gpd
 import numpy as np
+import pyproj
 import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from geoaccessor.common.errors import DataError, GeostatError, warn
-from geoaccessor.common.typing import Array, Numbers
+from geoaccessor.common.errors import DataError, GeostatError
+from geoaccessor.common.typing import Numbers
 from geoaccessor.data.covariates import (
     Covariates,
     Gridded,
-    cell_edges,
     read_covariate_layers,
     read_layer,
     read_layers,
 )
-from geoaccessor.data.crs import is_geographic, require_in_range
 from geoaccessor.data.geometry import Polygons, active_geometry, merge_polygons
+from geoaccessor.data.layer import cell_edges
+from geoaccessor.data.plausibility import check_targets
 from geoaccessor.data.raster import Raster, value_name
 from geoaccessor.data.samples import Samples
-from geoaccessor.data.sites import Sites
 from geoaccessor.targets.frame_layout import FrameLayout
 from geoaccessor.targets.grid import Box, box_of, box_of_area, new_grid, with_mask
 from geoaccessor.targets.grid_layout import Chunks, GridLayout
@@ -41,7 +41,7 @@ class Where:
     `only` marks the cells of a raster that are wanted, whatever the mask.
     """
 
-    targets: Places = None
+    targets: Places | Raster = None
     resolution: Numbers | None = None
     bounds: Sequence[float] | None = None
     mask: Mask = None
@@ -56,8 +56,8 @@ def lay_out(
     where: Where, samples: Samples, footprints: tuple[gpd.GeoSeries, ...]
 ) -> FrameLayout | GridLayout:
     """`footprints` confine a grid. Points are left to the distance, which may snap them."""
-    targets = as_targets(where.targets)
-    crs = samples.sites.crs
+    targets = as_targets(where.targets, list(samples.sites.columns), samples.sites.crs)
+    crs, keys = samples.sites.crs, samples.selection.keys
     undeclared = targets is not None and (targets.crs is None) != (crs is None)
     if targets is not None and targets.crs is not None:
         crs = targets.crs
@@ -68,23 +68,25 @@ def lay_out(
         tuple(a if a.crs else a.set_crs(samples.sites.crs) for a in group)
         for group in (areas, footprints)
     )
-    layers = read_covariate_layers(where.covariates, samples.sites.columns)
+    layers = read_covariate_layers(where.covariates, samples.sites.columns, keys, samples.sites.crs)
     if targets is None or where.resolution is not None or where.bounds is not None:
         if isinstance(targets, Raster):
-            layers = read_layers([targets.data], samples.sites.columns) | layers
+            layers = (
+                read_layers([targets.data], samples.sites.columns, keys, samples.sites.crs) | layers
+            )
         box = _default_box(targets, samples, footprints)
         for area in areas:
             box = with_mask(box, box_of_area(area, crs), crs) if targets is None else box
         targets = new_grid(box, crs, where.resolution, where.bounds)
-    if undeclared or crs == samples.sites.crs:
-        _check_corners(np.reshape(_corners(targets), (2, 2)), samples.sites, undeclared)
+    shown_box = box_of_area(areas[0], crs) if areas and where.targets is None else _corners(targets)
+    check_targets(shown_box, crs, samples.sites, undeclared)
     reader = TargetReader(samples=samples, crs=crs, areas=areas, layers=layers)
     shown = None
     if (
         isinstance(where.mask, xr.DataArray)
         and (shown := _on_same_cells(where.mask, targets)) is None
     ):
-        reader = replace(reader, mask=read_layer(where.mask))
+        reader = replace(reader, mask=read_layer(where.mask, (), samples.sites.crs))
     if where.only is not None:
         shown = where.only if shown is None else where.only & shown
     if isinstance(targets, Raster):
@@ -97,9 +99,14 @@ def lay_out(
     return FrameLayout.of(targets, reader, where.times)
 
 
-def as_targets(given: Places) -> gpd.GeoDataFrame | Raster | None:
+def as_targets(
+    given: Places | Raster, covariates: Sequence[Hashable] = (), crs: pyproj.CRS | None = None
+) -> gpd.GeoDataFrame | Raster | None:
+    """A raster is taken on the axes of the `covariates`, and without a CRS it is in `crs`."""
+    if isinstance(given, Raster):
+        return given
     if isinstance(given, xr.DataArray | xr.Dataset):
-        return Raster.of(given)
+        return Raster.of(given, [name for name in covariates if name not in ("x", "y")], crs)
     if isinstance(given, shapely.Geometry):
         given = gpd.GeoSeries([given])
     if isinstance(given, gpd.array.GeometryArray):
@@ -122,21 +129,6 @@ def _corners(targets: gpd.GeoDataFrame | Raster) -> Box:
         return tuple(targets.total_bounds) if len(targets) else (np.nan,) * 4
     x, y = targets.x.values, targets.y.values
     return np.nanmin(x), np.nanmin(y), np.nanmax(x), np.nanmax(y)
-
-
-def _check_corners(corners: Array, samples: Sites, undeclared: bool) -> None:
-    """Targets that seem to be in the samples' CRS, but are nowhere near them, seldom are."""
-    if np.isnan(corners).any() or is_geographic(samples.crs):
-        require_in_range(corners, samples.crs)
-        return
-    low, high = samples.coordinates[:, :2].min(axis=0), samples.coordinates[:, :2].max(axis=0)
-    gap, extent = np.maximum(corners[0] - high, low - corners[1]).max(), (high - low).max()
-    if extent and gap > (3 if undeclared else 50) * extent:
-        cause = "One of them has no CRS, so nothing was converted. " if undeclared else ""
-        warn(
-            f"The targets lie far from all samples. {cause}Check their CRSs, and that bounds and a "
-            "plain Shapely mask are in that of the samples."
-        )
 
 
 def _default_box(
@@ -166,7 +158,7 @@ def _on_same_cells(mask: xr.DataArray, targets: gpd.GeoDataFrame | Raster) -> xr
     """A mask on the very cells of the targets needs no matching, and may vary in time."""
     if not isinstance(targets, Raster) or not set(mask.dims) <= set(targets.data.dims):
         return None
-    own = Raster.of(mask)
+    own = Raster.of(mask, assumed=targets.crs)
     same_places = own.x.equals(targets.x) and own.y.equals(targets.y)
     same_labels = all(mask.get_index(d).equals(targets.data.get_index(d)) for d in mask.dims)
     if not (same_places and same_labels and own.crs in (None, targets.crs)):

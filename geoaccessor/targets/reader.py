@@ -14,12 +14,13 @@ from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import DataError, GeostatError, offer, some, warn
 from geoaccessor.common.typing import Array
-from geoaccessor.data.covariates import Layer
 from geoaccessor.data.crs import full_turn, wrap_longitudes
 from geoaccessor.data.geometry import covers
+from geoaccessor.data.layer import Layer
 from geoaccessor.data.samples import Samples, read_covariates
 from geoaccessor.data.sites import Sites
-from geoaccessor.data.times import as_dates, read_times_on, time_labels
+from geoaccessor.data.times import match_labels, read_times_on, time_labels
+from geoaccessor.targets.writing import netcdf_name
 
 # A covariate this many times its range outside the samples' is taken for a mistake.
 _FAR_OUTSIDE = 10.0
@@ -89,16 +90,20 @@ class Outputs:
         """Whether the targets depend on each other, so that they cannot be taken in chunks."""
         return self.realizations is not None
 
-    def dataset(self, layers: Any, dims: tuple[Hashable, ...], coords: Any) -> xr.Dataset:
+    def dataset(
+        self, layers: Any, dims: tuple[Hashable, ...], coords: Mapping[Hashable, Any]
+    ) -> xr.Dataset:
+        """`layers` may be lazy. Names that netCDF cannot hold change, and `long_name` keeps them."""
         if self.realizations is not None:
             layers = layers.reshape(-1, self.realizations, *layers.shape[1:])
-            dims = ("realization", *dims)
-            coords = {**coords, "realization": range(self.realizations)}
-        variables = {
-            name: (dims, layers[index], dict(attrs))
-            for index, (name, attrs) in enumerate(self.variables.items())
-        }
-        return xr.Dataset(variables, coords, dict(self.attrs))
+            dims, coords = (
+                ("realization", *dims),
+                {**coords, "realization": range(self.realizations)},
+            )
+        result = xr.Dataset(coords=coords, attrs=dict(self.attrs))
+        for index, (name, attrs) in enumerate(self.variables.items()):
+            result[netcdf_name(name, [*result.variables, *dims])] = dims, layers[index], dict(attrs)
+        return result
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -117,12 +122,17 @@ class TargetReader:
         derived = [*self.layers, self.samples.selection.time]
         return [name for name in self.samples.sites.columns if name not in derived]
 
+    @property
+    def varies_by_replicate(self) -> bool:
+        """Whether a covariate does, so that each target must name its replicate."""
+        return any(self.samples.selection.by in layer.labels for layer in self.layers.values())
+
     def shows(self, coordinates: Array) -> Array:
         shown = np.isfinite(coordinates.sum(axis=1))
         for area in self.areas:
             shown[shown] = covers(area, coordinates[shown], self.crs)
         if self.mask is not None:
-            shown[shown] = np.nan_to_num(self.mask.at(coordinates[shown], self.crs)) != 0
+            shown[shown] = np.nan_to_num(self.mask.at(coordinates[shown], self.crs, {})) != 0
         return shown
 
     def points(self, coordinates: Array, table: pd.DataFrame) -> Targets:
@@ -159,7 +169,7 @@ class TargetReader:
         return {
             name: axis
             for name, column in sites.columns.items()
-            for axis in (0, 1)
+            for axis in range(sites.coordinates.shape[1])
             if column.dtype.kind == "f"
             and np.allclose(column, sites.coordinates[:, axis], 1e-12, 0)
         }
@@ -171,22 +181,35 @@ class TargetReader:
             return values
         return wrap_longitudes(values, (known.min() + known.max()) / 2, full_turn(sites.crs))
 
-    def _warn_of_outliers(self, columns: Mapping[Hashable, Array]) -> None:
+    def _warn_of_outliers(
+        self, columns: Mapping[Hashable, Array], replicates: Array | None
+    ) -> None:
+        """Each replicate has coefficients of its own, so it is held against its own samples."""
+        samples = self.samples
         for name, column in columns.items():
-            known = self.samples.sites.columns[name]
-            if column.dtype.kind == known.dtype.kind == "f" and name not in self._copied_axes:
-                reach = _FAR_OUTSIDE * np.ptp(known)
-                if (
-                    reach
-                    and (
-                        far := (column < known.min() - reach) | (column > known.max() + reach)
-                    ).any()
-                ):
-                    warn(
-                        f"The covariate {name!r} reaches {column[far][0]:.6g} at the targets, but "
-                        f"is from {known.min():.6g} to {known.max():.6g} at the samples. Check its "
-                        "unit, and replace a code for missing by NaN."
+            known = samples.sites.columns[name]
+            if not column.dtype.kind == known.dtype.kind == "f" or name in self._copied_axes:
+                continue
+            low, high = np.full(len(column), known.min()), np.full(len(column), known.max())
+            if replicates is not None:
+                own = pd.Series(known).groupby(samples.replicates).agg(["min", "max"])
+                low, high = own.reindex(replicates).to_numpy().T
+            reach = _FAR_OUTSIDE * (high - low)
+            if len(
+                far := np.flatnonzero(
+                    (reach > 0) & ((column < low - reach) | (column > high + reach))
+                )
+            ):
+                first, which = far[0], ""
+                if replicates is not None and samples.replicate_labels is not None:
+                    which = (
+                        f" of the replicate {some(samples.replicate_labels[replicates[[first]]])}"
                     )
+                warn(
+                    f"The covariate {name!r} reaches {column[first]:.6g} at the targets, far outside "
+                    f"its range from {low[first]:.6g} to {high[first]:.6g} at the samples{which}. "
+                    "Check its unit, and replace a code for missing by NaN."
+                )
 
     def _read(
         self, coordinates: Array, table: pd.DataFrame, rows: Array
@@ -194,8 +217,12 @@ class TargetReader:
         selection, clock = self.samples.selection, self.samples.clock
         own = [name for name in self.columns if name in table]
         columns = {k: v[rows] for k, v in read_covariates(table, own, "the targets").items()}
-        columns |= {name: layer.at(coordinates, self.crs) for name, layer in self.layers.items()}
-        self._warn_of_outliers(columns)
+        keys = {key: table[key].iloc[rows] for key in selection.keys if key in table}
+        columns |= {
+            name: layer.at(coordinates, self.crs, keys) for name, layer in self.layers.items()
+        }
+        replicates = self._replicates(table[selection.by])[rows] if selection.by in keys else None
+        self._warn_of_outliers(columns, replicates)
         time = None
         if clock is not None:
             time = read_times_on(clock, table[selection.time], selection.time)[rows]
@@ -211,17 +238,12 @@ class TargetReader:
         columns = {n: self._from_axis(n, sites) for n in absent if n != selection.time}
         columns |= {n: time for n in absent if n == selection.time and time is not None}
         sites = replace(sites, columns={**sites.columns, **columns})
-        by_row = selection.by is not None and selection.by in table
-        return sites, self._replicates(table[selection.by])[rows] if by_row else None
+        return sites, replicates
 
     def _replicates(self, column: pd.Series) -> Array:
         known = self.samples.replicate_labels
         assert known is not None
-        codes, wanted = pd.factorize(column)
-        own, other = as_dates(known), as_dates(wanted)  # the same dates may be written in two ways
-        if own is None or other is None or not own.is_unique:
-            own, other = known, wanted
-        codes = np.append(own.get_indexer(other), -1)[codes]
+        codes = match_labels(known, column)
         if (unknown := (codes < 0) & column.notna().to_numpy()).any():
             raise DataError(
                 f"The targets' {column.name!r} holds {some(column[unknown].unique())}, which the "

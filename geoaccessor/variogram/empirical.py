@@ -10,9 +10,9 @@ import xarray as xr
 
 from geoaccessor.common.errors import DataError, GeostatError, require_choice, require_count, warn
 from geoaccessor.common.typing import Array, Numbers
-from geoaccessor.data.covariates import cell_edges
 from geoaccessor.data.crs import length_unit
 from geoaccessor.data.directions import bearings, offsets
+from geoaccessor.data.layer import cell_edges
 from geoaccessor.data.times import NUMBERS
 from geoaccessor.plugin.base import Distance
 from geoaccessor.plugin.component import Path

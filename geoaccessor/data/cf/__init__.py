@@ -1,0 +1,1 @@
+"""Reading the CF conventions: axes, grid mappings, units, and packed or missing data."""

@@ -1,0 +1,167 @@
+"""Reading one variable of a raster or mesh at other places, by coordinates."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import pyproj
+import scipy
+import xarray as xr
+
+from geoaccessor.common.errors import DataError, some
+from geoaccessor.common.typing import Array
+from geoaccessor.data.cf.values import decoded
+from geoaccessor.data.crs import full_turn, is_geographic, transform_coordinates, wrap_longitudes
+from geoaccessor.data.raster import Raster
+from geoaccessor.data.times import match_labels
+
+# A larger variable is read only where it is needed, in windows with sides of so many cells. Larger
+# windows take fewer reads, and more memory.
+_READ_WHOLE_UP_TO, _WINDOW = 20_000_000, 1_024
+# A place belongs to a mesh's point if it is no farther from it than that point's sixth neighbour.
+_RING = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """A place takes the value of its cell, and NaN outside them all.
+
+    `labels` has, for each column of replicates or times that the layer varies with, its dimension
+    and the labels along that.
+    """
+
+    name: Hashable
+    values: xr.Variable
+    x: xr.Variable
+    y: xr.Variable
+    crs: pyproj.CRS | None
+    labels: Mapping[Hashable, tuple[Hashable, pd.Index]]
+    is_whole: bool
+
+    @classmethod
+    def of(cls, raster: Raster, name: Hashable, keys: Sequence[Hashable] = ()) -> Self:
+        along = {key: raster.data[key] for key in keys if raster.has(key)}
+        labels = {
+            key: (found.dims[0], pd.Index(found.values))
+            for key, found in along.items()
+            if found.ndim == 1
+            and found.dims[0] in set(raster.data[name].dims) - {*raster.place_dims}
+        }
+        dims = [dim for dim, _ in labels.values()]
+        values = raster.stored(name, keep=dims)
+        if extra := set(values.dims) - {*raster.place_dims, *dims}:
+            raise DataError(
+                f"{name!r} also has the dimension {some(extra)}, so it cannot be matched by "
+                "coordinates alone. Select one layer, or give that dimension the name of the by= or "
+                "time= column."
+            )
+        if not raster.x.ndim or not raster.y.ndim:
+            raise DataError(f"{name!r} is not on a grid of two dimensions. Give a raster.")
+        is_whole = values.size <= _READ_WHOLE_UP_TO and not values.chunks
+        values = decoded(values.compute(), name) if is_whole else values
+        return cls(name, values, raster.x, raster.y, raster.crs, labels, is_whole)
+
+    def at(
+        self, coordinates: Array, crs: pyproj.CRS | None, keys: Mapping[Hashable, pd.Series]
+    ) -> Array:
+        """`keys` holds each place's replicate and time."""
+        if crs is not None and self.crs is not None:
+            coordinates = transform_coordinates(coordinates[:, :2], crs, self.crs)
+        positions = self._positions(coordinates[:, 0], coordinates[:, 1])
+        positions |= {
+            dim: self._along(keys[key], known) for key, (dim, known) in self.labels.items()
+        }
+        inside = np.all([position >= 0 for position in positions.values()], axis=0)
+        is_number = self.values.dtype.kind in "biuf"
+        result = np.full(len(inside), np.nan, float if is_number else object)
+        if inside.any():
+            result[inside] = self._read({dim: positions[dim][inside] for dim in self.values.dims})
+        return result
+
+    def _along(self, wanted: pd.Series, known: pd.Index) -> Array:
+        found = match_labels(known, wanted)
+        if (lacking := (found < 0) & wanted.notna().to_numpy()).any():
+            raise DataError(
+                f"The covariate {self.name!r} has no layer for {some(wanted[lacking].unique())} of "
+                f"{wanted.name!r}; it has {some(known, 3)}. Drop those rows, or bring the raster to "
+                "their labels with .reindex or .interp."
+            )
+        return found
+
+    def _read(self, positions: dict[Hashable, Array]) -> Array:
+        if self.is_whole:
+            return self.values.values[tuple(positions.values())]
+        if self.values.chunks:
+            picked = self.values.isel(
+                {dim: xr.Variable("place", at) for dim, at in positions.items()}
+            )
+            # This may be inside a task of a lazy map, which must not wait for others.
+            return decoded(picked.compute(scheduler="synchronous")).values
+        cells, layers = (
+            np.column_stack(list(positions.values())),
+            [d for d, _ in self.labels.values()],
+        )
+        windows = cells // [1 if dim in layers else _WINDOW for dim in positions]
+        result = np.empty(len(cells), float if self.values.dtype.kind in "biuf" else object)
+        for rows in pd.DataFrame(windows).groupby(list(range(len(positions)))).indices.values():
+            low, high = cells[rows].min(axis=0), cells[rows].max(axis=0)
+            window = decoded(self.values[tuple(map(slice, low, high + 1))].compute())
+            result[rows] = window.values[tuple((cells[rows] - low).T)]
+        return result
+
+    def _positions(self, x: Array, y: Array) -> dict[Hashable, Array]:
+        """Along each dimension of the places; -1 outside."""
+        if self.x.dims != self.y.dims and self.x.ndim == 1:
+            own = self.x.values
+            if self.crs is not None and self.crs.is_geographic:
+                own = np.unwrap(own, period=full_turn(self.crs))  # it may cross 180 degrees
+                x = wrap_longitudes(x, (own.min() + own.max()) / 2, full_turn(self.crs))
+            return {self.y.dims[0]: _cells(self.y.values, y), self.x.dims[0]: _cells(own, x)}
+        tree, cells, reach = self._tree
+        gap, nearest = tree.query(np.nan_to_num(self._flat(x, y), nan=1e150))
+        found = np.unravel_index(cells[nearest], self.x.shape)
+        return {
+            d: np.where(gap <= reach[nearest], at, -1)
+            for d, at in zip(self.x.dims, found, strict=True)
+        }
+
+    def _flat(self, x: Array, y: Array) -> Array:
+        """Coordinates whose straight-line distances are true nearby, on the last axis."""
+        if self.crs is None or not is_geographic(self.crs):
+            return np.stack([x, y], axis=-1)
+        east, north = (2 * np.pi / full_turn(self.crs) * angle for angle in (x, y))
+        return np.stack(
+            [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1
+        )
+
+    @cached_property
+    def _tree(self) -> tuple[scipy.spatial.KDTree, Array, Array]:
+        """Of the cells that have a place: their tree, their numbers, and how far each reaches."""
+        centres = self._flat(self.x.values, self.y.transpose(*self.x.dims).values)
+        flat = centres.reshape(-1, centres.shape[-1])
+        cells = np.flatnonzero(np.isfinite(flat).all(axis=1))
+        tree = scipy.spatial.KDTree(flat[cells])
+        if self.x.ndim == 1 or min(self.x.shape) < 2:
+            return tree, cells, tree.query(flat[cells], [min(_RING + 1, len(cells))])[0][:, 0]
+        steps = [np.linalg.norm(np.gradient(centres, axis=axis), axis=-1) for axis in (0, 1)]
+        # A little over half the diagonal, because cells need not be rectangles.
+        reach = 0.55 * np.hypot(*steps).ravel()[cells]
+        return tree, cells, np.nan_to_num(reach, nan=np.nanmedian(reach))
+
+
+def cell_edges(centres: Array) -> Array:
+    """Edges half way between the centres, in the same direction."""
+    if len(centres) < 2:
+        raise DataError("A raster with one row or column has no cell size. Give a larger one.")
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _cells(centres: Array, places: Array) -> Array:
+    order = np.argsort(centres)
+    edges = cell_edges(centres[order])
+    cell = np.clip(np.searchsorted(edges, places) - 1, 0, len(order) - 1)
+    return np.where((places >= edges[0]) & (places <= edges[-1]), order[cell], -1)

@@ -1,0 +1,141 @@
+"""Places that can be computed with, but are seldom what the user meant."""
+
+from functools import lru_cache
+
+import numpy as np
+import pyproj
+
+from geoaccessor.common.errors import warn
+from geoaccessor.common.typing import Array
+from geoaccessor.data.cf.units import declared_height_unit, horizontal_unit
+from geoaccessor.data.crs import (
+    full_turn,
+    longitude_span,
+    require_in_range,
+    transform_coordinates,
+    wrap_longitudes,
+)
+from geoaccessor.data.directions import offsets
+from geoaccessor.data.sites import Sites
+
+# Targets this many times the samples' extent away are far; sooner if one of them has no CRS.
+_FAR, _FAR_WITHOUT_A_CRS = 10.0, 3.0
+# Up to so many sites are stray if they are this many times as far out as all the others. Less
+# would accuse the distant station of a real network. For (0, 0), far less is enough.
+_MOST_STRAYS, _STRAY, _STRAY_AT_ORIGIN = 3, 30.0, 3.0
+# National grids stretch lengths by 0.1%, and maps of a continent by up to 7%.
+_MOST_STRETCH = 1.1
+
+
+def check_targets(
+    box: tuple[float, float, float, float], crs: pyproj.CRS | None, samples: Sites, undeclared: bool
+) -> None:
+    """`box` holds the targets, in `crs`."""
+    corners = np.reshape(box, (2, 2))
+    if np.isnan(corners).any():
+        return
+    require_in_range(corners, crs)
+    spread = np.stack(np.meshgrid(*np.linspace(corners[0], corners[1], 9).T), axis=-1).reshape(
+        -1, 2
+    )
+    if crs is not None and samples.crs is not None:
+        _warn_of_height_units(crs, samples)
+        spread = transform_coordinates(spread, crs, samples.crs)
+    if np.isnan(spread).any():  # they reach beyond what the samples' CRS can show
+        return
+    places = samples.coordinates[:, :2]
+    gap = _gap(spread, places, samples.crs)
+    if gap > 0.5 and _gap(spread, places[:, ::-1], samples.crs) <= 0:
+        warn(
+            "The targets lie far from all samples, but would lie among them with x and y swapped. "
+            "Longitude or easting must come first."
+        )
+    elif gap > (_FAR_WITHOUT_A_CRS if undeclared else _FAR):
+        cause = "One of them has no CRS, so nothing was converted. " if undeclared else ""
+        warn(
+            f"The targets lie far from all samples. {cause}Check their CRSs, and that bounds and a "
+            "plain Shapely mask are in that of the samples."
+        )
+
+
+def warn_of_stray_sites(sites: Sites) -> None:
+    if len(sites) < 10:
+        return
+    places = sites.coordinates[:, :2]
+    typical = places[np.argmin(np.abs(places - np.median(places, axis=0)).sum(axis=1))]
+    radii = np.hypot(*offsets(typical, places, sites.crs))
+    # Distinct ones, because a stray site may have many rows.
+    farthest = np.unique(radii)[::-1]
+    at_origin = np.abs(places).sum(axis=1) == 0
+    for count in range(min(_MOST_STRAYS, len(farthest) // 8), 0, -1):
+        stray = radii > farthest[count]
+        if (
+            farthest[count - 1]
+            > (_STRAY_AT_ORIGIN if at_origin[stray].all() else _STRAY) * farthest[count]
+        ):
+            cause = (
+                "a missing position is often written (0, 0)"
+                if at_origin[stray].any()
+                else "check their coordinates"
+            )
+            warn(
+                f"Rows {sites.name_rows(stray)} lie far from all the others; {cause}. They stretch "
+                "the default grid and the search for the range, so drop them if they are wrong."
+            )
+            return
+
+
+def warn_of_stretch(sites: Sites) -> None:
+    """For a distance that takes the coordinates as they come."""
+    if sites.crs is None or not sites.crs.is_projected:
+        return
+    places = sites.coordinates[:: max(len(sites) // 50, 1), :2]
+    try:
+        longitude, latitude = transform_coordinates(places, sites.crs, pyproj.CRS(4326)).T
+        factors = _projection(sites.crs).get_factors(longitude, latitude)
+    except (pyproj.exceptions.ProjError, ValueError):  # PROJ cannot tell, as on another planet
+        return
+    area, known = sites.crs.area_of_use, np.isfinite(factors.tissot_semimajor)
+    # Far outside its area, a projected CRS is only standing in for a plane.
+    if area is not None:
+        width = (area.east - area.west) % 360 or 360
+        known &= (
+            ((longitude - area.west) % 360 <= width)
+            & (latitude >= area.south)
+            & (latitude <= area.north)
+        )
+    if not known.any():
+        return
+    most = np.asarray(factors.tissot_semimajor)[known].max()
+    least = np.asarray(factors.tissot_semiminor)[known].min()
+    if max(most, 1 / least) > _MOST_STRETCH:
+        warn(
+            f"At the samples, {sites.crs.name} shows lengths at up to {most if most > 1 / least else least:.2g} "
+            "times their true size, and ranges and cell sizes with them. Convert to a local CRS, "
+            "as with to_crs(frame.estimate_utm_crs()), or use distance='chordal'."
+        )
+
+
+@lru_cache(maxsize=8)
+def _projection(crs: pyproj.CRS) -> pyproj.Proj:
+    return pyproj.Proj(crs.sub_crs_list[0] if crs.is_compound else crs)
+
+
+def _gap(targets: Array, places: Array, crs: pyproj.CRS | None) -> float:
+    """Between the bounds of two sets of points, over the extent of the second."""
+    low, high, targets = places.min(axis=0), places.max(axis=0), targets.copy()
+    if crs is not None and crs.is_geographic:
+        low[0], high[0] = longitude_span(places[:, 0], full_turn(crs))
+        targets[:, 0] = wrap_longitudes(targets[:, 0], (low[0] + high[0]) / 2, full_turn(crs))
+    gap = np.maximum(targets.min(axis=0) - high, low - targets.max(axis=0)).max()
+    return float(gap / ((high - low).max() or np.inf))
+
+
+def _warn_of_height_units(crs: pyproj.CRS, samples: Sites) -> None:
+    steps = {horizontal_unit(crs), horizontal_unit(samples.crs)} - {None}
+    if samples.coordinates.shape[1] > 2 and len(steps) > 1 and not declared_height_unit(crs):
+        warn(
+            "The targets' CRS has another unit than the samples', and none for heights, so z is "
+            "taken as it is. Give it in the samples' unit, or declare a compound CRS such as "
+            "'EPSG:26918+5703'."
+        )

@@ -14,6 +14,13 @@ from typing import Any
 import numpy as np
 
 from geoaccessor.common.errors import GeostatError, offer
+from geoaccessor.data.formula_limits import (
+    MOST_NODES,
+    may_explode,
+    require_few_terms,
+    require_short,
+    require_small_bases,
+)
 
 ELEMENTWISE = {
     name: getattr(np, name)
@@ -45,6 +52,7 @@ class Parsed:
     columns: tuple[Hashable, ...]
     categorical: frozenset[Hashable] = frozenset()
     numerical: frozenset[Hashable] = frozenset()
+    has_intercept: bool = True
 
     def restore_names(self, text: str) -> str:
         return _ALIAS.sub(lambda found: str(self.columns[int(found[1])]), text)
@@ -57,7 +65,7 @@ def alias(index: int) -> str:
 def parse(formula: str | Sequence[Hashable]) -> Parsed:
     if isinstance(formula, str):
         return _parse_text(formula)
-    if not isinstance(formula, list | tuple):
+    if not isinstance(formula, list | tuple) or not all(isinstance(n, Hashable) for n in formula):
         raise GeostatError(f"A formula is text or a list of column names, not {formula!r}.")
     columns = tuple(dict.fromkeys(formula))
     return Parsed(" + ".join(["1", *map(alias, range(len(columns)))]), columns)
@@ -67,10 +75,13 @@ def parse(formula: str | Sequence[Hashable]) -> Parsed:
 def _parse_text(formula: str) -> Parsed:
     import formulaic
 
+    require_short(formula)
     right = formula.strip().removeprefix("~")
     columns: list[str] = []
     text = _TOKEN.sub(lambda token: _substitute(token, columns), right)
-    _require_no_lost_power(text, formula)
+    outline = _without_calls(text)
+    _require_no_lost_power(outline, formula)
+    require_few_terms(outline, formula)
     try:
         parsed: Any = formulaic.Formula(text)
         if not isinstance(parsed, formulaic.SimpleFormula):
@@ -85,9 +96,17 @@ def _parse_text(formula: str) -> Parsed:
         ) from error
     roles: dict[str, set[str]] = {"C": set(), "number": set()}
     for tree in trees:
+        if sum(1 for _ in ast.walk(tree)) > MOST_NODES:
+            raise GeostatError(
+                f"A term of {formula[:200]!r} is too long. Compute it as a column first."
+            )
         _require_arithmetic(tree, formula)
+        require_small_bases(tree, formula)
         _note_roles(tree, columns, roles)
-    return Parsed(text, tuple(columns), frozenset(roles["C"]), frozenset(roles["number"]))
+    has_intercept = any(str(term) == "1" for term in parsed)
+    return Parsed(
+        text, tuple(columns), frozenset(roles["C"]), frozenset(roles["number"]), has_intercept
+    )
 
 
 def _substitute(token: re.Match[str], columns: list[str]) -> str:
@@ -106,12 +125,21 @@ def _substitute(token: re.Match[str], columns: list[str]) -> str:
     return alias(columns.index(name))
 
 
+def _without_calls(text: str) -> str:
+    """The formula's own algebra, with the word `call` for whatever Python evaluates."""
+    outline, depth = [], 0
+    for piece in re.findall(r"""'[^']*'|"[^"]*"|\w+\s*\(|.""", text, re.DOTALL):
+        opens_call = piece == "{" or (len(piece) > 1 and piece.endswith("("))
+        if depth:
+            depth += 1 if opens_call or piece == "(" else -1 if piece in ")}" else 0
+        else:
+            outline.append("call" if opens_call else piece)
+            depth = 1 if opens_call else 0
+    return "".join(outline)
+
+
 def _require_no_lost_power(text: str, formula: str) -> None:
     """Outside a call, `**` crosses terms with each other, so that `x**2` is just `x`."""
-    nested = 1
-    while nested:
-        text, nested = re.subn(r"\w\((?:[^()]|(?<!\w)\([^()]*\))*\)|\{[^{}]*\}", "call", text)
-    text = re.sub(r"\w\(.*\)", "call", text)  # one with brackets nested deeper still
     if re.search(r"(\w|\(\s*\w+\s*\))\s*(\*\*|\^)", text):
         raise GeostatError(
             f"In the formula {formula!r}, a power outside a call would have no effect. For a "
@@ -130,27 +158,11 @@ def _require_arithmetic(tree: ast.AST, formula: str) -> None:
             )
     for node in ast.walk(tree):
         stray = isinstance(node, ast.Name) and node not in called and not _ALIAS.fullmatch(node.id)
-        if stray or not isinstance(node, _SYNTAX) or _may_explode(node):
+        if stray or not isinstance(node, _SYNTAX) or may_explode(node, _ALIAS):
             raise GeostatError(
                 f"The formula {formula!r} is more than arithmetic on columns. "
                 "Compute that term as a column first, and name the column."
             )
-
-
-def _may_explode(node: ast.AST) -> bool:
-    """Whether Python's unbounded integers or sequences could fill the memory, as in 9**9**9."""
-    if not isinstance(node, ast.BinOp):
-        return False
-    constant = not any(isinstance(part, ast.Name) for part in ast.walk(node))
-    sequence = any(
-        isinstance(side, ast.List | ast.Tuple) or isinstance(getattr(side, "value", 0), str | bytes)
-        for side in (node.left, node.right)
-    )
-    tower = isinstance(node.op, ast.Pow) and not (
-        isinstance(node.left, ast.Constant)
-        and re.fullmatch(r"-?[\d.]{1,3}", ast.unparse(node.right))
-    )
-    return sequence or isinstance(node.op, ast.LShift) or (constant and tower)
 
 
 def _note_roles(tree: ast.AST, columns: list[str], roles: dict[str, set[str]]) -> None:

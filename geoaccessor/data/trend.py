@@ -1,6 +1,7 @@
 """Formulas in covariates, and their design matrices."""
 
-import warnings
+import math
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,10 +12,12 @@ import pandas as pd
 import scipy
 
 from geoaccessor.common.errors import DataError, GeostatError, some
+from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import is_text_of_numbers
 from geoaccessor.data.crs import full_turn, longitude_span, wrap_longitudes
-from geoaccessor.data.formula import ELEMENTWISE, alias, parse
+from geoaccessor.data.formula import alias, parse
+from geoaccessor.data.formula_limits import MOST_COLUMNS
 from geoaccessor.data.sites import Sites
 
 
@@ -55,7 +58,10 @@ class Formula:
         complete = table.notna().all(axis=1).to_numpy()
         design = np.full((len(sites), len(self.terms)), np.nan)
         if complete.any():
-            design[complete] = self._evaluate(self._spec, table[complete])
+            missing: list[Array] = []
+            design[complete] = self._evaluate(self._spec, table[complete], missing)
+            for rows in missing:
+                design[np.flatnonzero(complete)[rows]] = np.nan
         design[~np.isfinite(design).all(axis=1)] = np.nan
         return design
 
@@ -75,6 +81,15 @@ class Formula:
             )
         return design
 
+    @cached_property
+    def _is_categorical(self) -> Array:
+        """Which of the terms involve a category."""
+        if self._is_constant:
+            return np.zeros(1, dtype=bool)
+        columns = parse(self.source).columns
+        marks = ["C(", *(alias(columns.index(name)) for name in self._categories)]
+        return np.array([any(mark in term for mark in marks) for term in self._spec.column_names])
+
     def __getstate__(self) -> dict[str, Any]:
         return {"source": self.source, "sites": self.sites}
 
@@ -86,18 +101,45 @@ class Formula:
     def _spec(self) -> Any:
         import formulaic
 
-        formula = formulaic.Formula(parse(self.source).text)
-        return self._evaluate(formula, self._table(self.sites), output="numpy").model_spec
+        formula, table = formulaic.Formula(parse(self.source).text), self._table(self.sites)
+        self._require_few_columns(formula, table)
+        return self._evaluate(formula, table, [], output="numpy", na_action="ignore").model_spec
 
-    def _evaluate(self, formula: Any, table: pd.DataFrame, **options: Any) -> Any:
-        if options:
-            options["na_action"] = "ignore"
+    def _require_few_columns(self, formula: Any, table: pd.DataFrame) -> None:
+        """Interactions multiply the widths of their factors, so those are measured first."""
+        import formulaic
+
+        def width(factor: str) -> int:
+            if factor in table:
+                return len(table[factor].cat.categories) if table[factor].dtype == "category" else 1
+            if not re.search(r"\b(C|poly|bs|cr|cc)\(", factor):
+                return 1
+            alone = formulaic.Formula(f"0 + {{{factor}}}")
+            return self._evaluate(alone, table, [], output="sparse", na_action="ignore").shape[1]
+
+        widths = {f.expr: width(f.expr) for term in formula for f in term.factors}
+        columns = sum(math.prod(widths[f.expr] for f in term.factors) for term in formula)
+        if columns > MOST_COLUMNS:
+            raise GeostatError(
+                f"The formula {self.source!r} makes about {columns:,} columns, and the limit is "
+                f"{MOST_COLUMNS:,}. Merge categories, or drop interactions."
+            )
+        require_memory(40.0 * columns * len(table), f"The formula {self.source!r}", "Drop terms.")
+
+    def _evaluate(
+        self, formula: Any, table: pd.DataFrame, missing: list[Array], **options: Any
+    ) -> Any:
+        from geoaccessor.data.formula_functions import functions  # imports formulaic
+
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-                return formula.get_model_matrix(table, context=ELEMENTWISE, **options)
+            with np.errstate(all="ignore"):
+                context = functions(parse(self.source).has_intercept, missing)
+                return formula.get_model_matrix(table, context=context, **options)
         except Exception as error:  # whatever NumPy or formulaic raises inside a factor
-            cause = parse(self.source).restore_names(str(error))
-            raise GeostatError(f"The formula {self.source!r} failed: {cause}") from error
+            own = error.__cause__ if isinstance(error.__cause__, GeostatError) else error
+            kind = DataError if isinstance(own, DataError) else GeostatError
+            cause = parse(self.source).restore_names(str(own))
+            raise kind(f"The formula {self.source!r} failed: {cause}") from error
 
     @cached_property
     def _categories(self) -> dict[Hashable, pd.Index]:
@@ -134,6 +176,10 @@ class Formula:
                 "Merge it into a known category, or set it to NaN."
             )
         return pd.Categorical.from_codes(codes, known)
+
+
+def categorical_terms(formula: Formula) -> Array:
+    return formula._is_categorical
 
 
 def null_space(design: Array) -> Array:

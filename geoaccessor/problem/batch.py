@@ -18,14 +18,19 @@ class EstimableTerms:
 
     kept: Array
     unknown: Array
+    idle: Array
 
     @classmethod
-    def of(cls, design: Array) -> Self:
-        unknown, terms = null_space(design), np.arange(design.shape[1])
+    def of(cls, design: Array, idle: Array) -> Self:
+        """The `idle` terms are left out, as if their coefficients were known to be 0."""
+        used = np.flatnonzero(~idle)
+        of_used = null_space(design[:, used])
+        unknown = np.zeros((design.shape[1], of_used.shape[1]))
+        unknown[used] = of_used
         if not unknown.size:
-            return cls(terms, unknown)
-        order = scipy.linalg.qr(unknown.T, pivoting=True, mode="r")[1]
-        return cls(np.sort(order[unknown.shape[1] :]), unknown)
+            return cls(used, unknown, idle)
+        order = scipy.linalg.qr(of_used.T, pivoting=True, mode="r")[1]
+        return cls(used[np.sort(order[unknown.shape[1] :])], unknown, idle)
 
     def estimable(self, design: Array) -> Array:
         """At which rows of a full trend matrix the trend can be estimated."""
@@ -61,10 +66,10 @@ class Batch:
 
     @classmethod
     def split(
-        cls, points: Points, design: Array, rows: Array, replicates: Array, raw: Array
+        cls, points: Points, design: Array, idle: Array, rows: Array, replicates: Array, raw: Array
     ) -> list[Self]:
         """One batch of the informative replicates and one of the others, if there are any."""
-        terms = EstimableTerms.of(design)
+        terms = EstimableTerms.of(design, idle)
         design = design[:, terms.kept]
         offset = least_squares(design, raw)[0]
         values = raw - np.einsum("np,pr->nr", design, offset)

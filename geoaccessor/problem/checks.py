@@ -93,6 +93,16 @@ def _warn_of_idle_replicates(problem: Problem) -> None:
             f"The replicates {some(labels[sorted(idle)])} of {name!r} are constant or have too few "
             "rows, so they tell nothing of the covariance. They are mapped with that of the others."
         )
+    if flat := [batch for batch in problem.batches if batch.terms.idle.any()]:
+        assert problem.trend is not None
+        terms = np.tile(problem.trend.terms, problem.variables)[
+            np.any([b.terms.idle for b in flat], 0)
+        ]
+        codes = np.sort(np.concatenate([batch.replicates for batch in flat]))
+        warn(
+            f"The trend term {some(dict.fromkeys(terms))} is constant, or nearly, at the samples of the "
+            f"replicates {some(labels[codes])} of {name!r}, so those are mapped without it."
+        )
     if len(lost):
         warn(
             f"The replicates {some(labels[lost])} of {name!r} have too few rows, or lack a "

@@ -6,18 +6,22 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import Transform
-from geoaccessor.data.trend import Formula, collinear_columns
+from geoaccessor.data.trend import Formula, categorical_terms, collinear_columns
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.points import Points
 
 # More landmarks measure the data's extent better, and their pairs cost the square.
 _LANDMARKS = 200
+# A slope from less than this share of a covariate's usual range would be mostly noise where the
+# covariate takes that range. A larger share would lose the term in replicates that can use it.
+_HARDLY_VARIES = 0.03
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -157,6 +161,17 @@ class Problem:
         entries = (self.samples.values[b.rows, b.points.variable[:, None]].ravel() for b in batches)
         return float(self.transform.log_slope(np.concatenate(list(entries))).sum())
 
+    @cached_property
+    def _least_spreads(self) -> Array:
+        """For each numerical term, the range within a replicate below which it is left out there."""
+        codes, least = self.samples.replicates, np.zeros(self.design.shape[1])
+        if codes is None or self.trend is None or "Intercept" not in self.trend.terms:
+            return least
+        by_replicate = pd.DataFrame(self.design).groupby(codes)
+        spreads = by_replicate.max() - by_replicate.min()
+        usual = spreads[spreads > 0].quantile(0.75).fillna(0.0).to_numpy()
+        return np.where(categorical_terms(self.trend), least, _HARDLY_VARIES * usual)
+
     @property
     def _identity(self) -> Array:
         errors = [] if self.samples.errors is None else [np.nan_to_num(self.samples.errors)]
@@ -172,5 +187,10 @@ class Problem:
             error=None if errors is None else errors[rows[:, 0], variable],
         )
         design = self.design_for(self.design[rows[:, 0]], variable)
+        idle = np.tile(
+            np.ptp(self.design[rows[:, 0]], axis=0) < self._least_spreads, self.variables
+        )
         replicates = np.zeros(1, dtype=int) if codes is None else codes[rows[0]]
-        return Batch.split(points, design, rows, replicates, self.values[rows, variable[:, None]])
+        return Batch.split(
+            points, design, idle, rows, replicates, self.values[rows, variable[:, None]]
+        )

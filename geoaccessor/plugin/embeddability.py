@@ -8,6 +8,11 @@ from numpy.typing import ArrayLike
 from geoaccessor.common.errors import DataError
 from geoaccessor.common.typing import Array
 
+# Places nearer than this share of the way to their next neighbour count as that far apart.
+_TWINS = 1e-4
+# Where round-off could hide a larger fault than this, nothing is claimed.
+_MOST_ROUND_OFF = 1e-5
+
 
 @dataclass(frozen=True, eq=False)
 class Embeddability:
@@ -39,7 +44,8 @@ def embeddability(matrix: ArrayLike, *, tolerance: float = 1e-9) -> Embeddabilit
     matrix
         Square, symmetric, finite and not negative, with zeros on its diagonal.
     tolerance
-        Eigenvalues smaller than this share of the largest count as zero.
+        Eigenvalues smaller than this share of the largest count as zero. Each step between
+        near places is first scaled to 1, so that a far place hides no fault among near ones.
 
     Examples
     --------
@@ -51,13 +57,13 @@ def embeddability(matrix: ArrayLike, *, tolerance: float = 1e-9) -> Embeddabilit
     (False, True)
     """
     distances = _checked(matrix)
-    of_squares, of_distances = _centred_spectrum(distances**2), _centred_spectrum(distances)
-    euclidean = bool(of_squares[-1] >= -tolerance * of_squares[0])
+    contrasts = _spanning_contrasts(distances)
+    euclidean, dim = _is_negative_definite(distances, 2, contrasts, tolerance)
     return Embeddability(
         euclidean=euclidean,
-        dim=int((of_squares > tolerance * of_squares[0]).sum()) if euclidean else None,
-        negative_type=euclidean or bool(of_distances[-1] >= -tolerance * of_distances[0]),
-        eigenvalues=of_squares,
+        dim=dim if euclidean else None,
+        negative_type=euclidean or _is_negative_definite(distances, 1, contrasts, tolerance)[0],
+        eigenvalues=np.linalg.eigvalsh(-centred(distances**2) / 2)[::-1],
     )
 
 
@@ -66,8 +72,45 @@ def centred(matrix: Array) -> Array:
     return matrix - matrix.mean(axis=0) - matrix.mean(axis=1)[:, None] + matrix.mean()
 
 
-def _centred_spectrum(matrix: Array) -> Array:
-    return np.linalg.eigvalsh(-centred(matrix) / 2)[::-1]
+def _spanning_contrasts(distances: Array) -> tuple[Array, Array, Array]:
+    """The two ends of each edge of a minimum spanning tree (by Prim's method), and its length."""
+    size = len(distances)
+    nearest, gap, outside = np.zeros(size, int), distances[0].copy(), np.arange(size) > 0
+    for _ in range(size - 1):
+        outside[point := np.where(outside, gap, np.inf).argmin()] = False
+        closer = outside & (distances[point] < gap)
+        nearest[closer], gap[closer] = point, distances[point, closer]
+    # A lone pair of twins is judged at the scale of its surroundings, or round-off would rule.
+    positive = np.sort(np.where(distances > 0, distances, np.inf), axis=1)
+    around = np.minimum(positive[:, min(1, size - 1)], distances.max() or 1.0)
+    return np.arange(1, size), nearest[1:], np.maximum(gap, _TWINS * around)[1:]
+
+
+def _is_negative_definite(
+    distances: Array, power: int, contrasts: tuple[Array, Array, Array], tolerance: float
+) -> tuple[bool, int]:
+    """Whether `-distances^power` is positive semi-definite on contrasts, and its rank there.
+
+    The contrasts are the tree's edges, each over its own length. Centring would instead judge all
+    by the largest entry, beside which a fault among near places looks like round-off.
+    """
+    (a, b, lengths), scale = contrasts, distances.max() or 1.0
+    if not len(lengths):
+        return True, 0
+    matrix, sizes = (
+        ((distances + distances.T) / (2 * scale)) ** power,
+        (lengths / scale) ** (power / 2),
+    )
+    corners = [matrix[np.ix_(i, j)] for i, j in ((a, b), (b, a), (a, a), (b, b))]
+    with np.errstate(all="ignore"):
+        gram = ((corners[0] - corners[2]) + (corners[1] - corners[3])) / 2 / sizes / sizes[:, None]
+        round_off = np.finfo(float).eps * sum(corners) / sizes / sizes[:, None]
+        noise = min(np.sqrt(np.square(round_off).sum()), _MOST_ROUND_OFF)
+    if not np.isfinite(gram).all():
+        return False, 0
+    values = np.linalg.eigvalsh(gram)
+    zero = tolerance * values[-1] + noise
+    return bool(values[0] >= -zero), int((values > zero).sum())
 
 
 def _checked(matrix: ArrayLike) -> Array:

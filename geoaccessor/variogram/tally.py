@@ -127,6 +127,6 @@ def _add_by_loop(
 
 @cache
 def _compiled() -> Callable[..., None]:
-    import numba
+    from geoaccessor.common.compiler import compiler  # imports numba
 
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(_add_by_loop)
+    return compiler(nogil=True, error_model="numpy")(_add_by_loop)

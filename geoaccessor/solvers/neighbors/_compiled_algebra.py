@@ -5,14 +5,15 @@ lower triangle of indices into one flat array of covariances, which a NumPy plug
 `LANES` neighbourhoods lie side by side on the last axis, so that the innermost loops vectorise.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
+from geoaccessor.common.compiler import compiler
 from geoaccessor.common.typing import Array
 
-compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+compiled = compiler(nogil=True, error_model="numpy", fastmath={"contract"})
 # More systems side by side fill the vector units better, until they outgrow the cache.
 LANES = 32
 # Entries 0 and 1 of the flat array hold 0 and 1, which pad a short neighbourhood with identity.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
+from geoaccessor.common.compiler import compiler
 from geoaccessor.common.typing import Array
 from geoaccessor.solvers.neighbors._compiled_tree import compiled
 
@@ -179,7 +180,7 @@ def _nearest_row(tree: PoolTree, node: int, box: Array) -> int:
     return node
 
 
-@numba.njit(cache=True)  # too brief to be worth letting go of the interpreter lock
+@compiler()  # too brief to be worth letting go of the interpreter lock
 def add_errors(matrix: Array, errors: Array, node: Array, variable: Array) -> None:
     """To the upper triangle. The variables of one node are consecutive."""
     for i in range(len(node)):

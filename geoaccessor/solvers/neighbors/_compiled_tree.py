@@ -3,14 +3,15 @@
 SciPy's tree can do neither. Node `i` has children `2i` and `2i + 1`; the root is node 1.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
+from geoaccessor.common.compiler import compiler
 from geoaccessor.common.typing import Array
 
-compiled: Any = numba.njit(cache=True, nogil=True, error_model="numpy")
+compiled = compiler(nogil=True, error_model="numpy")
 # Larger leaves make a shallower tree, and more points to measure in each.
 _LEAF = 16
 

@@ -5,12 +5,13 @@ from typing import Any
 import numba
 import numpy as np
 
+from geoaccessor_plugins._compiled import compiled
 from geoaccessor_plugins._typing import Array
 
 Rows = tuple[Array, ...]  # the fields of `Links`
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def flood(graph: Rows, seeds: Array, found: Array, limit: float, keys: Array, nodes: Array) -> None:
     """Dijkstra's search, which lowers `found` outwards from the seeds, as far as `limit`.
 
@@ -48,7 +49,7 @@ def _rise(keys: Array, nodes: Array, hole: int, key: float, node: Any) -> None:
     keys[hole], nodes[hole] = key, node
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def blend(
     links: Rows, near: Rows, reach: Array, charts: Array, xy: Array, shortest: Array, sums: Array
 ) -> None:

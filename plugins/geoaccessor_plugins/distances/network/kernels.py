@@ -1,12 +1,12 @@
 """A compiled loop over a sparse factor. Import this only when it is to run."""
 
-import numba
 import numpy as np
 
+from geoaccessor_plugins._compiled import compiled
 from geoaccessor_plugins._typing import Array
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def selected_inverse(
     starts: Array, rows: Array, factor: Array, pivots: Array
 ) -> tuple[Array, Array]:

@@ -1,12 +1,12 @@
 """Compiled loops over a triangulation. Import this only when one is to run."""
 
-import numba
 import numpy as np
 
+from geoaccessor_plugins._compiled import compiled
 from geoaccessor_plugins._typing import Array
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def locate(
     xy: Array, triangles: Array, listed: Array, first: Array, last: Array, points: Array
 ) -> Array:
@@ -26,7 +26,7 @@ def locate(
     return found
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def grazes(xy: Array, beside: Array, vertex: int, dx: float, dy: float) -> bool:
     """Whether a line through a vertex has the shore all on one side, as a taut path has."""
     before, after = beside[vertex, 0], beside[vertex, 1]
@@ -36,7 +36,7 @@ def grazes(xy: Array, beside: Array, vertex: int, dx: float, dy: float) -> bool:
     return (dx * uy - dy * ux) * (dx * wy - dy * wx) >= -slack
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled
 def look(
     mesh: tuple[Array, Array, Array, Array],
     wanted: tuple[Array, Array],

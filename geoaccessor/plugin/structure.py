@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar
 import geopandas as gpd
 
 from geoaccessor.common.errors import InvalidModelError
+from geoaccessor.common.threads import one_blas_thread
 from geoaccessor.data.sites import Observations
 from geoaccessor.plugin.base import Combination, Covariance, Distance, Plugin, Product
 from geoaccessor.plugin.component import Component, Path, Slot, assign, slots
@@ -201,7 +202,9 @@ class Structure(Component):
 
 
 def learned(plugin: P, observations: Observations) -> P:
-    if not isinstance(result := plugin.learn(observations), Plugin):
+    with one_blas_thread:  # so that no plugin need set the process's limit itself
+        result = plugin.learn(observations)
+    if not isinstance(result, Plugin):
         raise InvalidModelError(
             f"learn of the plugin {plugin.name!r} must return a plugin, such as "
             f"dataclasses.replace(self, state=...), not {result!r}."

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pyproj
 import scipy
-import threadpoolctl
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
@@ -86,8 +85,7 @@ class Deformation(StraightLine):
         if np.linalg.matrix_rank(unit := (stations - centre) / size, tol=1e-6) < 2:
             raise ga.DataError("The stations lie on one line, so no map can be warped to them.")
         problem = Problem.of(unit, pairs, self.ndim)
-        with threadpoolctl.threadpool_limits(1, "blas"):  # the products are too small to share
-            smoothing, warp, folded = self._choose(problem, unit)
+        smoothing, warp, folded = self._choose(problem, unit)
         if self.pinned is None:
             apart = scipy.spatial.distance.cdist(unit, unit)
             anchors = unit[list(np.unravel_index(apart.argmax(), apart.shape))]

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import geoaccessor as ga
 from geoaccessor import _demo
+from geoaccessor.common.console import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -25,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         return
     try:
         _demo.run(options.output)
-    except (ImportError, OSError) as error:
+    except OSError as error:
         parser.exit(1, f"The demo cannot run. {error}\n")
 
 
@@ -33,7 +34,7 @@ def _print_plugins() -> None:
     table = ga.plugins()
     for row in table.sort_values("kind", ascending=False, kind="stable").fillna("").itertuples():
         status = f"NOT LOADED: {row.error}" if row.error else row.validity
-        print(f"{row.kind:11}{row.name:21}{row.package:21}{status}")
+        print(printable(f"{row.kind:11}{row.name:21}{row.package:21}{status}"))
     print("\nPairs that are proven valid on two coordinates:\n")
     print(ga.valid_pairs().to_string())
     print("\nFor a distance that needs options, ask ga.check(distance, covariance).")

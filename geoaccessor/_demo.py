@@ -1,28 +1,52 @@
 """The demo: two small analyses, from samples to maps on disk."""
 
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import geoaccessor as ga
+from geoaccessor.common.console import printable
 from geoaccessor.common.errors import optional
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def run(folder: Path) -> None:
-    optional("netCDF4", "io")
-    figures = optional("matplotlib.figure", "plot")
+    figures, netcdf = _if_installed("matplotlib.figure", "plot"), _if_installed("netCDF4", "io")
     folder.mkdir(parents=True, exist_ok=True)
     for analysis, size in ((_rainfall, (11, 3.6)), (_estuary, (11, 3.2))):
-        figure = figures.Figure(figsize=size, layout="constrained")
+        figure = figures and figures.Figure(figsize=size, layout="constrained")
         name, grid = analysis(figure)
-        grid.to_netcdf(folder / f"{name}.nc")
-        figure.savefig(folder / f"{name}.png", dpi=130)
-        print(f"\nWrote {folder / name}.nc and {folder / name}.png\n")
+        written = []
+        if netcdf:
+            written.append(folder / f"{name}.nc")
+            grid.to_netcdf(written[-1])
+        if figure:
+            written.append(folder / f"{name}.png")
+            figure.savefig(written[-1], dpi=130)
+        _say(f"\nWrote {' and '.join(map(str, written))}\n" if written else "")
+    for module, what, extra in ((figures, "pictures", "plot"), (netcdf, "netCDF files", "io")):
+        if not module:
+            _say(f'The {what} were left out. For those, run in a clone: pip install ".[{extra}]"')
 
 
-def _rainfall(figure: Any) -> tuple[str, Any]:
+def _if_installed(module: str, extra: str) -> ModuleType | None:
+    try:
+        return optional(module, extra)
+    except ImportError:
+        return None
+
+
+def _say(text: str) -> None:
+    print(printable(text))
+
+
+def _rainfall(figure: "Figure | None") -> tuple[str, xr.Dataset]:
     stations = ga.datasets.swiss_rainfall()
     given, held_out = stations[stations["train"]], stations[~stations["train"]]
     # The square root of an α-norm is valid with any Matérn; the α-norm itself is not.
@@ -33,14 +57,16 @@ def _rainfall(figure: Any) -> tuple[str, Any]:
         models[name] = model = given.geostat.fit(
             "rainfall", distance=distance, covariance=covariance, transform="sqrt"
         )
-        print(f"== Swiss rainfall, {name} distance ==\n{model.summary()}\n")
+        _say(f"== Swiss rainfall, {name} distance ==\n{model.summary()}\n")
         errors[name] = ga.scores(model.predict(held_out).assign(observed=held_out["rainfall"]))
-    print(f"Errors at the {len(held_out)} held-out stations, in 0.1 mm:")
-    print(pd.DataFrame(errors).loc[["rmse", "mae"]].T.round(1).to_string())
+    _say(f"Errors at the {len(held_out)} held-out stations, in 0.1 mm:")
+    _say(pd.DataFrame(errors).loc[["rmse", "mae"]].T.round(1).to_string())
 
     best = min(models, key=lambda name: models[name].aic)
     country = stations.geometry.union_all().buffer(16).buffer(-10)
     grid = models[best].predict(resolution=1, mask=country)
+    if figure is None:
+        return "swiss_rainfall", grid
     for draw, ax in zip(
         (ga.plot.prediction, ga.plot.uncertainty), figure.subplots(1, 2), strict=True
     ):
@@ -49,7 +75,7 @@ def _rainfall(figure: Any) -> tuple[str, Any]:
     return "swiss_rainfall", grid
 
 
-def _estuary(figure: Any) -> tuple[str, Any]:
+def _estuary(figure: "Figure | None") -> tuple[str, xr.Dataset]:
     samples, water = ga.datasets.simulated_estuary()
     distances = {
         "Straight line": "euclidean",
@@ -57,15 +83,19 @@ def _estuary(figure: Any) -> tuple[str, Any]:
     }
     covariance = ga.covariance("matern", smoothness=1.5)
     limits = np.round([samples["salinity"].min(), samples["salinity"].max()])
-    print("== A simulated estuary: salinity, each sample predicted from the others ==")
-    for (name, distance), ax in zip(distances.items(), figure.subplots(1, 2), strict=True):
+    _say("== A simulated estuary: salinity, each sample predicted from the others ==")
+    for place, (name, distance) in enumerate(distances.items(), 1):
         model = samples.geostat.fit("salinity", distance=distance, covariance=covariance)
         error = ga.scores(model.cross_validate())["rmse"]
-        print(f"{name:18} RMSE {error:.2f}, log-likelihood {model.loglik:.1f}")
+        _say(f"{name:18} RMSE {error:.2f}, log-likelihood {model.loglik:.1f}")
         grid = model.predict(resolution=25, mask=water)
+        if figure is None:
+            continue
+        ax = figure.add_subplot(1, 2, place)
         ga.plot.prediction(
             grid, samples=samples, shoreline=water, ax=ax, vmin=limits[0], vmax=limits[1]
         )
         ax.set_title(f"{name}: cross-validated RMSE {error:.2f}")
-    figure.suptitle("Salinity in a simulated estuary")
+    if figure is not None:
+        figure.suptitle("Salinity in a simulated estuary")
     return "simulated_estuary", grid

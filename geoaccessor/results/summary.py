@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geoaccessor.common.console import printable
 from geoaccessor.common.errors import counted
 from geoaccessor.data.times import NUMBERS
 from geoaccessor.data.transforms import transform_name
@@ -71,7 +72,7 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
 
 def as_line(fitted: Fitted) -> str:
     structure = fitted.structure
-    return (
+    return printable(
         f"<Model of {_subject(fitted)} at {counted(len(fitted.problem.samples), 'row')}: "
         f"{structure.covariance!r}, nugget={_number(structure.nugget)}, {structure.distance!r}>"
     )
@@ -83,14 +84,15 @@ def as_text(summary: Summary) -> str:
         lines += textwrap.wrap(
             text, _WIDTH, initial_indent=f"  {label:17}", subsequent_indent=" " * 19
         )
-    for table in summary.tables:
+    for given in summary.tables:
+        table = [tuple(map(printable, row)) for row in given]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines += ["", *(("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in table)]
     if summary.notes:
         lines.append("")
     for note in summary.notes:
         lines += textwrap.wrap(note, _WIDTH, initial_indent="  Note: ", subsequent_indent=" " * 8)
-    return "\n".join(lines)
+    return printable("\n".join(lines))
 
 
 def as_html(summary: Summary) -> str:

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from geoaccessor.common.console import printable
 from geoaccessor.plugin.base import Covariance, Distance, Plugin
 from geoaccessor.plugin.component import assign, slots
 from geoaccessor.plugin.registry import Entry, registry
@@ -29,7 +30,7 @@ def valid_pairs(ndim: int = 2) -> pd.DataFrame:
     distances = [d for d in default_plugins("distance") if not d.needs_time]
     return pd.DataFrame.from_dict(
         {
-            c.name: {d.name: _cell(d, c, ndim) for d in distances}
+            c.name: {d.name: printable(_cell(d, c, ndim)) for d in distances}
             for c in default_plugins("covariance")
         },
         orient="index",

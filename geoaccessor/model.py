@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from geoaccessor.common.calls import public_call
 from geoaccessor.common.errors import GeostatError
-from geoaccessor.common.progress import bars
 from geoaccessor.common.typing import Array
 from geoaccessor.data.covariates import Covariates
 from geoaccessor.estimation.fitted import Fitted
@@ -170,7 +170,7 @@ class Model:
             block=block,
             chunks=chunks,
         )
-        with bars(progress):
+        with public_call(progress):
             return mapping.predict(
                 [self._fitted],
                 place,
@@ -214,7 +214,7 @@ class Model:
             times=times,
             covariates=covariates,
         )
-        with bars(progress):
+        with public_call(progress):
             return mapping.simulate(self._fitted, place, kind, n, seed, neighbors)
 
     def cross_validate(
@@ -243,7 +243,7 @@ class Model:
             `observed`, `prediction`, `variance` and `zscore`, for `ga.scores`. Under a transform
             the z-score is on the transformed scale, and there is a column `crps`.
         """
-        with bars(progress):
+        with public_call(progress):
             labels = assign_folds(self._fitted.problem, folds, block_size, seed)
             return cross_validate(self._fitted, labels)
 
@@ -254,7 +254,7 @@ class Model:
 
         By default the values span a wide stretch about the estimate. An invalid one gives NaN.
         """
-        with bars(progress):
+        with public_call(progress):
             return profile(self._fitted, parameter, values)
 
     def covariance_matrix(self, a: PointsLike = None, b: PointsLike = None) -> Array:
@@ -283,7 +283,7 @@ class Model:
             Frozen `scipy.stats` distributions by parameter name, in place of the defaults.
             The posterior is confined to the valid region either way.
         """
-        with bars(progress):
+        with public_call(progress):
             return sample_posterior(self._fitted, draws, priors or {}, seed)
 
     def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":

@@ -7,8 +7,8 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from geoaccessor.common.calls import public_call
 from geoaccessor.common.errors import GeostatError, offer
-from geoaccessor.common.progress import bars
 from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.samples import Names, Source
 from geoaccessor.data.sites import Observations
@@ -116,7 +116,7 @@ class Accessor:
             neighbors=neighbors,
             validity=validity,
         )
-        with bars(progress):
+        with public_call(progress):
             return Model(fit(self._source(), options))
 
     def krige(self, value: Names = None, where: Places = None, **options: Any) -> Any:
@@ -188,7 +188,7 @@ class Accessor:
             covariates=covariates,
             use_z=use_z,
         )
-        with bars(progress):
+        with public_call(progress):
             problem, structure = self._pose(options)
             return variogram(problem, ("distance",), structure.distance, binning)
 
@@ -233,7 +233,7 @@ class Accessor:
         DataArray
             On the dimensions `site` and `other`, labelled by the rows' index.
         """
-        with bars(progress):
+        with public_call(progress):
             samples, structure = read(
                 self._source(), FitOptions(distance=distance, time=time, use_z=use_z)
             )

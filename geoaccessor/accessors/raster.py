@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from geoaccessor.accessors.common import Accessor, split_options
+from geoaccessor.common.calls import public_call
 from geoaccessor.common.errors import GeostatError
-from geoaccessor.common.progress import bars
 from geoaccessor.data.cf.values import describes_storage
 from geoaccessor.data.raster import Raster, RasterSource, value_name
 from geoaccessor.data.samples import Names, as_names
@@ -42,7 +42,7 @@ class RasterAccessor(Accessor):
         known = {name: raster.variable(name) for name in names}
         gaps = xr.Variable.concat([v.isnull() for v in known.values()], "_values").any("_values")
         of_kriging = mapping.take_kriging_options(for_predict)
-        with bars(for_predict.pop("progress", None)):
+        with public_call(for_predict.pop("progress", None)):
             if "covariance" not in for_fit:
                 fitted = with_second_structure(fitted, as_covariance("exponential"))
             where = Where(targets=raster, only=gaps, **for_predict)

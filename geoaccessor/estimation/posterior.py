@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import scipy
 
+from geoaccessor.common.arguments import generator
 from geoaccessor.common.errors import GeostatError, offer, optional
+from geoaccessor.common.memory import require_memory
 from geoaccessor.common.progress import progress
 from geoaccessor.common.typing import Array, Seed
 from geoaccessor.data.transforms import BoxCox
@@ -39,7 +41,7 @@ class Chains:
 
 def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Seed) -> Chains:
     _refuse_unsupported(fitted)
-    emcee, rng = optional("emcee", "bayes"), np.random.default_rng(seed)
+    emcee, rng = optional("emcee", "bayes"), generator(seed)
     space = ParameterSpace(fitted.asked, fitted.problem, fitted.settings.proven_only)
     if not len(space):
         raise GeostatError("Every parameter is fixed, so there is no posterior. Leave some out.")
@@ -61,6 +63,9 @@ def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Seed) ->
         return densities
 
     walkers = max(8, 2 * len(space) + 2)
+    require_memory(
+        400.0 * draws * walkers * len(space), f"Sampling {draws:,} draws", "Ask for fewer."
+    )
     start = _scatter(fitted, space, priors, log_density, walkers, rng)
     moves = [(emcee.moves.DEMove(), 0.7), (emcee.moves.StretchMove(), 0.3)]
     sampler = emcee.EnsembleSampler(walkers, len(space), log_density, moves=moves, vectorize=True)
@@ -101,6 +106,8 @@ def _log_prior(space: ParameterSpace, priors: Mapping[str, Any]) -> Callable[[Ar
     """The density of the priors in the search coordinates."""
     names = {slot.path: name for name, slot in space.structure.free.items()}
     known = [names[working.slot.path] for working in space.scalars]
+    if not isinstance(priors, Mapping):
+        raise GeostatError(f"priors must be a dict of distributions by parameter, not {priors!r}.")
     for name, prior in priors.items():
         if name not in known:
             raise GeostatError(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from geoaccessor.common.arguments import as_numbers
 from geoaccessor.common.errors import GeostatError, InvalidModelError, offer
 from geoaccessor.common.progress import bars, progress
 from geoaccessor.common.typing import Array
@@ -23,15 +24,13 @@ _POINTS = 17
 
 def profile(fitted: Fitted, name: str, values: Sequence[float] | None) -> xr.DataArray:
     known = fitted.structure.parameters
-    if name not in known:
+    if not isinstance(name, str) or name not in known:
         raise GeostatError(f"The model has no parameter {name!r}. {offer(name, known)}")
     if not isinstance(known[name].value, float):
         raise GeostatError(f"Not supported: a profile of the matrix {name!r}. Choose a number.")
     slot = known[name]
     tried = (
-        _default_values(fitted, slot)
-        if values is None
-        else np.sort(np.array(values, float, ndmin=1))
+        _default_values(fitted, slot) if values is None else np.sort(as_numbers("values", values))
     )
     with blas_threads(fitted.problem.largest_batch, fitted.settings.neighbors):
         found = [_at(fitted, slot, value) for value in progress(tried, "Profiling")]

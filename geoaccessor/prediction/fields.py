@@ -31,7 +31,7 @@ def draw_signal(
     structure: Structure, points: Points, count: int, rng: np.random.Generator, neighbors: Neighbors
 ) -> Array:
     """`(points, count)` draws without the nugget. Points at one place get one value."""
-    require_memory(24.0 * len(points) * count, f"Drawing {count:,} fields", "Draw fewer at a time.")
+    require_memory(48.0 * len(points) * count, f"Drawing {count:,} fields", "Draw fewer at a time.")
     distinct, inverse = Kernel(structure, points[:1]).distinct(points)
     kernel = Kernel(structure, distinct.landmarks(200))
     # Neighbours that suit one distance do not suit another, so such summands are drawn apart.

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from geoaccessor.common.arguments import as_number, generator
 from geoaccessor.common.errors import DataError, GeostatError, require_count
 from geoaccessor.common.typing import Array, Seed
 from geoaccessor.data.directions import offsets
@@ -44,7 +45,7 @@ def assign_folds(
             f"{count} folds need at least as many {noun}, and there are {units.max() + 1}. "
             f"Ask for {mend}."
         )
-    return (np.random.default_rng(seed).permutation(units.max() + 1) % count)[units]
+    return (generator(seed).permutation(units.max() + 1) % count)[units]
 
 
 def _blocks(problem: Problem, size: float | None) -> Array:
@@ -55,7 +56,7 @@ def _blocks(problem: Problem, size: float | None) -> Array:
     steps -= steps.min(axis=0)
     if size is None:
         size = 1.000001 * steps.max() / _DEFAULT_BLOCKS_ACROSS or 1.0
-    if not 0 < size < np.inf:
+    if not 0 < as_number("block_size", size) < np.inf:
         raise GeostatError(f"block_size must be a positive length in the CRS's unit, not {size!r}.")
     return np.unique(np.floor(steps / size), axis=0, return_inverse=True)[1].ravel()
 

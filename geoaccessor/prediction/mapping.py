@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from geoaccessor._version import __version__
+from geoaccessor.common.arguments import generator
 from geoaccessor.common.errors import require_choice, require_count
 from geoaccessor.common.typing import Neighbors, Numbers, Seed
 from geoaccessor.data.transforms import transform_name
@@ -63,7 +64,7 @@ def simulate(
         fitted=fitted,
         kind=kind,
         count=require_count("n", count),
-        rng=np.random.default_rng(seed),
+        rng=generator(seed),
         neighbors=neighbors,
         kriging_neighbors=_neighbors(fitted, neighbors),
     )

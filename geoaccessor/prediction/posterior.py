@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from geoaccessor.common.calls import public_call
 from geoaccessor.common.errors import require_count, warn
-from geoaccessor.common.progress import bars
 from geoaccessor.common.typing import Array, Seed
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.posterior import sample
@@ -71,7 +71,7 @@ class Posterior:
         values = [{slots[str(n)].path: float(v[pick]) for n, v in pooled.items()} for pick in picks]
         fits = [replace(fitted, structure=assign(fitted.structure, drawn)) for drawn in values]
         of_kriging = mapping.take_kriging_options(options)
-        with bars(progress):
+        with public_call(progress):
             return mapping.predict(fits, Where(targets=where, **options), **of_kriging)
 
     def __repr__(self) -> str:

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy
 
+from geoaccessor.common.arguments import as_numbers
 from geoaccessor.common.errors import GeostatError, require_choice, warn
 from geoaccessor.common.threads import Memo
 from geoaccessor.common.typing import Array, Numbers
@@ -164,8 +165,8 @@ class Predictor:
 
 
 def checked_levels(quantiles: Numbers | None) -> tuple[float, ...]:
-    levels = np.atleast_1d(np.asarray(() if quantiles is None else quantiles, dtype=float))
-    if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+    levels = as_numbers("quantiles", () if quantiles is None else quantiles)
+    if not ((levels > 0) & (levels < 1)).all():
         raise GeostatError(f"quantiles must lie between 0 and 1, as 0.05 does, not {quantiles!r}.")
     return tuple({f"{level:g}": level for level in levels.tolist()}.values())
 

@@ -6,8 +6,9 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
+from geoaccessor.common.arguments import as_number, generator
+from geoaccessor.common.calls import public_call
 from geoaccessor.common.errors import DataError, GeostatError, require_count, warn
-from geoaccessor.common.progress import bars
 from geoaccessor.data.geometry import covers
 from geoaccessor.data.raster import Raster
 from geoaccessor.data.samples import PointSource
@@ -58,7 +59,7 @@ def simulate(
     """
     if (targets := as_targets(where)) is None:
         raise DataError("simulate needs points or a raster as its first argument.")
-    if np.ndim(mean) or not np.isfinite(mean):
+    if np.ndim(mean) or not np.isfinite(as_number("mean", mean)):
         raise GeostatError(f"mean must be a number, not {mean!r}. Add a trend to the result.")
     options = FitOptions(
         distance=distance,
@@ -68,7 +69,7 @@ def simulate(
         use_z=use_z,
         validity=validity,
     )
-    with bars(progress):
+    with public_call(progress):
         gridded = isinstance(targets, Raster)
         samples, structure = read(targets if gridded else PointSource(targets), options)
         sites = samples.sites
@@ -83,7 +84,7 @@ def simulate(
             structure=structure,
             mean=mean,
             count=require_count("n", n),
-            rng=np.random.default_rng(seed),
+            rng=generator(seed),
             neighbors=neighbors,
         )
         outputs = Outputs({"simulation": {}}, describe_structure(structure), realizations=n)

@@ -1,5 +1,6 @@
 """Targets that are the rows of a GeoDataFrame: points, and polygons to average over."""
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import DataError, GeostatError, counted, some, warn
+from geoaccessor.common.memory import require_memory
 from geoaccessor.common.progress import progress
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
@@ -71,7 +73,11 @@ class FrameLayout:
     def compute(self, evaluate: Evaluate, outputs: Outputs) -> Array:
         """An array of shape (outputs, replicates, rows)."""
         labels, size, at_once = self.replicate_labels, len(self.table), outputs.joint
-        result = np.full((outputs.layers, 1 if labels is None else len(labels), size), np.nan)
+        shape = (outputs.layers, 1 if labels is None else len(labels), size)
+        require_memory(
+            16.0 * math.prod(shape), f"A result of {math.prod(shape):,} values", "Ask for fewer."
+        )
+        result = np.full(shape, np.nan)
         polygonal = is_polygon(self.geometry)
         if polygonal.any() and (at_once or self.reader.samples.selection.use_z):
             job = "Simulation" if at_once else "A model with use_z"

@@ -10,6 +10,7 @@ import shapely
 import xarray as xr
 
 from geoaccessor.common.errors import DataError, GeostatError, warn
+from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.crs import (
     axis_attributes,
@@ -75,6 +76,10 @@ def new_grid(
     if resolution is None:
         resolution = _round_step(max(east - west, north - south) / DEFAULT_CELLS_ACROSS)
     dx, dy = _checked_resolution(resolution)
+    if (east - west) / dx > MAX_CELLS or (north - south) / dy > MAX_CELLS:
+        raise GeostatError(
+            f"A resolution of {resolution} makes over {MAX_CELLS:.0e} cells. Coarsen it."
+        )
     if bounds is None:
         west, north = math.floor(west / dx + 1e-9) * dx, math.ceil(north / dy - 1e-9) * dy
     if crs is not None and crs.is_geographic:
@@ -88,6 +93,7 @@ def new_grid(
             f"cells, and the limit is {MAX_CELLS:.0e}. The resolution is in the unit of the CRS "
             f"({length_unit(crs) or 'that of the coordinates'}); coarsen it, or narrow the bounds."
         )
+    require_memory(32.0 * (rows + columns), f"A grid of {columns:,} x {rows:,}", "Coarsen it.")
     x, y = west + dx * (np.arange(columns) + 0.5), north - dy * (np.arange(rows) + 0.5)
     if crs is not None and crs.is_geographic:
         y = y[y >= -full_turn(crs) / 4]

@@ -101,7 +101,7 @@ class GridLayout:
             return self._lazy(job)
         cells = math.prod(self.sizes.values())
         require_memory(
-            8.0 * cells * math.prod(leading),
+            (32.0 if outputs.joint else 8.0) * cells * math.prod(leading),
             f"A result of {cells:,} cells",
             "Coarsen the resolution (in the unit of the CRS), or pass chunks= for a lazy one.",
         )

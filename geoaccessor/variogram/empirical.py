@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from geoaccessor.common.arguments import as_number, as_numbers
 from geoaccessor.common.errors import DataError, GeostatError, require_choice, require_count, warn
+from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.crs import length_unit
 from geoaccessor.data.directions import bearings, offsets
@@ -41,9 +43,9 @@ class Binning:
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ("matheron", "cressie"))
-        if self.max_lag is not None and not 0 < self.max_lag < np.inf:
+        if self.max_lag is not None and not 0 < as_number("max_lag", self.max_lag) < np.inf:
             raise GeostatError(f"max_lag must be a positive distance, not {self.max_lag!r}.")
-        if not 0 < self.tolerance <= 90:
+        if not 0 < as_number("tolerance", self.tolerance) <= 90:
             raise GeostatError(f"tolerance must be above 0 and at most 90, not {self.tolerance!r}.")
 
     def aligned(self, found: Array, azimuth: float) -> Array:
@@ -53,7 +55,8 @@ class Binning:
     def edges(self, extent: float) -> Array:
         if not np.ndim(self.bins):
             reach = self.max_lag or DEFAULT_SHARE_OF_EXTENT * extent or 1.0
-            return np.linspace(0, reach, require_count("bins", self.bins) + 1)
+            _require_room(count := require_count("bins", self.bins))
+            return np.linspace(0, reach, count + 1)
         edges = _rising("bins", self.bins, 2)
         if self.max_lag is not None and self.max_lag < edges[-1]:
             raise GeostatError("The edges in bins reach beyond max_lag. Give one of the two.")
@@ -68,8 +71,9 @@ def variogram(problem: Problem, path: Path, distance: Distance, binning: Binning
         raise GeostatError("estimator='cressie' has no cross-variogram. Use 'matheron'.")
     time_lags = _time_lags(samples.sites.time, binning.time_lags)
     time_edges = None if time_lags is None else cell_edges(time_lags)
-    azimuths = [None] if binning.azimuth is None else np.atleast_1d(binning.azimuth).astype(float)
+    azimuths = [None] if binning.azimuth is None else as_numbers("azimuth", binning.azimuth)
     bins = Bins(edges, 1 if time_lags is None else len(time_lags), binning.estimator == "cressie")
+    _require_room(len(edges) * bins.layers * len(azimuths) * len(names) ** 2)
     totals = np.zeros((3, len(names), len(names), len(azimuths), bins.layers, len(edges) - 1))
     for a, b in itertools.combinations_with_replacement(range(len(names)), 2):
         used, tiles, u, v = _paired(problem, a, b, time_edges)
@@ -106,6 +110,7 @@ def variogram_map(problem: Problem, binning: Binning) -> xr.Dataset:
     spread = offsets(xy, xy[0], crs)
     reach = binning.edges(float(np.hypot(*map(np.ptp, spread))))[-1]
     count = require_count("bins", binning.bins)
+    _require_room((2 * count + 1) ** 2)
     centres = np.linspace(-reach, reach, 2 * count + 1)
     edges = cell_edges(centres)
 
@@ -192,6 +197,7 @@ def _time_lags(time: Array | None, given: Any) -> Array | None:
     if np.ndim(given):
         return _rising("time_lags", given, 2)
     count = DEFAULT_TIME_LAGS if given is None else require_count("time_lags", given, 2)
+    _require_room(count)
     steps = np.diff(np.unique(time))
     step = float(np.median(steps)) if len(steps) else 1.0
     # Where each row has a time of its own, the typical step holds too few pairs.
@@ -201,8 +207,13 @@ def _time_lags(time: Array | None, given: Any) -> Array | None:
     )
 
 
+def _require_room(cells: int) -> None:
+    """Each task of pairs has totals of its own."""
+    require_memory(2_000.0 * cells, f"A variogram of {cells:,} bins", "Ask for fewer.")
+
+
 def _rising(option: str, given: Any, least: int) -> Array:
-    values = np.array(given, dtype=float)
+    values = as_numbers(option, given)
     if (
         values.ndim != 1
         or len(values) < least

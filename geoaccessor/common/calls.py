@@ -1,0 +1,20 @@
+"""What stands round each public call."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from geoaccessor.common.errors import GeostatError
+from geoaccessor.common.progress import bars
+
+
+@contextmanager
+def public_call(progress: bool | None = None) -> Iterator[None]:
+    """Obey `progress=`, and explain a lack of memory that no guard foresaw."""
+    try:
+        with bars(progress):
+            yield
+    except MemoryError as error:
+        raise GeostatError(
+            f"The memory ran out. {error} Use fewer rows, targets or draws, or pass chunks= for a "
+            "lazy map."
+        ) from error

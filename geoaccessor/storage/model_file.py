@@ -1,6 +1,8 @@
 """The model file: a zip archive of `model.json` and NumPy arrays, with no pickle in it."""
 
+import io
 import json
+import math
 import os
 import uuid
 import zipfile
@@ -13,6 +15,7 @@ import numpy as np
 
 from geoaccessor._version import __version__
 from geoaccessor.common.errors import GeostatError
+from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples, Selection
 from geoaccessor.data.transforms import TRANSFORMS, transform_name
@@ -21,6 +24,7 @@ from geoaccessor.estimation.report import Report
 from geoaccessor.estimation.settings import Settings
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Problem
+from geoaccessor.storage.checks import check_fit, check_model, check_samples, try_out
 from geoaccessor.storage.codec import Encoder, decode
 
 FORMAT, VERSION = "geoaccessor-model", 2
@@ -74,7 +78,7 @@ def load(path: str | os.PathLike[str]) -> Fitted:
         try:
             with zipfile.ZipFile(file) as archive:
                 return _rebuild(_read(archive, path))
-        except (GeostatError, MemoryError, Warning):
+        except (GeostatError, Warning):
             raise
         except Exception as error:  # damage shows as any of a dozen kinds
             raise GeostatError(
@@ -83,7 +87,9 @@ def load(path: str | os.PathLike[str]) -> Fitted:
             ) from error
 
 
-def _read(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
+def _read(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> dict[str, Any]:
+    size = sum(member.file_size for member in archive.infolist())
+    require_memory(4.0 * size, f"Opening {path}", "Open it on a larger machine.")
     manifest = json.loads(archive.read(_MANIFEST))
     if manifest["format"] != FORMAT or manifest["version"] < 1:
         raise ValueError(f"format {manifest['format']!r}, version {manifest['version']!r}")
@@ -95,32 +101,49 @@ def _read(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
 
     @cache
     def read_array(number: int) -> Array:
-        with archive.open(f"arrays/{number}.npy") as member:
-            array = np.lib.format.read_array(member, allow_pickle=False)
-            member.read()  # the checksum is tested at the end of a member
-        return array
+        return _read_array(archive.read(f"arrays/{number}.npy"))
 
     return {key: decode(item, read_array) for key, item in manifest["model"].items()}
+
+
+def _read_array(stored: bytes) -> Array:
+    """Its header may promise more than there is, and NumPy would allocate that first."""
+    file, npy = io.BytesIO(stored), np.lib.format
+    read_header = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, _, dtype = read_header(file)
+    if (
+        math.prod(shape) * dtype.itemsize != len(stored) - file.tell()
+        or max(shape, default=0) > 2**40
+    ):
+        raise ValueError(f"an array of shape {shape} has {len(stored):,} bytes")
+    return npy.read_array(io.BytesIO(stored), allow_pickle=False)
 
 
 def _rebuild(content: dict[str, Any]) -> Fitted:
     samples = Samples(selection=Selection(**content["selection"]), **content["samples"])
     structure, settings = Structure(**content["structure"]), Settings(**content["settings"])
-    structure.require_fixed("A saved model")
+    asked, report = Structure(**content["asked"]), Report(**content["report"])
+    name, fields = content["transform"]
+    transform = TRANSFORMS[name](**fields)
+    check_samples(samples)
+    check_model(samples, structure, asked, content["mean"], transform)
+    check_fit(samples, settings, report)
     if settings.proven_only and not structure.proven:
         raise GeostatError(
             f"The saved pair, {structure.covariance!r} with {structure.distance!r}, is not proven "
             "valid by the plugins installed here. Install the versions that made it, or refit."
         )
-    name, fields = content["transform"]
-    transform = TRANSFORMS[name](**fields)
-    return Fitted(
+    fitted = Fitted(
         problem=Problem.of(samples, structure, content["trend"], content["mean"], transform),
-        asked=Structure(**content["asked"]),
+        asked=asked,
         structure=structure,
         settings=settings,
-        report=Report(**content["report"]),
+        report=report,
     )
+    try_out(fitted)
+    return fitted
 
 
 def _fields(record: Any) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import pyproj
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding import scaling
+from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.distance import Embeddable, State
 from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
 from geoaccessor_plugins.distances._embedding.graphs import groups
@@ -116,6 +117,13 @@ class Matrix(Embeddable):
         ndim = state["ndim"] or _ROUGH_DIMENSIONS
         points = _gather([scaling.classical(block, ndim) for block in blocks], members)
         return {**state, "places": np.column_stack([parts, np.arange(len(table)), points])}
+
+    def _check(self, state: State) -> None:
+        count, places = len(set(state["labels"])), state["places"]
+        require_array(places, (count, np.shape(places)[1]), "f")
+        if "table" in state:
+            require_array(np.minimum(state["table"], 1.0), (count, count), "f", 0)
+            require_array(places[:, 1], (count,), "f", 0, count)
 
     def _plain_validity(self) -> ga.DistanceValidity:
         state = self._known

@@ -13,6 +13,7 @@ import numpy as np
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding import scaling
+from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.graphs import Links, groups
 
 # A landmark's search goes this many times as far as the nearest earlier landmark.
@@ -48,6 +49,13 @@ class Atlas(NamedTuple):
     charts: Array
     reach: Array
     near: tuple[Array, ...]
+
+    def check(self, nodes: int, parts: int, ndim: int) -> None:
+        count = len(self.nodes)
+        require_array(self.parts, (count,), "i", 0, parts)
+        require_array(self.charts, (count, 3, ndim), "f")
+        require_array(self.reach, (parts,), "f", 0)
+        Links(*self.near).check(nodes, count)
 
     def place(self, xy: Array, links: Links) -> Array:
         """Embed sites, given their links to nodes. NaN in a part that has no landmarks."""

@@ -11,6 +11,7 @@ import scipy
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
 from geoaccessor_plugins.distances._straight import straight_line
 
@@ -41,6 +42,9 @@ class Embeddable(ga.Distance):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.state is not None:
+            require_array(np.float64(self.state["span"])[None], (1,), "f", 0)
+            self._check(self.state)
         if not isinstance(self.embed, bool | np.bool_ | None):
             raise ga.InvalidModelError(f"embed must be True or False, not {self.embed!r}.")
         if self.ndim is None:
@@ -110,6 +114,10 @@ class Embeddable(ga.Distance):
     @property
     def _known(self) -> State:
         """The state or, before `learn`, what it would be without samples."""
+        raise NotImplementedError
+
+    def _check(self, state: State) -> None:
+        """Raise a `ValueError` if a state, which may come from a file, is not whole."""
         raise NotImplementedError
 
     def _plain_validity(self) -> ga.DistanceValidity:

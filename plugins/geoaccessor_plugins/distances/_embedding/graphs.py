@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.checks import require_array
 
 # More pairs at a time cost less overhead and more memory.
 _PAIRS_AT_ONCE = 4_000_000
@@ -37,6 +38,13 @@ class Links(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.starts) - 1
+
+    def check(self, rows: int, ends: int) -> None:
+        count = len(self.ends)
+        require_array(self.starts, (rows + 1,), "i", 0, count + 1)
+        require_array(np.diff(self.starts), (rows,), "i", 0)
+        require_array(self.ends, (count,), "i", 0, ends)
+        require_array(self.lengths, (count,), "f", 0)
 
     def row(self, index: int) -> tuple[Array, Array]:
         span = slice(self.starts[index], self.starts[index + 1])

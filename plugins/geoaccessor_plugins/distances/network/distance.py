@@ -9,6 +9,7 @@ import shapely
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.atlas import Atlas, chart, landmark_counts
+from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.confined import Confined
 from geoaccessor_plugins.distances._embedding.distance import State
 from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
@@ -125,6 +126,14 @@ class Network(Confined):
         if self.embed or self.ndim or (self.embed is None and edges.loops):
             return {**state, **_embed(edges, self.ndim)}
         return state
+
+    def _check(self, state: State) -> None:
+        (edges := Edges(*state["edges"])).check()
+        if "atlas" in state:
+            Atlas(*state["atlas"]).check(len(edges.xy), int(edges.parts.max()) + 1, state["ndim"])
+        if "circuit" in state:
+            require_array(state["circuit"][0], (len(edges.xy),), "f")
+            require_array(state["circuit"][1], (len(edges.ends),), "f")
 
     def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
         return self._edges.snap(xy, limit)

@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.graphs import Links, components
 
 # A place is a row of: its part, its edge, the length along that edge, x and y.
@@ -39,6 +40,14 @@ class Edges(NamedTuple):
         return cls(
             lines, shapely.length(lines), ends, xy, components(ends[:, 0], ends[:, 1], len(xy))
         )
+
+    def check(self) -> None:
+        count, nodes = len(self.lines), len(self.xy)
+        require_array(self.lengths, (count,), "f", 0)
+        require_array(shapely.length(self.lines), (count,), "f", 0)
+        require_array(self.ends, (count, 2), "i", 0, nodes)
+        require_array(self.xy, (nodes, 2), "f")
+        require_array(self.parts, (nodes,), "i", 0, nodes)
 
     @property
     def loops(self) -> int:

@@ -9,6 +9,7 @@ import shapely
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.atlas import Atlas, landmark_counts
+from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.confined import Confined
 from geoaccessor_plugins.distances._embedding.distance import State
 from geoaccessor_plugins.distances._embedding.graphs import Links, tabulated
@@ -141,6 +142,19 @@ class Water(Confined):
             )
         next(stages, None)
         return state
+
+    def _check(self, state: State) -> None:
+        mesh, lattice = Mesh(*state["mesh"]), Spots(*state["lattice"])
+        mesh.check()
+        require_array(lattice.xy, (len(lattice.homes), 2), "f")
+        require_array(lattice.homes, (len(lattice.xy),), "i", 0, len(mesh.triangles))
+        nodes, parts = len(mesh.xy) + len(lattice.xy), int(mesh.parts.max()) + 1
+        if "atlas" in state:
+            Atlas(*state["atlas"]).check(nodes, parts, state["ndim"])
+            return
+        Links(*state["graph"]).check(nodes, nodes)
+        require_array(state["relays"][0], (len(mesh.xy),), "b")
+        require_array(state["relays"][1], (parts,), "f", 0)
 
     def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
         spots, gaps = self._mesh.snap(xy, limit)

@@ -8,6 +8,7 @@ import shapely
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.graphs import Links, components, runs
 
 
@@ -68,6 +69,21 @@ class Mesh(NamedTuple):
             beside=beside,
             parts=owners[first // 3].astype(np.int32),
         )
+
+    def check(self) -> None:
+        vertices, count = len(self.xy), len(self.triangles)
+        require_array(self.xy, (vertices, 2), "f")
+        require_array(self.triangles, (count, 3), "i", 0, vertices)
+        require_array(self.across, (count, 3), "i", -1, 3 * count)
+        require_array(self.beside, (vertices, 2), "i", 0, vertices)
+        require_array(self.parts, (vertices,), "i", 0, vertices)
+        # A line of sight could circle for ever among triangles that overlap or do not join.
+        a, b, c = self.xy[self.triangles.T]
+        require_array(_cross(b - a, c - a), (count,), "f", -1e-12 * np.abs(self.xy).max() ** 2)
+        tails, heads = self.triangles.ravel(), np.roll(self.triangles, -1, axis=1).ravel()
+        twins = self.across.ravel()[inner := np.flatnonzero(self.across >= 0)]
+        if (tails[twins] != heads[inner]).any() or (heads[twins] != tails[inner]).any():
+            raise ValueError("the triangles of the water do not join")
 
     def corners(self, straight: bool = True) -> Array:
         """Which vertices jut into the water. Shortest paths bend nowhere else.

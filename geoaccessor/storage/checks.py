@@ -1,0 +1,143 @@
+"""Checking what a file holds before any algebra sees it. A fault is a `ValueError` that names it."""
+
+from collections.abc import Hashable
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyproj
+
+from geoaccessor.common.typing import Array
+from geoaccessor.data.crs import require_in_range
+from geoaccessor.data.samples import Samples
+from geoaccessor.data.times import time_labels
+from geoaccessor.data.transforms import BoxCox, Transform, choose_transform, transform_name
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.report import Report
+from geoaccessor.estimation.settings import Settings
+from geoaccessor.plugin.base import Covariance, Distance
+from geoaccessor.plugin.structure import Structure, listed
+from geoaccessor.problem.checks import shape_variances
+from geoaccessor.problem.options import FitOptions
+from geoaccessor.solvers.choice import resolve_neighbors
+
+# Numbers beyond this would overflow when they are squared and summed.
+_HUGE = 1e150
+
+
+def check_samples(samples: Samples) -> None:
+    sites, selection, rows = samples.sites, samples.selection, len(samples.sites)
+    lists = (selection.values, selection.covariates, selection.errors, samples.dropped)
+    _require(all(isinstance(names, tuple) for names in lists), "the lists of columns")
+    _require(
+        len(set(selection.names)) and len(set(samples.names)) == len(samples.names) > 0, "names"
+    )
+    _require(isinstance(selection.use_z, bool | int) and rows > 0, "the selection")
+    _require(
+        _are_numbers(sites.coordinates, (rows, 3 if selection.use_z else 2)), "the coordinates"
+    )
+    _require(isinstance(sites.crs, pyproj.CRS | None), "the CRS")
+    require_in_range(sites.coordinates, sites.crs)
+    _require(isinstance(sites.labels, pd.Index) and len(sites.labels) == rows, "the row labels")
+    measured = ~np.isnan(samples.values)
+    shape = (rows, len(samples.names))
+    _require(_are_numbers(np.where(measured, samples.values, 0), shape), "the values")
+    _require(
+        samples.values.dtype == float and measured.any(1).all() and measured.any(0).all(),
+        "the values",
+    )
+    if samples.errors is not None:
+        errors = np.where(measured, samples.errors, 0.0)
+        _require(samples.errors.shape == shape and _are_numbers(errors, shape), "the errors")
+        _require((errors >= 0).all(), "the errors")
+    for name, column in sites.columns.items():
+        is_sound = _are_numbers(column, (rows,)) or (
+            column.dtype == object and column.shape == (rows,)
+        )
+        _require(is_sound, f"the column {name!r}")
+    _require(
+        len({part is None for part in (selection.time, sites.time, samples.clock)}) == 1, "times"
+    )
+    if sites.time is not None and samples.clock is not None:
+        _require(_are_numbers(sites.time, (rows,)), "the times")
+        time_labels(sites.time[:1], samples.clock)
+    codes, labels = samples.replicates, samples.replicate_labels
+    _require(len({part is None for part in (selection.by, codes, labels)}) == 1, "the replicates")
+    if codes is not None and labels is not None:
+        _require(isinstance(labels, pd.Index) and labels.is_unique, "the replicates' labels")
+        _require(codes.dtype.kind == "i" and codes.shape == (rows,), "the replicates")
+        _require(codes.min() >= 0 and codes.max() < len(labels), "the replicates")
+    total = rows + len(samples.dropped)
+    _require(
+        all(type(row) is int and 0 <= row < total for row in samples.dropped), "the dropped rows"
+    )
+
+
+def check_model(
+    samples: Samples, structure: Structure, asked: Structure, mean: Array, transform: Transform
+) -> None:
+    variables = len(samples.names)
+    for own in (structure, asked):
+        _require(
+            isinstance(own.covariance, Covariance) and isinstance(own.distance, Distance), "plugins"
+        )
+        _require(type(own.ndim) is int and own.ndim == samples.sites.coordinates.shape[1], "ndim")
+        _require(own.z_scale == 1 or (own.ndim == 3 and 1e-9 < abs(own.z_scale) < 1e9), "z_scale")
+        _require(
+            shape_variances(own, variables).parameters.keys() == structure.parameters.keys(),
+            "terms",
+        )
+    structure.require_fixed("A saved model")
+    _require(np.shape(np.atleast_2d(structure.nugget)) == (variables,) * 2, "the nugget")
+    _require(not structure.needs_time or samples.sites.time is not None, "the times")
+    _require(_are_numbers(mean, (variables,)), "the mean")
+    choose_transform(transform_name(transform), samples)
+    if isinstance(transform, BoxCox):
+        _require(0 <= transform.exponent <= 2 and 0 < transform.pivot < _HUGE, "the transform")
+
+
+def check_fit(samples: Samples, settings: Settings, report: Report) -> None:
+    FitOptions(method=settings.method, validity=settings.validity)
+    _require(isinstance(settings.pooled, bool), "the settings")
+    if settings.neighbors is not None:
+        _require(type(settings.neighbors) is int, "the neighbours")
+        resolve_neighbors(settings.neighbors, samples.largest_replicate, len(samples.names))
+    _require(all(isinstance(note, str) for note in report.notes), "the notes")
+    _require(type(report.steps) is int and 0 <= report.jitter < 1, "the report")
+    _require(isinstance(report.loglik, float | int | None), "the log-likelihood")
+    _require(0 <= (report.shortfall or 0) < _HUGE, "the shortfall")
+    _require(isinstance(report.std_errors, dict), "the standard errors")
+
+
+def try_out(fitted: Fitted) -> None:
+    """Call what the plugins will be asked later, so that a fault in their state shows now."""
+    problem, structure = fitted.problem, fitted.structure
+    for name, error in fitted.report.std_errors.items():
+        shape = np.shape(structure.parameters[name].value)
+        _require(
+            isinstance(error, float | np.ndarray) and np.shape(error) == shape, "standard errors"
+        )
+    with np.errstate(all="ignore"):
+        covariances = fitted.kernel.matrix(problem.landmarks, problem.landmarks)
+        numbers = (covariances, np.nan_to_num(problem.values), problem.points.table, problem.design)
+        _require(all((np.abs(part) < _HUGE).all() for part in numbers), "the size of the numbers")
+    _require(np.abs(structure.nugget).max() < _HUGE, "the nugget")
+    for plugin in structure.plugins.values():
+        _require(all(isinstance(line, str) for line in listed(plugin.describe())), plugin.name)
+    for distance in structure.distances.values():
+        _require(isinstance(distance.unit(problem.samples.sites.crs), str), distance.name)
+    for area in structure.footprints():
+        _require(
+            isinstance(area, gpd.GeoSeries) and np.isfinite(area.total_bounds).all(), "a domain"
+        )
+
+
+def _are_numbers(array: object, shape: tuple[int, ...]) -> bool:
+    if not (isinstance(array, np.ndarray) and array.dtype == float and array.shape == shape):
+        return False
+    return bool((np.abs(array) < _HUGE).all())
+
+
+def _require(holds: object, part: Hashable) -> None:
+    if not holds:
+        raise ValueError(f"something is wrong with {part}")

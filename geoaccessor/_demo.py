@@ -20,7 +20,7 @@ def run(folder: Path) -> None:
     figures, netcdf = _if_installed("matplotlib.figure", "plot"), _if_installed("netCDF4", "io")
     folder.mkdir(parents=True, exist_ok=True)
     for analysis, size in ((_rainfall, (11, 3.6)), (_estuary, (11, 3.2))):
-        figure = figures and figures.Figure(figsize=size, layout="constrained")
+        figure = figures.Figure(figsize=size, layout="constrained") if figures else None
         name, grid = analysis(figure)
         written = []
         if netcdf:

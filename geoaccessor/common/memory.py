@@ -50,8 +50,8 @@ def _cgroup_limits() -> Iterator[float]:
         _, controllers, group = line.split(":", 2)
         groups |= {name: group for name in controllers.split(",") if name in groups}
     for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        group = Path(groups[controller].lstrip("/"))
-        for folder in (group, *group.parents):
+        own = Path(groups[controller].lstrip("/"))
+        for folder in (own, *own.parents):
             if (text := _read(_CGROUPS / controller / folder / file).strip()).isdigit():
                 yield int(text)
 

@@ -56,8 +56,8 @@ def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
         return pyproj.Transformer.from_crs(source, target, always_xy=True)
     except pyproj.exceptions.ProjError as error:
         raise DataError(
-            f"There is no conversion from the CRS {source.name!r} to {target.name!r}. Declare a CRS "
-            "that is tied to the Earth with set_crs(..., allow_override=True), or none."
+            f"There is no conversion from the CRS {source.name!r} to {target.name!r}. Declare a "
+            "CRS that is tied to the Earth with set_crs(..., allow_override=True), or none."
         ) from error
 
 

@@ -27,12 +27,14 @@ def functions(has_intercept: bool, missing: list[Array]) -> dict[str, Callable[.
         known = _state.setdefault("levels", list(options.get("levels") or found))
         if len(known) > MOST_COLUMNS:
             raise GeostatError(
-                f"A category has {len(known):,} levels, and the limit is {MOST_COLUMNS:,}. Merge some."
+                f"A category has {len(known):,} levels, and the limit is {MOST_COLUMNS:,}. Merge "
+                "some."
             )
         if unseen := list(pd.Index(found).difference(known, sort=False)):
             raise DataError(
-                f"A computed category has the level {some(unseen)}, which the fit did not see (it saw "
-                f"{some(known, 12)}). Merge it into a known level, or set the covariate to NaN there."
+                f"A computed category has the level {some(unseen)}, which the fit did not see (it "
+                f"saw {some(known, 12)}). Merge it into a known level, or set the covariate to NaN "
+                "there."
             )
         return TRANSFORMS["C"](data, *others, **options)
 

@@ -17,8 +17,9 @@ def require_short(formula: str) -> None:
     steps = (1 if letter in "([{" else -1 for letter in re.findall(r"[][(){}]", formula))
     if len(formula) > MOST_CHARACTERS or max(itertools.accumulate(steps), default=0) > MOST_DEPTH:
         raise GeostatError(
-            f"A formula may have {MOST_CHARACTERS:,} characters and {MOST_DEPTH} levels of brackets, "
-            f"and {formula[:40]!r}... has more. Compute its terms as columns, and pass a list of those."
+            f"A formula may have {MOST_CHARACTERS:,} characters and {MOST_DEPTH} levels of "
+            f"brackets, and {formula[:40]!r}... has more. Compute its terms as columns, and pass a "
+            "list of those."
         )
 
 
@@ -50,8 +51,9 @@ def require_small_bases(tree: ast.AST, formula: str) -> None:
             )
             if not is_small:
                 raise GeostatError(
-                    f"In the formula {formula!r}, the size of {ast.unparse(call.func)} must be a plain "
-                    f"number up to {MOST_BASIS_FUNCTIONS}. Lower it, and leave detail to the covariance."
+                    f"In the formula {formula!r}, the size of {ast.unparse(call.func)} must be a "
+                    f"plain number up to {MOST_BASIS_FUNCTIONS}. Lower it, and leave detail to the "
+                    "covariance."
                 )
 
 

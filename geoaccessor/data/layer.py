@@ -55,8 +55,8 @@ class Layer:
         if extra := set(values.dims) - {*raster.place_dims, *dims}:
             raise DataError(
                 f"{name!r} also has the dimension {some(extra)}, so it cannot be matched by "
-                "coordinates alone. Select one layer, or give that dimension the name of the by= or "
-                "time= column."
+                "coordinates alone. Select one layer, or give that dimension the name of the by= "
+                "or time= column."
             )
         if not raster.x.ndim or not raster.y.ndim:
             raise DataError(f"{name!r} is not on a grid of two dimensions. Give a raster.")
@@ -86,8 +86,8 @@ class Layer:
         if (lacking := (found < 0) & wanted.notna().to_numpy()).any():
             raise DataError(
                 f"The covariate {self.name!r} has no layer for {some(wanted[lacking].unique())} of "
-                f"{wanted.name!r}; it has {some(known, 3)}. Drop those rows, or bring the raster to "
-                "their labels with .reindex or .interp."
+                f"{wanted.name!r}; it has {some(known, 3)}. Drop those rows, or bring the raster "
+                "to their labels with .reindex or .interp."
             )
         return found
 

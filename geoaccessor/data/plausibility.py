@@ -109,8 +109,9 @@ def warn_of_stretch(sites: Sites) -> None:
     most = np.asarray(factors.tissot_semimajor)[known].max()
     least = np.asarray(factors.tissot_semiminor)[known].min()
     if max(most, 1 / least) > _MOST_STRETCH:
+        scale = most if most > 1 / least else least
         warn(
-            f"At the samples, {sites.crs.name} shows lengths at up to {most if most > 1 / least else least:.2g} "
+            f"At the samples, {sites.crs.name} shows lengths at up to {scale:.2g} "
             "times their true size, and ranges and cell sizes with them. Convert to a local CRS, "
             "as with to_crs(frame.estimate_utm_crs()), or use distance='chordal'."
         )

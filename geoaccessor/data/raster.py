@@ -45,7 +45,7 @@ class Raster:
         wanted: Sequence[Hashable] = (),
         assumed: pyproj.CRS | None = None,
     ) -> Self:
-        """With the axes of the `wanted` variables. Without a CRS, lengths are as in the `assumed`."""
+        """On the axes of the `wanted` variables. Without a CRS, lengths are as in `assumed`."""
         data = as_dataset(given)
         for name, coordinate in data.coords.items():
             if coordinate.ndim == 1 and _holds_geometry(coordinate):
@@ -93,7 +93,7 @@ class Raster:
         return variable if name in lone else variable.isel(dict.fromkeys(lone, 0))
 
     def heights(self, crs: pyproj.CRS | None) -> xr.Variable:
-        """The variable `z`, in the unit that heights have in a CRS, if it declares one of its own."""
+        """The variable `z`, brought from any unit that it declares to that of a CRS's heights."""
         heights, declared = self.variable("z"), self.stored("z").attrs.get("units")
         unit = units.height_unit(crs) or self.unit
         if unit is None or units.is_absent(declared):

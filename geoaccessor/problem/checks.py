@@ -100,8 +100,8 @@ def _warn_of_idle_replicates(problem: Problem) -> None:
         ]
         codes = np.sort(np.concatenate([batch.replicates for batch in flat]))
         warn(
-            f"The trend term {some(dict.fromkeys(terms))} is constant, or nearly, at the samples of the "
-            f"replicates {some(labels[codes])} of {name!r}, so those are mapped without it."
+            f"The trend term {some(dict.fromkeys(terms))} is constant, or nearly, at the samples "
+            f"of the replicates {some(labels[codes])} of {name!r}, so those are mapped without it."
         )
     if len(lost):
         warn(

@@ -163,7 +163,7 @@ class Problem:
 
     @cached_property
     def _least_spreads(self) -> Array:
-        """For each numerical term, the range within a replicate below which it is left out there."""
+        """For each numerical term, the range within a replicate below which it is left out."""
         codes, least = self.samples.replicates, np.zeros(self.design.shape[1])
         if codes is None or self.trend is None or "Intercept" not in self.trend.terms:
             return least

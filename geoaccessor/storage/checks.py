@@ -1,4 +1,4 @@
-"""Checking what a file holds before any algebra sees it. A fault is a `ValueError` that names it."""
+"""Checking what a file holds before any algebra sees it. A fault is a `ValueError`."""
 
 from collections.abc import Hashable
 

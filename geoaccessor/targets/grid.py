@@ -49,8 +49,8 @@ def box_of_area(area: gpd.GeoSeries, crs: pyproj.CRS | None) -> Box:
         vertices = transform_coordinates(vertices, area.crs, crs)
         if np.isnan(vertices).any(axis=1).all():
             raise DataError(
-                f"The mask or domain lies outside the area that {crs.name} can show. Check its CRS, "
-                "and that it covers the samples."
+                f"The mask or domain lies outside the area that {crs.name} can show. Check its "
+                "CRS, and that it covers the samples."
             )
     box = box_of(vertices, crs)
     # A polygon right round the globe has a gap between any two of its vertices.
@@ -127,12 +127,13 @@ def _require_some_detail(
         return
     if is_geographic(crs) and is_of_data and step > 2 * extent:
         raise GeostatError(
-            f"A resolution of {step:g} degrees is wider than all of the data. The CRS is geographic: "
-            "give the resolution in degrees, or project the samples with to_crs to work in metres."
+            f"A resolution of {step:g} degrees is wider than all of the data. The CRS is "
+            "geographic: give the resolution in degrees, or project the samples with to_crs to "
+            "work in metres."
         )
     warn(
-        f"A resolution of {step:g} leaves only a cell or two, as the map is {extent:.3g} across. It is "
-        f"in the unit of the CRS ({length_unit(crs) or 'that of the coordinates'})."
+        f"A resolution of {step:g} leaves only a cell or two, as the map is {extent:.3g} across. "
+        f"It is in the unit of the CRS ({length_unit(crs) or 'that of the coordinates'})."
     )
 
 

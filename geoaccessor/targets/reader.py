@@ -93,7 +93,7 @@ class Outputs:
     def dataset(
         self, layers: Any, dims: tuple[Hashable, ...], coords: Mapping[Hashable, Any]
     ) -> xr.Dataset:
-        """`layers` may be lazy. Names that netCDF cannot hold change, and `long_name` keeps them."""
+        """`layers` may be lazy. A name that netCDF cannot hold is kept in `long_name`."""
         if self.realizations is not None:
             layers = layers.reshape(-1, self.realizations, *layers.shape[1:])
             dims, coords = (
@@ -206,9 +206,9 @@ class TargetReader:
                         f" of the replicate {some(samples.replicate_labels[replicates[[first]]])}"
                     )
                 warn(
-                    f"The covariate {name!r} reaches {column[first]:.6g} at the targets, far outside "
-                    f"its range from {low[first]:.6g} to {high[first]:.6g} at the samples{which}. "
-                    "Check its unit, and replace a code for missing by NaN."
+                    f"The covariate {name!r} reaches {column[first]:.6g} at the targets, far "
+                    f"outside its range from {low[first]:.6g} to {high[first]:.6g} at the "
+                    f"samples{which}. Check its unit, and replace a code for missing by NaN."
                 )
 
     def _read(

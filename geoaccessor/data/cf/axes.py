@@ -57,8 +57,8 @@ def find_axes(data: xr.Dataset, wanted: Sequence[Hashable], assumed: pyproj.CRS 
         )
     if Kind.ROTATED in pairs:
         raise DataError(
-            f"The axes {some(pairs[Kind.ROTATED].names)} are about a rotated pole, but its place is "
-            "not given. Keep the grid mapping with the variable, by opening the file with "
+            f"The axes {some(pairs[Kind.ROTATED].names)} are about a rotated pole, but its place "
+            "is not given. Keep the grid mapping with the variable, by opening the file with "
             "decode_coords='all', or keep the true longitude and latitude."
         )
     raise DataError(
@@ -139,8 +139,9 @@ def _if_agreed(own: Axes, true: Axes | None, pair: Pair) -> Axes:
     if all(np.isin(np.diff(np.unique(axis.values)), 1).all() for axis in own[:2]):
         return true  # they merely number the cells
     raise DataError(
-        f"Under the raster's CRS, {some(pair.names)} lie up to {np.nanmax(gaps) / 1e3:,.0f} km from "
-        "its own longitudes and latitudes. Correct the CRS or the axes' units, or drop the wrong pair."
+        f"Under the raster's CRS, {some(pair.names)} lie up to {np.nanmax(gaps) / 1e3:,.0f} km "
+        "from its own longitudes and latitudes. Correct the CRS or the axes' units, or drop the "
+        "wrong pair."
     )
 
 

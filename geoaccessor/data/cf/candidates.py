@@ -53,8 +53,9 @@ def best_pairs(data: xr.Dataset, wanted: Sequence[Hashable]) -> dict[Kind, Pair]
         on_data = {kind: list(_centres(data, pairs, mapped)) for kind, pairs in found.items()}
         if not any(on_data.values()):
             raise DataError(
-                "The variables lie on the faces or edges of a mesh, which have no coordinates. Pass "
-                "the Dataset with its connectivity, or assign the coordinates of their centres."
+                "The variables lie on the faces or edges of a mesh, which have no coordinates. "
+                "Pass the Dataset with its connectivity, or assign the coordinates of their "
+                "centres."
             )
     chosen = on_data if any(on_data.values()) else found
     return {kind: _only(pairs, data) for kind, pairs in chosen.items() if pairs}
@@ -146,8 +147,8 @@ def _only(pairs: list[Pair], data: xr.Dataset) -> Pair:
     first, *others = (pair for pair in pairs if standing(pair) == best)
     if rivals := [p for p in others if not (p.x.equals(first.x) and p.y.equals(first.y))]:
         raise DataError(
-            f"The Dataset has several sets of coordinates, {some(p.names for p in (first, *rivals))}, "
-            "as a staggered grid or a mesh has. Select a variable on the one that you mean, as in "
-            "data[['depth']], or drop the others."
+            "The Dataset has several sets of coordinates, "
+            f"{some(p.names for p in (first, *rivals))}, as a staggered grid or a mesh has. Select "
+            "a variable on the one that you mean, as in data[['depth']], or drop the others."
         )
     return first

@@ -24,7 +24,7 @@ def describes_storage(key: Hashable) -> bool:
 
 
 def decoded(variable: xr.Variable, name: Hashable | None = None) -> xr.Variable:
-    """Unpacked, with NaN for what is missing. With its `name`, the variable is known to be whole."""
+    """Unpacked, with NaN for what is missing. A `name` says that the variable is whole."""
     if variable.dtype.kind not in "iuf":
         return variable
     attrs = variable.attrs

@@ -47,7 +47,7 @@ _ROWS_IN_A_PART = 800
 
 
 class Local(NamedTuple):
-    """The results from systems of one size, their variances, and what finer pools might take off."""
+    """Results from systems of one size, their variances, and what finer pools might take off."""
 
     results: Array
     variances: Array

@@ -30,8 +30,9 @@ _ROWS_TO_MEASURE = 12
 # this share of the noise. A larger share gives noisy data larger tiles.
 _TIGHT = 0.01
 # Opening a pool would take off a variance at most about this share of what the pool itself takes
-# off, as the mean of so loose a pool, or as the centre of so many rows. Tighter and smaller ones get
-# less. These were measured against exact kriging; higher ones send more targets to larger systems.
+# off, as the mean of so loose a pool, or as the centre of so many rows. Tighter and smaller ones
+# get less. These were measured against exact kriging; higher ones send more targets to larger
+# systems.
 _OF_MEANS, _LOOSE = 0.12, 0.1
 _OF_CENTRES, _LARGE = 0.9, 16
 
@@ -119,7 +120,7 @@ class Pools:
         return pooled
 
     def select(self, box: Array, count: int, single: tuple[int, int] = (0, 0)) -> Selected:
-        """About `count` pools, finest near a box. A span of the tree's order comes first, singly."""
+        """About `count` pools, finest near a box. A span of the tree comes first, singly."""
         return Selected(
             *compiled.open_round(
                 self.tree, self._lossless, self._by_centre, self.entries, box, count, *single

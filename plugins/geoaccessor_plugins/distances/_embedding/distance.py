@@ -43,7 +43,7 @@ class Embeddable(ga.Distance):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.state is not None:
-            require_array(np.float64(self.state["span"])[None], (1,), "f", 0)
+            require_array(np.array([self.state["span"]], dtype=float), (1,), "f", 0)
             self._check(self.state)
         if not isinstance(self.embed, bool | np.bool_ | None):
             raise ga.InvalidModelError(f"embed must be True or False, not {self.embed!r}.")

@@ -182,8 +182,8 @@ def _overstatement(matrix: Array, declared: DistanceValidity) -> str | None:
         if values[0] < -NEGATIVE * values[-1]:
             return f"d^{declared.max_power:g} is not conditionally negative definite"
     if declared.euclidean_dim is not None:
-        found = embeddability((matrix + matrix.T) / 2).dim
-        if found is None or found > declared.euclidean_dim:
+        values = embeddability((matrix + matrix.T) / 2).eigenvalues
+        if np.abs(values[declared.euclidean_dim :]).max(initial=0.0) > NEGATIVE * values[0]:
             return f"it is not Euclidean in {declared.euclidean_dim} dimensions"
     if declared.sphere_radius is not None:
         values = np.linalg.eigvalsh(np.cos(matrix / declared.sphere_radius))

@@ -10,6 +10,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.cf.units import declared_height_unit, horizontal_unit
 from geoaccessor.data.crs import (
     full_turn,
+    is_geographic,
     longitude_span,
     require_in_range,
     transform_coordinates,
@@ -18,8 +19,9 @@ from geoaccessor.data.crs import (
 from geoaccessor.data.directions import offsets
 from geoaccessor.data.sites import Sites
 
-# Targets this many times the samples' extent away are far; sooner if one of them has no CRS.
-_FAR, _FAR_WITHOUT_A_CRS = 10.0, 3.0
+# Targets this many times the samples' extent away are far; sooner on the globe, which is small, and
+# if one of them has no CRS.
+_FAR, _FAR_ON_THE_GLOBE, _FAR_WITHOUT_A_CRS = 50.0, 10.0, 3.0
 # Up to so many sites are stray if they are this many times as far out as all the others. Less
 # would accuse the distant station of a real network. For (0, 0), far less is enough.
 _MOST_STRAYS, _STRAY, _STRAY_AT_ORIGIN = 3, 30.0, 3.0
@@ -45,12 +47,13 @@ def check_targets(
         return
     places = samples.coordinates[:, :2]
     gap = _gap(spread, places, samples.crs)
+    far = _FAR_ON_THE_GLOBE if is_geographic(samples.crs) else _FAR
     if gap > 0.5 and _gap(spread, places[:, ::-1], samples.crs) <= 0:
         warn(
             "The targets lie far from all samples, but would lie among them with x and y swapped. "
             "Longitude or easting must come first."
         )
-    elif gap > (_FAR_WITHOUT_A_CRS if undeclared else _FAR):
+    elif gap > (_FAR_WITHOUT_A_CRS if undeclared else far):
         cause = "One of them has no CRS, so nothing was converted. " if undeclared else ""
         warn(
             f"The targets lie far from all samples. {cause}Check their CRSs, and that bounds and a "

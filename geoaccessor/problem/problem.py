@@ -187,9 +187,10 @@ class Problem:
             error=None if errors is None else errors[rows[:, 0], variable],
         )
         design = self.design_for(self.design[rows[:, 0]], variable)
-        idle = np.tile(
-            np.ptp(self.design[rows[:, 0]], axis=0) < self._least_spreads, self.variables
-        )
+        own = self.design[rows[:, 0]]
+        # With too few rows for the trend, a narrow range says nothing of the covariate.
+        hardly_varies = (np.ptp(own, axis=0) < self._least_spreads) & (len(own) > own.shape[1])
+        idle = np.tile(hardly_varies, self.variables)
         replicates = np.zeros(1, dtype=int) if codes is None else codes[rows[0]]
         return Batch.split(
             points, design, idle, rows, replicates, self.values[rows, variable[:, None]]

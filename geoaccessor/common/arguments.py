@@ -1,5 +1,7 @@
 """Reading the numbers that options take."""
 
+from collections.abc import Sized
+
 import numpy as np
 
 from geoaccessor.common.errors import GeostatError
@@ -30,3 +32,9 @@ def generator(seed: Seed) -> np.random.Generator:
         raise GeostatError(
             f"seed must be a whole number from 0 up, a NumPy Generator or None, not {seed!r}."
         ) from error
+
+
+def require_flags(**options: object) -> None:
+    for option, given in options.items():
+        if isinstance(given, Sized) and not isinstance(given, str):
+            raise GeostatError(f"{option} must be True or False, not a {type(given).__name__}.")

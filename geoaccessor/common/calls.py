@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from geoaccessor.common.arguments import require_flags
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.progress import bars
 
@@ -10,6 +11,7 @@ from geoaccessor.common.progress import bars
 @contextmanager
 def public_call(progress: bool | None = None) -> Iterator[None]:
     """Obey `progress=`, and explain a lack of memory that no guard foresaw."""
+    require_flags(progress=progress)
     try:
         with bars(progress):
             yield

@@ -9,6 +9,8 @@ from itertools import islice
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 
 class GeostatError(ValueError):
     """A request that cannot be met. The message names the cause and the mend."""
@@ -62,7 +64,12 @@ def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
 
 
 def require_count(option: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+    if (
+        isinstance(value, bool)
+        or not hasattr(value, "__index__")
+        or np.ndim(value)
+        or value < least
+    ):
         raise GeostatError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy
 
-from geoaccessor.common.arguments import as_numbers
+from geoaccessor.common.arguments import as_numbers, require_flags
 from geoaccessor.common.errors import GeostatError, require_choice, warn
 from geoaccessor.common.threads import Memo
 from geoaccessor.common.typing import Array, Numbers
@@ -57,6 +57,7 @@ class Predictor:
 
     def __post_init__(self) -> None:
         require_choice("kind", self.kind, KINDS)
+        require_flags(variance=self.variance, local_mean=self.local_mean)
 
     @property
     def problem(self) -> Problem:

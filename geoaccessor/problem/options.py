@@ -1,10 +1,11 @@
 """The options of a fit, and the pairs of them that cannot go together."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
+from geoaccessor.common.arguments import require_flags
 from geoaccessor.common.errors import GeostatError, require_choice
 from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.samples import Names
@@ -56,6 +57,9 @@ class FitOptions:
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("reml", "ml", "wls"))
         require_choice("validity", self.validity, ("proven", "numerical"))
+        require_flags(use_z=self.use_z)
+        if isinstance(self.nugget, Mapping):
+            raise GeostatError(f"nugget must be a number or a matrix, not {self.nugget!r}.")
 
 
 def require_supported(options: FitOptions, structure: Structure, variables: int) -> None:
@@ -69,7 +73,7 @@ def _features(options: FitOptions, structure: Structure, variables: int) -> dict
     return {
         "method='wls'": options.method == "wls",
         "method='ml'": options.method == "ml",
-        "transform='boxcox'": options.transform == "boxcox",
+        "transform='boxcox'": isinstance(options.transform, str) and options.transform == "boxcox",
         "mean=": options.mean is not None,
         "error_variance=": options.error_variance is not None,
         "time=": options.time is not None,

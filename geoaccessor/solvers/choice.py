@@ -56,7 +56,7 @@ def resolve_neighbors(requested: Neighbors, rows: int, variables: int = 1) -> in
         raise GeostatError(
             f"neighbors must be a whole number, 'all', 'pooled' or None, not {requested!r}."
         )
-    count = rows if requested == "all" else require_count("neighbors", requested)
+    count = rows if isinstance(requested, str) else require_count("neighbors", requested)
     if count < rows:
         size = rows * ((count * variables) ** 2 * (1.0 if count < 360 else 2.0) + 60.0 * count)
         require_memory(size, f"Using {count} neighbours of {rows:,} rows", "Ask for fewer.")

@@ -148,7 +148,7 @@ class GridLayout:
                 dims = list(self.sizes)
                 wanted = {dims.index(dim): size for dim, size in wanted.items()}
             chunks = array.core.normalize_chunks(wanted, shape, limit=2**21, dtype=float)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, ZeroDivisionError) as error:
             raise GeostatError(
                 f"chunks={self.chunks!r} does not fit the dimensions {self.sizes}. Give a size, "
                 "'auto', or a dict of sizes by dimension."

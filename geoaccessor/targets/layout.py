@@ -11,6 +11,7 @@ import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from geoaccessor.common.arguments import require_flags
 from geoaccessor.common.errors import DataError, GeostatError
 from geoaccessor.common.typing import Numbers
 from geoaccessor.data.covariates import (
@@ -50,6 +51,9 @@ class Where:
     block: bool = False
     chunks: Chunks = None
     only: xr.Variable | None = None
+
+    def __post_init__(self) -> None:
+        require_flags(block=self.block)
 
 
 def lay_out(

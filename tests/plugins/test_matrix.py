@@ -96,3 +96,29 @@ def test_a_matrix_that_cannot_be_used_is_refused(table, message):
 def test_an_array_without_labels_is_refused():
     with pytest.raises(ga.GeostatError, match="labelled square DataFrame"):
         ga.distance("matrix", matrix=HUBS, key="stop")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_proven_is_never_false_across_scales(seed):
+    """Clusters of any size, far apart, whose own distances are city blocks or a graph's."""
+    rng, sizes = np.random.default_rng(seed), 10.0 ** np.random.default_rng(seed).uniform(-3, 3, 2)
+    places = rng.uniform(size=(12, 2))
+    parts = [cdist(places, places, "cityblock"), HUBS, cdist(places, places)]
+    first, second = (size * parts[rng.integers(3)] for size in sizes)
+    table = np.full((len(first) + len(second),) * 2, sizes.max() * 10 ** rng.uniform(1, 9))
+    table[: len(first), : len(first)], table[len(first) :, len(first) :] = first, second
+    for name, power in (("exponential", 1), ("gaussian", 2)):
+        if ga.check(matrix(table), name).valid:
+            for range_ in np.outer(sizes, [0.3, 1, 3, 10, 30]).ravel():
+                assert np.linalg.eigvalsh(np.exp(-((table / range_) ** power)))[0] > -1e-9
+
+
+@pytest.mark.parametrize("far", [1e3, 1e6])
+def test_one_far_stop_changes_no_verdict(xy, far):
+    def proven(metric):
+        places = np.vstack([xy, [[1e3 * far, 0]]])
+        distance = matrix(cdist(places, places, metric))
+        return [ga.check(distance, name).valid for name in ("exponential", "gaussian")]
+
+    assert proven("cityblock") == [True, False]
+    assert proven("euclidean")[0]

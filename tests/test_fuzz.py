@@ -97,7 +97,7 @@ def test_edited_formulas(samples, targets, given, seed):
     rng, mapped = np.random.default_rng(seed), 0
     for _ in range(100):
         text = FORMULAS[rng.integers(len(FORMULAS))]
-        for _ in range(rng.integers(1, 3)):
+        for _ in range(rng.choice(3, p=[0.1, 0.6, 0.3])):
             at = rng.integers(len(text) + 1)
             text = text[:at] + PIECES[rng.integers(len(PIECES))] + text[at + rng.integers(3) :]
         with contextlib.suppress(ga.GeostatError):

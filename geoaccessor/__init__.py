@@ -17,7 +17,7 @@ __all__ = [
     "Lags", "Model", "Observations", "Posterior", "Sites", "Verdict", "__version__", "check",
     "compare", "covariance", "datasets", "distance", "embeddability", "hookimpl", "load",
     "merge_polygons", "parameter", "plot", "plugins", "progress", "register", "scores", "simulate",
-    "testing", "valid_pairs", "warn",
+    "testing", "transform", "valid_pairs", "warn",
 ]  # fmt: skip
 
 if _typing.TYPE_CHECKING:

@@ -12,6 +12,7 @@ from geoaccessor.common.errors import (
 from geoaccessor.common.progress import progress
 from geoaccessor.data.geometry import merge_polygons
 from geoaccessor.data.sites import Observations, Sites
+from geoaccessor.data.transforms import transform
 from geoaccessor.data.trend import Formula
 from geoaccessor.model import Model, compare, load
 from geoaccessor.plugin.base import Covariance, Distance, Lags

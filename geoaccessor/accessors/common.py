@@ -12,6 +12,7 @@ from geoaccessor.common.errors import GeostatError, offer
 from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.samples import Names, Source
 from geoaccessor.data.sites import Observations
+from geoaccessor.data.transforms import Transform
 from geoaccessor.estimation.fit import fit
 from geoaccessor.model import Model
 from geoaccessor.plugin.base import Covariance, Distance
@@ -40,7 +41,7 @@ class Accessor:
         mean: float | Sequence[float] | None = None,
         nugget: ArrayLike | None = None,
         error_variance: Names = None,
-        transform: str | None = None,
+        transform: Transform | str | None = None,
         method: str = "reml",
         neighbors: int | str | None = None,
         by: Hashable | None = None,
@@ -70,7 +71,8 @@ class Accessor:
         error_variance
             A column of known measurement variances on the transformed scale, added to the nugget.
         transform
-            `"log"`, `"sqrt"` or `"boxcox"`. Results come back on the original scale.
+            `"log"`, `"sqrt"`, `"boxcox"`, `"logit"` or `"normal_score"`; see `ga.transform`.
+            Results come back on the original scale.
         method
             `"reml"`, `"ml"`, or `"wls"` for weighted least squares on the variogram.
         neighbors
@@ -135,7 +137,7 @@ class Accessor:
         azimuth: float | Sequence[float] | None = None,
         tolerance: float = 22.5,
         trend: str | Sequence[Hashable] | None = None,
-        transform: str | None = None,
+        transform: Transform | str | None = None,
         by: Hashable | None = None,
         time: Hashable | None = None,
         time_lags: int | Sequence[float] | None = None,
@@ -200,7 +202,7 @@ class Accessor:
         max_lag: float | None = None,
         estimator: str = "matheron",
         trend: str | Sequence[Hashable] | None = None,
-        transform: str | None = None,
+        transform: Transform | str | None = None,
         by: Hashable | None = None,
     ) -> xr.Dataset:
         """The variogram in square cells of the lag vector, `bins` to each side of the centre.

@@ -1,18 +1,33 @@
-"""Transforms of the values, and the way back from a Gaussian to the original scale."""
+"""Transforms of the values, and the way back from a Gaussian to the original scale.
 
-from dataclasses import dataclass
+Under each, the original value is `inverse(Z)` for a Gaussian `Z`. Its moments, quantiles,
+probabilities and draws all follow from that one function, which never falls.
+"""
+
+import dataclasses
+from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import scipy
 
-from geoaccessor.common.errors import DataError, counted, require_choice, some
+from geoaccessor.common.arguments import as_numbers
+from geoaccessor.common.errors import DataError, GeostatError, counted, offer, require_choice, some
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples
+
+# The slope of the root is infinite at 0, so values under this share of the median count as that.
+_AS_GOOD_AS_ZERO = 1e-3
 
 
 @dataclass(frozen=True)
 class Transform:
     """No transform; the others override it. Means and variances are those of Gaussians."""
+
+    name: ClassVar[str | None] = None
+    refuses: ClassVar[str] = ""
+    mend: ClassVar[str] = "Add a constant, set them to NaN, or choose another transform."
 
     def forward(self, values: Array) -> Array:
         return values
@@ -23,9 +38,29 @@ class Transform:
     def log_slope(self, values: Array) -> Array:
         return np.zeros_like(values)
 
-    def quantile(self, value: Array) -> Array:
-        """The quantile on the original scale that matches one on the transformed scale."""
-        return self.inverse(value)
+    @property
+    def span(self) -> tuple[float, float]:
+        """The least and the most that `inverse` gives."""
+        return -np.inf, np.inf
+
+    def outside(self, values: Array) -> Array:
+        """Which values it cannot take; `refuses` words that."""
+        return (values <= self.span[0]) | (values >= self.span[1])
+
+    def learned(self, values: Array) -> Self:
+        return self
+
+    def has_density(self, values: Array) -> bool:
+        """Whether a likelihood of these values can be held against one under another transform."""
+        return True
+
+    def level(self, threshold: float) -> float:
+        """What `Z` exceeds when the original value exceeds a threshold."""
+        low, high = self.span
+        if not low <= threshold < high:
+            return -np.inf if threshold < low else np.inf
+        with np.errstate(divide="ignore"):
+            return float(self.forward(np.array(threshold)))
 
     def explodes(self, variance: Array) -> bool:
         """Whether some mean on the original scale is ruled by a far tail."""
@@ -41,25 +76,29 @@ class Transform:
 
 
 @dataclass(frozen=True)
-class _Curved(Transform):
-    """Moments by Gauss-Hermite quadrature, for any `inverse`."""
+class Curved(Transform):
+    """Moments by quadrature, for any `inverse`."""
+
+    has_kinks: ClassVar[bool] = False
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         first, second = np.zeros_like(mean), np.zeros_like(mean)
         centre, spread = self.inverse(mean), np.sqrt(variance)
-        for node, weight in zip(*_quadrature()[:2], strict=True):
+        for node, weight in zip(*quadrature(self.has_kinks)[:2], strict=True):
             deviation = self.inverse(mean + node * spread) - centre
             first += weight * deviation
             second += weight * deviation**2
         return centre + first, np.maximum(second - first**2, 0.0)
 
     def hermite_terms(self, mean: Array, spread: Array) -> Array:
-        nodes, weights, hermite = _quadrature()
-        return self.inverse(mean[..., None] + spread[:, None] * nodes) * weights @ hermite
+        nodes, weights, hermite = quadrature(self.has_kinks)
+        return self.inverse(mean[..., None] + spread[..., None] * nodes) * weights @ hermite
 
 
 @dataclass(frozen=True)
-class Log(_Curved):
+class Log(Curved):
+    name, refuses, span = "log", "zero or negative value", (0.0, np.inf)
+
     def forward(self, values: Array) -> Array:
         return np.log(values)
 
@@ -79,31 +118,54 @@ class Log(_Curved):
 
 
 @dataclass(frozen=True)
-class Sqrt(_Curved):
+class Sqrt(Curved):
+    """The way back is `max(Z, 0)²`, so that a drier trend never brings more rain."""
+
+    name, refuses, span, has_kinks = "sqrt", "negative value", (0.0, np.inf), True
+
     def forward(self, values: Array) -> Array:
         return np.sqrt(values)
 
     def inverse(self, values: Array) -> Array:
-        return np.square(values)
+        return np.square(np.maximum(values, 0.0))
 
     def log_slope(self, values: Array) -> Array:
-        # The slope is infinite at 0, so zeros count as half of the smallest positive value.
-        floor = values[values > 0].min(initial=np.inf) / 2 if (values > 0).any() else 1.0
-        return -np.log(2 * np.sqrt(np.maximum(values, floor)))
+        return -np.log(2 * np.sqrt(np.maximum(values, self._floor(values))))
 
-    def quantile(self, value: Array) -> Array:
-        return np.square(np.maximum(value, 0.0))
+    def outside(self, values: Array) -> Array:
+        return values < 0
+
+    def has_density(self, values: Array) -> bool:
+        return not (values < self._floor(values)).any()
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        return mean**2 + variance, 2 * variance * (2 * mean**2 + variance)
+        """From the second and fourth moments of a Gaussian over its positive part."""
+        spread, square = np.sqrt(variance), np.square(mean)
+        ratio = np.clip(mean / spread.clip(1e-150), -40, 40)
+        share, edge = scipy.special.ndtr(ratio), mean * spread * normal_density(ratio)
+        second = (square + variance) * share + edge
+        fourth = (square**2 + 6 * square * variance + 3 * variance**2) * share
+        fourth += (square + 5 * variance) * edge
+        # Far above zero the difference would be round-off, and the cut does not matter.
+        uncut = 2 * variance * (2 * square + variance)
+        return second.clip(0), np.where(ratio > 8, uncut, (fourth - second**2).clip(0))
+
+    def _floor(self, values: Array) -> float:
+        positive = values[values > 0]
+        return _AS_GOOD_AS_ZERO * float(np.median(positive)) if len(positive) else 1.0
 
 
 @dataclass(frozen=True)
-class BoxCox(_Curved):
+class BoxCox(Curved):
     """`((y / pivot)^exponent - 1) / exponent`. The geometric mean as pivot removes the unit."""
 
-    exponent: float
-    pivot: float
+    name, refuses, span = "boxcox", "zero or negative value", (0.0, np.inf)
+
+    exponent: float = 0.5
+    pivot: float = 1.0
+
+    def learned(self, values: Array) -> Self:
+        return replace(self, pivot=float(np.exp(np.nanmean(np.log(values)))))
 
     def forward(self, values: Array) -> Array:
         logarithm = np.log(values / self.pivot)
@@ -123,39 +185,128 @@ class BoxCox(_Curved):
         return not self.exponent and Log().explodes(variance)
 
 
+@dataclass(frozen=True)
+class Logit(Curved):
+    """`log((y - low) / (high - y))`."""
+
+    name, refuses = "logit", "out-of-range value"
+    mend = (
+        "Values must lie strictly between the limits. Set those, or widen them a little, as in "
+        "ga.transform('logit', limits=(-0.5, 100.5))."
+    )
+
+    limits: tuple[float, float] = (0.0, 1.0)
+
+    def __post_init__(self) -> None:
+        limits = as_numbers("limits", self.limits)
+        if len(limits) != 2 or not -np.inf < limits[0] < limits[1] < np.inf:
+            raise GeostatError(f"limits must be two rising, finite numbers, not {self.limits!r}.")
+        object.__setattr__(self, "limits", tuple(limits.tolist()))
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.limits
+
+    def forward(self, values: Array) -> Array:
+        return np.log(values - self.limits[0]) - np.log(self.limits[1] - values)
+
+    def inverse(self, values: Array) -> Array:
+        low, high = self.limits
+        return low + (high - low) * scipy.special.expit(values)
+
+    def log_slope(self, values: Array) -> Array:
+        low, high = self.limits
+        return np.log((high - low) / ((values - low) * (high - values)))
+
+
+@dataclass(frozen=True, eq=False)
+class NormalScore(Curved):
+    """`Φ⁻¹((mean rank - 0.5) / n)` at the samples' values, linear between them, and flat beyond."""
+
+    name, has_kinks = "normal_score", True
+
+    values: Array = dataclasses.field(default_factory=lambda: np.empty(0), repr=False)
+    scores: Array = dataclasses.field(default_factory=lambda: np.empty(0), repr=False)
+
+    def learned(self, values: Array) -> Self:
+        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+        levels = (np.cumsum(counts) - counts / 2) / counts.sum()
+        return replace(self, values=distinct, scores=scipy.special.ndtri(levels))
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.values[0], self.values[-1]
+
+    def forward(self, values: Array) -> Array:
+        return np.interp(values, self.values, self.scores)
+
+    def inverse(self, values: Array) -> Array:
+        return np.interp(values, self.scores, self.values)
+
+    def outside(self, values: Array) -> Array:
+        return np.zeros(values.shape, dtype=bool)
+
+    def has_density(self, values: Array) -> bool:
+        return False
+
+
 TRANSFORMS: dict[str | None, type[Transform]] = {
-    None: Transform,
-    "log": Log,
-    "sqrt": Sqrt,
-    "boxcox": BoxCox,
+    cls.name: cls for cls in (Transform, Log, Sqrt, BoxCox, Logit, NormalScore)
 }
 
 
-def transform_name(transform: Transform) -> str | None:
-    return next(name for name, cls in TRANSFORMS.items() if type(transform) is cls)
+def transform(name: str, /, **options: Any) -> Transform:
+    """Make a transform for `fit(transform=...)`. A name alone stands for its defaults.
+
+    Parameters
+    ----------
+    name
+        `"log"`, `"sqrt"` or `"boxcox"` for skewed values, `"logit"` for bounded ones, and
+        `"normal_score"` for any distribution. `"none"` keeps `auto=True` from choosing one.
+    options
+        For `"logit"`, `limits=(low, high)`; by default 0 and 1.
+
+    Examples
+    --------
+    >>> import geoaccessor as ga
+    >>> ga.transform("logit", limits=(0, 100))
+    Logit(limits=(0.0, 100.0))
+    """
+    require_choice("transform", name, (known or "none" for known in TRANSFORMS))
+    offered = ["limits"] if name == Logit.name else []
+    for key in options.keys() - set(offered):
+        raise GeostatError(f"The transform {name!r} has no option {key!r}. {offer(key, offered)}")
+    return TRANSFORMS.get(name, Transform)(**options)
 
 
-def choose_transform(name: str | None, samples: Samples) -> Transform:
-    """The transform of that name, once it is sure that every value lies in its domain."""
-    if name is None:
-        return Transform()
-    require_choice("transform", name, filter(None, TRANSFORMS))
+def as_transform(given: Transform | str | None) -> Transform:
+    if isinstance(given, Transform):
+        return given
+    return Transform() if given is None else transform(given)
+
+
+def require_in_domain(chosen: Transform, samples: Samples) -> None:
     for column, values in zip(samples.names, samples.values.T, strict=True):
-        if (outside := values < 0 if name == "sqrt" else values <= 0).any():
-            kind = "negative" if name == "sqrt" else "zero or negative"
+        if (outside := chosen.outside(values)).any():
             raise DataError(
-                f"transform={name!r} cannot take the {counted(outside.sum(), kind + ' value')} of "
-                f"{column!r}: {some(values[outside])} at rows {samples.sites.name_rows(outside)}. "
-                "Add a constant, set them to NaN, or choose another transform."
+                f"transform={chosen.name!r} cannot take the "
+                f"{counted(outside.sum(), chosen.refuses)} of {column!r}: {some(values[outside])} "
+                f"at rows {samples.sites.name_rows(outside)}. {chosen.mend}"
             )
-    if name == "boxcox":
-        return BoxCox(exponent=0.5, pivot=float(np.exp(np.nanmean(np.log(samples.values)))))
-    return TRANSFORMS[name]()
+
+
+def normal_density(z: Array) -> Array:
+    return np.exp(-np.square(z) / 2) / np.sqrt(2 * np.pi)
 
 
 @cache
-def _quadrature() -> tuple[Array, Array, Array]:
-    """Nodes, weights, and the orthonormal Hermite polynomials at the nodes."""
+def quadrature(has_kinks: bool = False) -> tuple[Array, Array, Array]:
+    """Nodes and weights of a standard Gaussian, and its orthonormal Hermite polynomials there.
+
+    Gauss and Hermite's nodes suit smooth functions, and close, even ones those with kinks.
+    """
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    if has_kinks:
+        weights = normal_density(nodes := np.linspace(-7, 7, 141))
     norms = np.sqrt(np.cumprod([1.0, *range(1, 21)]))
     return nodes, weights / weights.sum(), np.polynomial.hermite_e.hermevander(nodes, 20) / norms

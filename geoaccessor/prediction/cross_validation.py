@@ -135,6 +135,6 @@ def _columns(problem: Problem, values: Array, means: Array, variances: Array) ->
     # The CRPS is twice the mean quantile loss over all levels.
     loss = np.zeros(len(values))
     for level in (np.arange(_CRPS_LEVELS) + 0.5) / _CRPS_LEVELS:
-        miss = values - transform.quantile(means + scipy.special.ndtri(level) * spreads)
+        miss = values - transform.inverse(means + scipy.special.ndtri(level) * spreads)
         loss += miss * (level - (miss < 0))
     return found | {"crps": 2 * loss / _CRPS_LEVELS}

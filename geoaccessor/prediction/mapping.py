@@ -11,7 +11,6 @@ from geoaccessor._version import __version__
 from geoaccessor.common.arguments import generator
 from geoaccessor.common.errors import require_choice, require_count
 from geoaccessor.common.typing import Neighbors, Numbers, Seed
-from geoaccessor.data.transforms import transform_name
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.predictor import KINDS, Predictor, checked_levels
@@ -95,7 +94,7 @@ def _provenance(fitted: Fitted, kind: str) -> dict[str, Any]:
     problem = fitted.problem
     return describe_structure(fitted.structure) | {
         "trend": str(problem.trend.source) if problem.trend else f"known mean {problem.mean}",
-        "value_transform": transform_name(problem.transform) or "none",
+        "value_transform": problem.transform.name or "none",
         "method": fitted.settings.method,
         "kind": kind,
     }

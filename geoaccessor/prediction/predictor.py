@@ -82,7 +82,7 @@ class Predictor:
             means, variances = np.stack([self.gaussian(f, located) for f in self.fits], axis=1)
         if self.kind == "exact":
             self._put_data(targets.sites, located, means, variances)
-        quantiles = [transform.quantile(_quantile(q, means, variances)) for q in self.quantiles]
+        quantiles = [transform.inverse(_quantile(q, means, variances)) for q in self.quantiles]
         if transform.explodes(variances):
             self._warn_once(_EXPLOSION)
         return self._layers(*transform.moments(means, variances), quantiles)

@@ -9,6 +9,7 @@ from geoaccessor.common.arguments import require_flags
 from geoaccessor.common.errors import GeostatError, require_choice
 from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.samples import Names
+from geoaccessor.data.transforms import Transform, as_transform
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.structure import Structure
 
@@ -22,6 +23,7 @@ _UNSUPPORTED = (
     ("method='wls'", "transform='boxcox'", "Use 'reml'"),
     ("method='ml'", "a variogram without a sill", "Use 'reml'"),
     ("transform='boxcox'", "cokriging", "Use 'log'"),
+    ("transform='normal_score'", "cokriging", "Use 'log'"),
     ("transform='boxcox'", "mean=", "Use 'log'"),
     ("transform='boxcox'", "error_variance=", "Use 'log'"),
     (
@@ -45,7 +47,7 @@ class FitOptions:
     trend: str | Sequence[Hashable] | None = None
     mean: float | Sequence[float] | None = None
     error_variance: Names = None
-    transform: str | None = None
+    transform: Transform | str | None = None
     by: Hashable | None = None
     time: Hashable | None = None
     covariates: Covariates = None
@@ -70,10 +72,12 @@ def require_supported(options: FitOptions, structure: Structure, variables: int)
 
 
 def _features(options: FitOptions, structure: Structure, variables: int) -> dict[str, bool]:
+    transform = as_transform(options.transform).name
     return {
         "method='wls'": options.method == "wls",
         "method='ml'": options.method == "ml",
-        "transform='boxcox'": isinstance(options.transform, str) and options.transform == "boxcox",
+        "transform='boxcox'": transform == "boxcox",
+        "transform='normal_score'": transform == "normal_score",
         "mean=": options.mean is not None,
         "error_variance=": options.error_variance is not None,
         "time=": options.time is not None,

@@ -12,7 +12,7 @@ from geoaccessor.data.crs import is_geographic, looks_like_degrees
 from geoaccessor.data.plausibility import warn_of_stray_sites, warn_of_stretch
 from geoaccessor.data.samples import Samples, Selection, Source, as_names, read_samples
 from geoaccessor.data.sites import Observations, Sites
-from geoaccessor.data.transforms import choose_transform
+from geoaccessor.data.transforms import as_transform, require_in_domain
 from geoaccessor.data.trend import Formula
 from geoaccessor.plugin.registry import as_covariance, as_distance
 from geoaccessor.plugin.structure import Structure
@@ -66,7 +66,8 @@ def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
 
 def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[Problem, Structure]:
     """Let the plugins learn from the samples, and locate the samples by them."""
-    transform = choose_transform(options.transform, samples)
+    require_in_domain(transform := as_transform(options.transform), samples)
+    transform = transform.learned(samples.values)
     observations = Observations(
         sites=samples.sites, values=transform.forward(samples.values), replicates=samples.replicates
     )

@@ -55,6 +55,13 @@ def _obstacle(a: Fitted, b: Fitted) -> str | None:
         return "they were fitted to different rows or values, so their scores differ in kind too."
     if a.settings.restricted != b.settings.restricted:
         return "one is restricted and the other is not. Fit all with one method."
+    transforms = a.problem.transform, b.problem.transform
+    if transforms[0].name != transforms[1].name:
+        for lacking in (own for own in transforms if not own.has_density(values)):
+            return (
+                f"under transform={lacking.name!r} these values have no density, as zeros and "
+                "ranks have none. Use the scores."
+            )
     same_trend = design.shape == other_design.shape and np.allclose(design, other_design, 1e-9, 0)
     same_count = (
         len({sum(batch.offset.size for batch in f.likelihood_batches) for f in (a, b)}) == 1

@@ -11,7 +11,6 @@ import pandas as pd
 from geoaccessor.common.console import printable
 from geoaccessor.common.errors import counted
 from geoaccessor.data.times import NUMBERS
-from geoaccessor.data.transforms import transform_name
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import interval
 from geoaccessor.plugin.component import Slot
@@ -109,7 +108,7 @@ def as_html(summary: Summary) -> str:
 
 def value_labels(fitted: Fitted) -> list[str]:
     """The names of the variables on the scale on which they are modelled."""
-    transform = transform_name(fitted.problem.transform)
+    transform = fitted.problem.transform.name
     return [f"{transform}({n})" if transform else str(n) for n in fitted.problem.samples.names]
 
 

@@ -11,7 +11,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import require_in_range
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.times import time_labels
-from geoaccessor.data.transforms import BoxCox, Transform, choose_transform, transform_name
+from geoaccessor.data.transforms import BoxCox, NormalScore, Transform, require_in_domain
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import Report
 from geoaccessor.estimation.settings import Settings
@@ -91,7 +91,11 @@ def check_model(
     _require(np.shape(np.atleast_2d(structure.nugget)) == (variables,) * 2, "the nugget")
     _require(not structure.needs_time or samples.sites.time is not None, "the times")
     _require(_are_numbers(mean, (variables,)), "the mean")
-    choose_transform(transform_name(transform), samples)
+    require_in_domain(transform, samples)
+    if isinstance(transform, NormalScore):
+        for table in (transform.values, transform.scores):
+            is_sound = _are_numbers(table, transform.values.shape[:1]) and len(table)
+            _require(is_sound and (np.diff(table) > 0).all(), "the transform")
     if isinstance(transform, BoxCox):
         _require(0 <= transform.exponent <= 2 and 0 < transform.pivot < _HUGE, "the transform")
 

@@ -18,7 +18,7 @@ from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples, Selection
-from geoaccessor.data.transforms import TRANSFORMS, transform_name
+from geoaccessor.data.transforms import TRANSFORMS
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import Report
 from geoaccessor.estimation.settings import Settings
@@ -41,9 +41,12 @@ _FIELDS: dict[type, tuple[str, ...]] = {
     Settings: ("method", "neighbors", "validity", "pooled"),
     Report: ("std_errors", "notes", "steps", "converged", "jitter", "loglik", "shortfall"),
 }
-# The format that brought each later field. It is written only where it is not at its default, so a
-# file has the lowest format that can hold it, and an older file opens with the default.
-_SINCE = {"pooled": 2, "shortfall": 2, "z_scale": 2}
+# The format that brought each later field or transform. A field is written only where it is not at
+# its default, so a file has the lowest format that can hold it, and an older file opens with the
+# default.
+_SINCE: dict[str | None, int] = dict.fromkeys(
+    ("pooled", "shortfall", "z_scale", "logit", "normal_score"), 2
+)
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
@@ -53,14 +56,15 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "samples": _fields(problem.samples),
         "trend": problem.trend.source if problem.trend else None,
         "mean": problem.mean,
-        "transform": (transform_name(problem.transform), vars(problem.transform)),
+        "transform": (problem.transform.name, vars(problem.transform)),
         "asked": _fields(fitted.asked),
         "structure": _fields(fitted.structure),
         "settings": _fields(fitted.settings),
         "report": _fields(fitted.report),
     }
     records = [record for record in content.values() if isinstance(record, dict)]
-    version = max(_SINCE.get(name, 1) for record in records for name in record)
+    names = [problem.transform.name, *(name for record in records for name in record)]
+    version = max(_SINCE.get(name, 1) for name in names)
     manifest = {"format": FORMAT, "version": version, "written_by": f"geoaccessor {__version__}"}
     manifest["model"] = {key: encode(value) for key, value in content.items()}
 

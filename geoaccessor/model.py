@@ -107,6 +107,8 @@ class Model:
         covariates: Covariates = None,
         kind: str = "observation",
         quantiles: float | Sequence[float] | None = None,
+        exceeds: float | Sequence[float] | None = None,
+        max_distance: float | None = None,
         variance: bool = True,
         block: bool = False,
         neighbors: int | str | None = None,
@@ -137,6 +139,10 @@ class Model:
             leaves the nugget out. `"exact"` is as observation, but the datum at a sampled site.
         quantiles
             Levels such as `[0.05, 0.95]`, which add `quantile_0.05` and `quantile_0.95`.
+        exceeds
+            Thresholds such as `[500]`, which adds `exceeds_500`: the probability of a higher value.
+        max_distance
+            NaN farther than this from every sample of the replicate, by the model's distance.
         variance
             False leaves the variance out. Exact kriging is then much faster, unless a transform or
             quantiles need it.
@@ -176,6 +182,8 @@ class Model:
                 place,
                 kind=kind,
                 quantiles=quantiles,
+                exceeds=exceeds,
+                max_distance=max_distance,
                 neighbors=neighbors,
                 local_mean=local_mean,
                 variance=variance,

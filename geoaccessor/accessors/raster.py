@@ -18,7 +18,7 @@ from geoaccessor.prediction import mapping
 from geoaccessor.targets.layout import Places, Where
 from geoaccessor.targets.writing import readable_in_gdal
 
-_NOT_FOR_FILL = ("where", "resolution", "bounds", "times", "quantiles", "variance")
+_NOT_FOR_FILL = ("where", "resolution", "bounds", "times", "quantiles", "exceeds", "variance")
 
 
 class RasterAccessor(Accessor):

@@ -4,11 +4,11 @@ Colours are safe for colour-blind readers, and maps have their true aspect.
 """
 
 from geoaccessor.plot._diagnostics import cross_validation, profile
-from geoaccessor.plot._maps import distance_contours, prediction, uncertainty
+from geoaccessor.plot._maps import distance_contours, exceedance, prediction, uncertainty
 from geoaccessor.plot._style import axes, axis_label
 from geoaccessor.plot._variogram import variogram, variogram_map
 
 __all__ = [
-    "axes", "axis_label", "cross_validation", "distance_contours", "prediction", "profile",
-    "uncertainty", "variogram", "variogram_map",
+    "axes", "axis_label", "cross_validation", "distance_contours", "exceedance", "prediction",
+    "profile", "uncertainty", "variogram", "variogram_map",
 ]  # fmt: skip

@@ -1,5 +1,6 @@
 """Maps of predictions, of their uncertainty, and of distances."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -67,6 +68,33 @@ def uncertainty(
     return _map(
         layer.copy(data=layer.data**0.5), title, samples, shoreline, ax, {"cmap": "magma_r"} | style
     )
+
+
+def exceedance(
+    grid: xr.Dataset,
+    threshold: float | None = None,
+    *,
+    value: Hashable = None,
+    samples: gpd.GeoDataFrame | None = None,
+    shoreline: Any = None,
+    ax: Any = None,
+    **style: Any,
+) -> Any:
+    """Map a probability from `predict(exceeds=...)`; by default that of the first threshold.
+
+    The other parameters are those of `prediction`.
+    """
+    names = (str(name) for name in getattr(grid, "data_vars", ()))
+    known = [found[0] for name in names if (found := re.search(r"exceeds_[^_]+$", name))]
+    kind = next(iter(known), "") if threshold is None else f"exceeds_{threshold:.12g}"
+    if isinstance(grid, xr.Dataset) and kind not in known:
+        raise DataError(
+            f"The Dataset has no {kind or 'probability'}. Pass the threshold to predict as "
+            "exceeds=."
+        )
+    layer = _layer(grid, kind, value)
+    style = {"cmap": "RdYlBu_r", "vmin": 0, "vmax": 1} | style
+    return _map(layer, layer.attrs.get("long_name", kind), samples, shoreline, ax, style)
 
 
 def distance_contours(

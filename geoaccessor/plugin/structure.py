@@ -93,6 +93,12 @@ class Structure(Component):
         return {term.distance_path: term.distance for term in self.terms}
 
     @property
+    def spatial_path(self) -> Path:
+        """That of the model's own distance if it is in use, or else of the first in space."""
+        distances = self.distances
+        return min(distances, key=lambda path: (distances[path].needs_time, path != ("distance",)))
+
+    @property
     def plugins(self) -> dict[Path, Plugin]:
         return {**self.distances, **{term.path: term.covariance for term in self.terms}}
 

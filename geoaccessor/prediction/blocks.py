@@ -22,7 +22,7 @@ from geoaccessor.prediction.target_points import TargetPoints
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.points import Points
-from geoaccessor.targets.reader import Blocks
+from geoaccessor.targets.reader import Blocks, Targets
 
 # A lattice is paired with itself up to this size, and above it with so many scattered points.
 _SELF_PAIRED_UP_TO, _SCATTERED = 2_000, 4_096
@@ -116,6 +116,7 @@ class BlockAverager:
     """Refines each block's lattice, doubling its side, until it serves every fit and variable."""
 
     fits: Sequence[Fitted]
+    locate: Callable[[Targets], TargetPoints]
     krigings: Callable[[Fitted, TargetPoints], Iterator[tuple[Batch, Array, Kriging]]]
     nuggets: Callable[[Fitted], Array]
 
@@ -147,7 +148,7 @@ class BlockAverager:
 
     def _locate(self, blocks: Blocks, numbers: Array, count: int, scattered: bool) -> _Discretised:
         targets, owner = blocks.discretise(numbers, count, scattered)
-        return _Discretised(TargetPoints.of(targets, self.fits[0]), owner)
+        return _Discretised(self.locate(targets), owner)
 
     def _fill(
         self, moments: Array, fitted: Fitted, lattice: _Discretised, partners: _Discretised

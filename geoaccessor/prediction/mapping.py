@@ -13,7 +13,7 @@ from geoaccessor.common.errors import require_choice, require_count
 from geoaccessor.common.typing import Neighbors, Numbers, Seed
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.structure import Structure
-from geoaccessor.prediction.predictor import KINDS, Predictor, checked_levels
+from geoaccessor.prediction.predictor import KINDS, Predictor, checked_levels, checked_thresholds
 from geoaccessor.prediction.simulation import ConditionalSimulator
 from geoaccessor.solvers.choice import MapNeighbors, resolve_map_neighbors
 from geoaccessor.targets.frame_layout import FrameLayout
@@ -27,6 +27,8 @@ def predict(
     *,
     kind: str = "observation",
     quantiles: Numbers | None = None,
+    exceeds: Numbers | None = None,
+    max_distance: float | None = None,
     neighbors: Neighbors = None,
     local_mean: bool = True,
     variance: bool = True,
@@ -37,11 +39,13 @@ def predict(
         neighbors=_neighbors(fitted, neighbors),
         kind=kind,
         quantiles=checked_levels(quantiles),
+        thresholds=checked_thresholds(exceeds),
+        max_distance=max_distance,
         local_mean=local_mean,
         variance=variance,
     )
     attrs = _provenance(fitted, kind) | ({"posterior_draws": len(fits)} if len(fits) > 1 else {})
-    outputs = Outputs(predictor.variables(), attrs)
+    outputs = Outputs(predictor.variables(), attrs, has_gaps=max_distance is not None)
     layout = lay_out(where, fitted.problem.samples, fitted.structure.footprints())
     values = layout.compute(predictor, outputs)
     if isinstance(layout, FrameLayout):
@@ -51,7 +55,7 @@ def predict(
 
 def take_kriging_options(options: dict[str, Any]) -> dict[str, Any]:
     """Take out of `Model.predict`'s options those that do not say where to predict."""
-    names = ("kind", "quantiles", "neighbors", "local_mean", "variance")
+    names = ("kind", "quantiles", "exceeds", "max_distance", "neighbors", "local_mean", "variance")
     return {name: options.pop(name) for name in names if name in options}
 
 

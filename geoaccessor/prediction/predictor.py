@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
 import scipy
 
-from geoaccessor.common.arguments import as_numbers, require_flags
+from geoaccessor.common.arguments import as_number, as_numbers, require_flags
 from geoaccessor.common.errors import GeostatError, require_choice, warn
 from geoaccessor.common.threads import Memo
 from geoaccessor.common.typing import Array, Numbers
@@ -23,6 +23,8 @@ from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import POOLED, MapNeighbors, blas_threads
 from geoaccessor.solvers.interface import excess_note, jitter_note
+from geoaccessor.solvers.nearness import NearestSample
+from geoaccessor.solvers.points import Points
 from geoaccessor.targets.reader import Blocks, Targets
 
 KINDS = ("observation", "signal", "exact")
@@ -32,6 +34,8 @@ _ENTRIES_TO_KEEP = 2e8
 _ENTRIES_PER_POOLED_ROW = 200
 # A ragged edge of a covariate's raster passes in silence; a larger share would hide real holes.
 _MOST_OF_A_BLOCK_TO_LACK = 0.1
+# A dip under zero of less than this share of the mean is not worth a warning.
+_BELOW_ZERO = 1e-3
 _PARTIAL = (
     "A covariate is missing over more than a tenth of some blocks, whose averages are of the rest "
     "alone. Fill the covariate's raster first."
@@ -51,6 +55,8 @@ class Predictor:
     neighbors: MapNeighbors
     kind: str = "observation"
     quantiles: tuple[float, ...] = ()
+    thresholds: tuple[float, ...] = ()
+    max_distance: float | None = None
     local_mean: bool = True
     variance: bool = True
     _memo: Memo = field(default_factory=Memo, init=False)
@@ -58,6 +64,8 @@ class Predictor:
     def __post_init__(self) -> None:
         require_choice("kind", self.kind, KINDS)
         require_flags(variance=self.variance, local_mean=self.local_mean)
+        if self.max_distance is not None and not as_number("max_distance", self.max_distance) >= 0:
+            raise GeostatError(f"max_distance must not be negative, as {self.max_distance!r} is.")
 
     @property
     def problem(self) -> Problem:
@@ -70,6 +78,9 @@ class Predictor:
         if self.variance:
             layers["variance"] = "prediction variance"
         layers |= {f"quantile_{level:g}": f"{level:g} quantile" for level in self.quantiles}
+        layers |= {
+            f"exceeds_{level:.12g}": f"probability above {level:.12g}" for level in self.thresholds
+        }
         for name, (layer, title) in itertools.product(names, layers.items()):
             found[f"{name}_{layer}" if len(names) > 1 else layer] = {
                 "long_name": f"{title} of {name}"
@@ -77,37 +88,38 @@ class Predictor:
         return found
 
     def __call__(self, targets: Targets) -> Array:
-        located, transform = TargetPoints.of(targets, self.fits[0]), self.problem.transform
+        located, transform = self._locate(targets), self.problem.transform
         with self._threads():
             means, variances = np.stack([self.gaussian(f, located) for f in self.fits], axis=1)
         if self.kind == "exact":
             self._put_data(targets.sites, located, means, variances)
-        quantiles = [transform.inverse(_quantile(q, means, variances)) for q in self.quantiles]
         if transform.explodes(variances):
             self._warn_once(_EXPLOSION)
-        return self._layers(*transform.moments(means, variances), quantiles)
+        if transform == Transform() and (means < 0).any():
+            self._warn_of_negatives(means)
+        return self._layers(*transform.moments(means, variances), self._tails(means, variances))
 
     def average(self, blocks: Blocks) -> tuple[Array, Array]:
-        if self.quantiles and self.problem.transform != Transform():
+        if (self.quantiles or self.thresholds) and self.problem.transform != Transform():
             raise GeostatError(
-                "Not supported: quantiles of block averages under a transform. Average the "
-                "realizations of simulate over the blocks instead."
+                "Not supported: quantiles or exceedance of block averages under a transform. "
+                "Average the realizations of simulate over the blocks instead."
             )
         with self._threads():
             (means, variances), shown, lacking = BlockAverager(
-                self.fits, self.krigings, self.nuggets
+                self.fits, self._locate, self.krigings, self.nuggets
             )(blocks)
         if ((lacking > _MOST_OF_A_BLOCK_TO_LACK) & (lacking < 1)).any():
             self._warn_once(_PARTIAL)
-        quantiles = [_quantile(level, means, variances) for level in self.quantiles]
-        return self._layers(means, variances, quantiles), shown
+        return self._layers(means, variances, self._tails(means, variances)), shown
 
     def gaussian(self, fitted: Fitted, located: TargetPoints) -> Array:
         """Mean and variance on the transformed scale: `(2, variables, replicates, targets)`."""
         problem = self.problem
         shape = (problem.variables, located.replicate_count(problem), len(located.points))
         result = np.full((2, *shape), np.nan)
-        needs_variance = self.variance or bool(self.quantiles) or problem.transform != Transform()
+        needs_variance = self.variance or problem.transform != Transform()
+        needs_variance |= bool(self.quantiles or self.thresholds)
         for batch, rows, kriging in self.krigings(fitted, located):
             for variable, nugget in enumerate(self.nuggets(fitted)):
                 found = kriging(*located.entries(rows, variable, problem), needs_variance)
@@ -136,14 +148,38 @@ class Predictor:
                 if note := excess_note(kriging.system.excess):
                     self._warn_once(note, "excess")
 
-    def _layers(self, means: Array, variances: Array, quantiles: list[Array]) -> Array:
+    def _locate(self, targets: Targets) -> TargetPoints:
+        located = TargetPoints.of(targets, self.fits[0])
+        return located if self.max_distance is None else replace(located, in_reach=self._in_reach)
+
+    def _in_reach(self, batch: Batch, targets: Points) -> Array:
+        nearest = self._memo.get(batch, partial(NearestSample, batch.points, self.fits[0].kernel))
+        return nearest(targets) <= (self.max_distance or 0.0)
+
+    def _tails(self, means: Array, variances: Array) -> list[Array]:
+        """The quantiles and the probabilities, from the Gaussians under each fit."""
+        transform = self.problem.transform
+        found = [transform.inverse(_quantile(level, means, variances)) for level in self.quantiles]
+        return found + [_above(transform.level(at), means, variances) for at in self.thresholds]
+
+    def _warn_of_negatives(self, means: Array) -> None:
+        samples = self.problem.samples
+        for index, (name, values) in enumerate(zip(samples.names, samples.values.T, strict=True)):
+            lowest = np.nanmin(values)
+            if lowest >= 0 and (means[:, index] < -_BELOW_ZERO * np.nanmean(values) - 1e-300).any():
+                self._warn_once(
+                    f"No sample of {name!r} is negative, but the map falls below zero. If that "
+                    f"cannot be, fit with transform={'log' if lowest else 'sqrt'!r} or auto=True."
+                )
+
+    def _layers(self, means: Array, variances: Array, tails: list[Array]) -> Array:
         """From the moments under each fit, on the first axis."""
         layers = [means.mean(axis=0)]
         if self.variance:
             with np.errstate(invalid="ignore", over="ignore"):
                 between = means.var(axis=0) if len(means) > 1 else 0.0
             layers.append(variances.mean(axis=0) + between)
-        return np.concatenate(np.stack(layers + quantiles, axis=1))
+        return np.concatenate(np.stack(layers + tails, axis=1))
 
     def _threads(self) -> AbstractContextManager[None]:
         factorised = self.fits[0].settings.neighbors if self.neighbors == POOLED else self.neighbors
@@ -170,6 +206,18 @@ def checked_levels(quantiles: Numbers | None) -> tuple[float, ...]:
     if not ((levels > 0) & (levels < 1)).all():
         raise GeostatError(f"quantiles must lie between 0 and 1, as 0.05 does, not {quantiles!r}.")
     return tuple({f"{level:g}": level for level in levels.tolist()}.values())
+
+
+def checked_thresholds(exceeds: Numbers | None) -> tuple[float, ...]:
+    levels = as_numbers("exceeds", () if exceeds is None else exceeds)
+    return tuple({f"{level:.12g}": level for level in levels.tolist()}.values())
+
+
+def _above(level: float, means: Array, variances: Array) -> Array:
+    """The probability under an equal mixture of Gaussians along the first axis."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        chances = scipy.special.ndtr((means - level) / np.sqrt(variances))
+    return np.where(variances == 0, means > level, chances).mean(axis=0)
 
 
 def _quantile(level: float, means: Array, variances: Array) -> Array:

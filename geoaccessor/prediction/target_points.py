@@ -1,6 +1,6 @@
 """Targets as the algebra takes them, and the samples that they coincide with."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,12 +18,16 @@ from geoaccessor.targets.reader import Targets
 
 @dataclass(frozen=True, eq=False)
 class TargetPoints:
-    """`Targets` as `Points`, with their trend terms. `usable` ones have a place and all terms."""
+    """`Targets` as `Points`, with their trend terms. `usable` ones have a place and all terms.
+
+    `in_reach` says which of some points a batch may be asked for, if not all.
+    """
 
     points: Points
     design: Array
     usable: Array
     replicates: Array | None
+    in_reach: Callable[[Batch, Points], Array] | None = None
 
     @classmethod
     def of(cls, targets: Targets, fitted: Fitted) -> "TargetPoints":
@@ -35,7 +39,8 @@ class TargetPoints:
 
     def served_by(self, batch: Batch) -> Array:
         wanted = True if self.replicates is None else np.isin(self.replicates, batch.replicates)
-        return np.flatnonzero(self.usable & wanted)
+        rows = np.flatnonzero(self.usable & wanted)
+        return rows if self.in_reach is None else rows[self.in_reach(batch, self.points[rows])]
 
     def entries(self, rows: Array, variable: int, problem: Problem) -> tuple[Points, Array]:
         points = self.points[rows].of_variable(variable)

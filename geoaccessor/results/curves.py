@@ -20,8 +20,7 @@ def empirical_and_fitted(
     fitted: Fitted, binning: Binning, a: int, b: int
 ) -> tuple[xr.Dataset, xr.DataArray]:
     """For the variables numbered `a` and `b`, against the model's first spatial distance."""
-    distances = fitted.structure.distances
-    path = min(distances, key=lambda own: (distances[own].needs_time, own != ("distance",)))
+    distances, path = fitted.structure.distances, fitted.structure.spatial_path
     table = variogram(fitted.problem, path, distances[path], binning)
     table = table.isel(variable=a, other=b, missing_dims="ignore")
     by_lags_alone = all(

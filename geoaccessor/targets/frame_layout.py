@@ -105,7 +105,8 @@ class FrameLayout:
                 POINTS_PER_POLYGON,
             )
             result[..., rows], asked[rows] = evaluate.average(blocks)
-        self._warn_of_gaps(asked & np.isnan(result).all(axis=(0, 1)))
+        if not outputs.has_gaps:
+            self._warn_of_gaps(asked & np.isnan(result).all(axis=(0, 1)))
         return result
 
     def to_table(self, values: Array, outputs: Outputs) -> gpd.GeoDataFrame:

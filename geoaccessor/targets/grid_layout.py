@@ -109,7 +109,8 @@ class GridLayout:
         if np.isnan(result[0]).all() and np.any(self.inputs.get(_SHOWN, True)):
             warn(
                 "Every cell is NaN: the grid misses the mask, the distance's domain or a "
-                "covariate's raster. Check their CRSs, and the bounds and resolution."
+                "covariate's raster, or lies beyond max_distance. Check their CRSs, and the bounds "
+                "and resolution."
             )
         return result
 

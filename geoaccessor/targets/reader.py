@@ -80,6 +80,7 @@ class Outputs:
     variables: Mapping[str, Mapping[str, Any]]
     attrs: Mapping[str, Any]
     realizations: int | None = None
+    has_gaps: bool = False  # NaN was asked for, and needs no warning
 
     @property
     def layers(self) -> int:

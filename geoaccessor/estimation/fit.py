@@ -18,8 +18,8 @@ from geoaccessor.estimation.estimate import (
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.pure_nugget import (
     constant_variables,
-    equally_likely_pure_nugget,
-    prefer_pure_nugget,
+    is_like_noise,
+    noise_note,
     without_variation,
 )
 from geoaccessor.estimation.report import Note, Report, bounds_reached, ridges, standard_errors
@@ -101,15 +101,14 @@ def _fit_problem(
     if not asked.free and not isinstance(problem.transform, BoxCox):
         return _evaluated(plain), []
     with blas_threads(problem.largest_batch, settings.neighbors):
-        found, noise = estimate_with_transform(problem, asked, settings), None
-        if settings.method != "wls" and equally_likely_pure_nugget(found, settings.restricted):
+        found = estimate_with_transform(problem, asked, settings)
+        if doubtful := settings.method != "wls" and is_like_noise(found, settings.restricted):
             found = restart_from_defaults(found, settings)
-            noise = equally_likely_pure_nugget(found, settings.restricted)
-    if noise is not None:
-        fitted, note = prefer_pure_nugget(_at_optimum(plain, found), found, noise)
-        return fitted, [note]
     found, settings = improved(found, settings)
     fitted, notes = _diagnosed(_at_optimum(replace(plain, settings=settings), found), found)
+    if doubtful and is_like_noise(found, settings.restricted):
+        # A ridge or a stalled search is then no news.
+        notes = [noise_note(found, settings.restricted), *(replace(n, warns=False) for n in notes)]
     return fitted, notes + approximation_notes(found, settings)
 
 

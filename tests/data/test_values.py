@@ -191,15 +191,34 @@ def test_equal_values_give_the_constant(samples, raster, value):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_no_spatial_structure_gives_the_mean(seed):
+def test_noise_is_warned_of_and_maps_near_its_mean(seed):
     noise = field(150, seed).assign(z=np.random.default_rng(seed + 9).normal(5, 2, 150))
-    with pytest.warns(ga.GeostatWarning, match="[Nn]o spatial structure.*flat") as caught:
+    with pytest.warns(ga.GeostatWarning, match="no spatial structure.*may be chance") as caught:
         model = noise.geostat.fit("z")
     assert len(caught) == 1
-    np.testing.assert_allclose(model.predict(resolution=50).prediction, noise.z.mean())
+    departures = model.predict(resolution=20).prediction - noise.z.mean()
+    assert np.square(departures).mean() < 0.15 * noise.z.var()
     assert float(model.simulate(resolution=20, seed=0).std()) == pytest.approx(
         noise.z.std(), rel=0.05
     )
+
+
+def test_weak_structure_keeps_its_estimate_which_beats_the_mean():
+    gains = []
+    for seed in range(40):
+        frame = field(350, seed, range_=70, nugget=0.2)
+        model, truth = frame[:50].geostat.fit("z", covariance="exponential"), frame.z[50:]
+        if "no spatial structure" in model.summary():
+            errors = model.predict(frame[50:]).prediction - truth
+            gains.append(np.square(errors).mean() / np.square(frame.z[:50].mean() - truth).mean())
+    assert len(gains) > 5
+    assert np.mean(gains) < 0.95
+
+
+def test_noise_about_a_trend_is_called_that(samples, rng):
+    frame = samples.assign(z=3 * samples.depth + rng.normal(size=80))
+    with pytest.warns(ga.GeostatWarning, match="no spatial structure beyond the trend"):
+        frame.geostat.fit("z", trend="depth")
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e-9, 0), (1e9, 0), (1, 1e6)])

@@ -32,11 +32,10 @@ _LEAST_WARM_UP = 150
 
 @dataclass(frozen=True, eq=False)
 class Chains:
-    """`coordinates` is `(chain, draw, parameter)`; `effective` has the sample size of each axis."""
+    """`coordinates` is `(chain, draw, parameter)`."""
 
     space: ParameterSpace
     coordinates: Array
-    effective: Array
 
 
 def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Seed) -> Chains:
@@ -75,15 +74,7 @@ def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Seed) ->
         sampler.sample(state, iterations=warm_up + draws), "Sampling", warm_up + draws
     ):
         pass
-    chain = sampler.get_chain(discard=warm_up)
-    for index, working in enumerate(space.scalars):
-        if working.slot.declared.periodic:  # walkers a whole turn apart are at the same place
-            chain[..., index] = np.vectorize(lambda at, a=working: a.to_working(a.to_natural(at)))(
-                chain[..., index]
-            )
-    with np.errstate(invalid="ignore"):
-        lags = np.nan_to_num(emcee.autocorr.integrated_time(chain, tol=0), nan=draws)
-    return Chains(space, chain.swapaxes(0, 1), walkers * draws / np.maximum(lags, 1.0))
+    return Chains(space, sampler.get_chain(discard=warm_up).swapaxes(0, 1))
 
 
 def default_prior(working: WorkingScalar) -> Any:

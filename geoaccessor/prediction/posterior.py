@@ -10,8 +10,9 @@ import xarray as xr
 
 from geoaccessor.common.calls import public_call
 from geoaccessor.common.errors import require_count, warn
-from geoaccessor.common.typing import Array, Seed
+from geoaccessor.common.typing import Seed
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.mixing import effective_size, r_hat
 from geoaccessor.estimation.posterior import sample
 from geoaccessor.plugin.component import assign
 from geoaccessor.prediction import mapping
@@ -29,7 +30,6 @@ class Posterior:
 
     _fitted: Fitted
     _draws: xr.Dataset
-    _effective: pd.Series
 
     @property
     def draws(self) -> xr.Dataset:
@@ -38,16 +38,17 @@ class Posterior:
 
     @property
     def ess(self) -> pd.Series:
-        """Each parameter's effective sample size, from its integrated autocorrelation time."""
-        return self._effective.copy()
+        """Each parameter's effective sample size, which is ArviZ's bulk ESS."""
+        sizes = {name: effective_size(draws.values) for name, draws in self._draws.items()}
+        return pd.Series(sizes, name="ess")
 
     def summary(self) -> pd.DataFrame:
         """Each parameter's `median`, the `lower` and `upper` ends of 95%, `ess` and `r_hat`."""
         rows = {
             name: [
                 *np.quantile(draws, [0.5, 0.025, 0.975]),
-                self._effective[name],
-                _r_hat(draws.values),
+                effective_size(draws.values),
+                r_hat(draws.values),
             ]
             for name, draws in self._draws.items()
         }
@@ -92,9 +93,7 @@ def sample_posterior(
         names[p]: (("chain", "draw"), np.reshape([v[p] for v in values], shape)) for p in paths
     }
     coords = {"chain": range(shape[0]), "draw": range(shape[1])}
-    sampled = [names[axis.slot.path] for axis in space.scalars]
-    effective = pd.Series(chains.effective, sampled, name="ess")[list(variables)]
-    posterior = Posterior(fitted, xr.Dataset(variables, coords), effective)
+    posterior = Posterior(fitted, xr.Dataset(variables, coords))
     table = posterior.summary()
     if len(
         poor := table[(table["ess"] < _ENOUGH_EFFECTIVE_DRAWS) | ~(table["r_hat"] < _HIGHEST_R_HAT)]
@@ -105,11 +104,3 @@ def sample_posterior(
             "Ask for more draws, or give tighter priors."
         )
     return posterior
-
-
-def _r_hat(draws: Array) -> float:
-    """Gelman and Rubin's ratio on the ranks of half chains: `√((n - 1) / n + between / within)`."""
-    half = draws.shape[1] // 2
-    ranks = pd.Series(draws[:, : 2 * half].ravel()).rank().to_numpy().reshape(-1, half)
-    within = ranks.var(axis=1, ddof=1).mean()
-    return float(np.sqrt((half - 1) / half + ranks.mean(axis=1).var(ddof=1) / max(within, 1e-300)))

@@ -89,3 +89,12 @@ def test_refusals(samples, given):
     both = {"covariance": ga.covariance("exponential", sill=np.eye(2), range=9), "nugget": 0}
     with pytest.raises(ga.GeostatError, match="Not supported: a posterior for cokriging"):
         samples.geostat.fit(["z", "depth"], **both).posterior()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_effective_size_of_short_chains_is_arvizs(samples):
+    import arviz
+
+    posterior = samples[:30].geostat.fit("z", covariance="exponential").posterior(100, seed=0)
+    expected = [float(arviz.ess(draws.values)) for draws in posterior.draws.values()]
+    np.testing.assert_allclose(posterior.ess, expected, rtol=0.1)

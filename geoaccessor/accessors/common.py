@@ -45,6 +45,7 @@ class Accessor:
         method: str = "reml",
         neighbors: int | str | None = None,
         by: Hashable | None = None,
+        scale: str | None = None,
         time: Hashable | None = None,
         covariates: Covariates = None,
         use_z: bool = False,
@@ -81,6 +82,9 @@ class Accessor:
         by
             A column or dimension of independent replicates. They share the covariance, and each
             has its own trend coefficients.
+        scale
+            With `by`, `"replicate"` or `"site"` gives each of those a variance of its own. They
+            share the correlation, and the sill and nugget are those of a typical one.
         time
             A column or dimension of times, for a space-time covariance. Dates count in days.
         covariates
@@ -114,6 +118,7 @@ class Accessor:
             time=time,
             covariates=covariates,
             use_z=use_z,
+            scale=scale,
             method=method,
             neighbors=neighbors,
             validity=validity,

@@ -6,6 +6,8 @@ import pyproj
 from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn, wrap_longitudes
 
+_EARTH_RADIUS = 6_371_008.8
+
 
 def offsets(a: Array, b: Array, crs: pyproj.CRS | None) -> tuple[Array, Array]:
     """Eastward and northward steps. On the globe both are in degrees of latitude."""
@@ -18,3 +20,17 @@ def offsets(a: Array, b: Array, crs: pyproj.CRS | None) -> tuple[Array, Array]:
 
 def bearings(a: Array, b: Array, crs: pyproj.CRS | None) -> Array:
     return np.degrees(np.arctan2(*offsets(a, b, crs)))
+
+
+def straight_coordinates(coordinates: Array, crs: pyproj.CRS | None) -> Array:
+    """Coordinates for straight lines: on the globe, those of the Earth's sphere in metres."""
+    if crs is None or not crs.is_geographic:
+        return coordinates
+    turn = full_turn(crs)
+    east, north = (
+        2 * np.pi / turn * (coordinates[:, 0] % turn),
+        2 * np.pi / turn * coordinates[:, 1],
+    )
+    radius = _EARTH_RADIUS + coordinates[:, 2:].sum(axis=1)
+    ring = radius * np.cos(north)
+    return np.column_stack([ring * np.cos(east), ring * np.sin(east), radius * np.sin(north)])

@@ -14,7 +14,8 @@ import xarray as xr
 from geoaccessor.common.errors import DataError, some
 from geoaccessor.common.typing import Array
 from geoaccessor.data.cf.values import decoded
-from geoaccessor.data.crs import full_turn, is_geographic, transform_coordinates, wrap_longitudes
+from geoaccessor.data.crs import full_turn, transform_coordinates, wrap_longitudes
+from geoaccessor.data.directions import straight_coordinates
 from geoaccessor.data.raster import Raster
 from geoaccessor.data.times import match_labels
 
@@ -130,12 +131,8 @@ class Layer:
 
     def _flat(self, x: Array, y: Array) -> Array:
         """Coordinates whose straight-line distances are true nearby, on the last axis."""
-        if self.crs is None or not is_geographic(self.crs):
-            return np.stack([x, y], axis=-1)
-        east, north = (2 * np.pi / full_turn(self.crs) * angle for angle in (x, y))
-        return np.stack(
-            [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1
-        )
+        places = straight_coordinates(np.column_stack([x.ravel(), y.ravel()]), self.crs)
+        return places.reshape(*x.shape, places.shape[1])
 
     @cached_property
     def _tree(self) -> tuple[scipy.spatial.KDTree, Array, Array]:

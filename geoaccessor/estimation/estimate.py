@@ -15,6 +15,7 @@ from geoaccessor.estimation.likelihood import Likelihood, evaluate
 from geoaccessor.estimation.optimiser import Objective, Optimum, minimise
 from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.estimation.settings import Settings
+from geoaccessor.estimation.site_scales import best_site_scales
 from geoaccessor.estimation.starts import first_guess, pilot, promising_starts, second_pilot
 from geoaccessor.estimation.wls import BinnedPairs
 from geoaccessor.plugin.component import assign
@@ -23,6 +24,7 @@ from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import is_local
+from geoaccessor.solvers.interface import Factor
 
 # Box-Cox exponents below 0 would give predictions no finite mean.
 _EXPONENTS = (0.0, 2.0)
@@ -62,15 +64,15 @@ def estimate(
 def estimate_with_transform(
     problem: Problem, structure: Structure, settings: Settings, near: Structure | None = None
 ) -> SearchResult:
-    """Alternate between the covariance and a Box-Cox exponent, which hardly interact."""
+    """Alternate between the covariance and what standardises the values, which hardly interact.
+
+    That is a Box-Cox exponent, or the stations' standard deviations.
+    """
     found = estimate(problem, structure, settings, near)
-    for _ in range(_MOST_ALTERNATIONS):
-        if not isinstance(before := found.problem.transform, BoxCox):
-            break
-        transform = _best_exponent(found, settings)
-        problem = replace(problem, transform=transform)
+    for _ in range(_MOST_ALTERNATIONS if problem.has_unknown_standardisation else 0):
+        problem, change = _restandardised(found, settings)
         found = estimate(problem, structure, settings, near=found.structure)
-        if abs(transform.exponent - before.exponent) < 1e-3:
+        if change < 1e-3:
             break
     return found
 
@@ -107,7 +109,9 @@ def _search(
         trial = Likelihood(small, space.kernel(start), None, settings.restricted)
         exact = not any(is_local(batch.points, settings.neighbors) for batch in batches)
         if small is batches and exact:
-            return SearchResult(problem, space, _best(trial, space, 3, tolerance))
+            # Matrices start too far from their best for the ranges' starts to be ranked.
+            runs = 5 if space.matrices else 3
+            return SearchResult(problem, space, _best(trial, space, runs, tolerance))
         with bars(False), one_blas_thread:
             start = _off_the_bounds(_best(trial, space, 1, 1e-2).iterate.coordinates, start, space)
         if not exact and (part := second_pilot(batches, space.kernel(start))) is not None:
@@ -173,10 +177,24 @@ def _neighbours_may_change(problem: Problem, space: ParameterSpace, settings: Se
     )
 
 
-def _best_exponent(found: SearchResult, settings: Settings) -> BoxCox:
+def _restandardised(found: SearchResult, settings: Settings) -> tuple[Problem, float]:
+    """The problem with the best exponent and stations' scales, and how much they changed."""
     problem, kernel = found.problem, found.space.kernel(found.optimum.iterate.coordinates)
-    likelihood = settings.likelihood(problem.informative_batches, kernel)
-    factors = likelihood(kernel).factors
+    factors = settings.likelihood(problem.informative_batches, kernel)(kernel).factors
+    held, change = (factors, settings.restricted, bool(found.space.scaling)), 0.0
+    if isinstance(before := problem.transform, BoxCox):
+        problem = replace(problem, transform=(transform := _best_exponent(problem, *held)))
+        change = abs(transform.exponent - before.exponent)
+    if problem.site_scales is not None:
+        scales = best_site_scales(problem, *held)
+        change = max(change, float(np.std(scales.logs - problem.site_scales.logs)))
+        problem = replace(problem, site_scales=scales)
+    return problem, change
+
+
+def _best_exponent(
+    problem: Problem, factors: Sequence[Factor], restricted: bool, profiled: bool
+) -> BoxCox:
     transform = problem.transform
     assert isinstance(transform, BoxCox)
 
@@ -185,7 +203,7 @@ def _best_exponent(found: SearchResult, settings: Settings) -> BoxCox:
         batches = trial.informative_batches
         if len(batches) != len(factors):
             return np.inf
-        value = evaluate(batches, factors, settings.restricted, bool(found.space.scaling)).value
+        value = evaluate(batches, factors, restricted, profiled).value
         return value - trial.log_jacobian(batches)
 
     inner = scipy.optimize.minimize_scalar(loss, bounds=_EXPONENTS, options={"xatol": 1e-5}).x

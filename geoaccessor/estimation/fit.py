@@ -8,7 +8,6 @@ import numpy as np
 
 from geoaccessor.common.errors import InvalidModelError, warn
 from geoaccessor.data.samples import Source
-from geoaccessor.data.transforms import BoxCox
 from geoaccessor.estimation.approximation import approximation_notes, improved
 from geoaccessor.estimation.estimate import (
     SearchResult,
@@ -98,7 +97,7 @@ def _fit_problem(
     if constant_variables(problem):
         structure, note = without_variation(problem, asked)
         return _evaluated(replace(plain, structure=structure)), [note]
-    if not asked.free and not isinstance(problem.transform, BoxCox):
+    if not asked.free and not problem.has_unknown_standardisation:
         return _evaluated(plain), []
     with blas_threads(problem.largest_batch, settings.neighbors):
         found = estimate_with_transform(problem, asked, settings)

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from geoaccessor.common.typing import Array
 from geoaccessor.data.transforms import BoxCox
-from geoaccessor.estimation.likelihood import GlsTrend, evaluate
+from geoaccessor.estimation.likelihood import GlsTrend, evaluate, predictive_scales
 from geoaccessor.estimation.report import Report
 from geoaccessor.estimation.settings import Settings
 from geoaccessor.plugin.structure import Structure
@@ -50,20 +53,35 @@ class Fitted:
             )
         return GlsTrend.of(batch, self.factor(batch))
 
+    def squares(self, batch: Batch) -> Array:
+        """`r'V⁻¹r` of each replicate, without the round-off of a constant one."""
+        if not batch.informative:
+            return np.zeros(len(batch.replicates))
+        return GlsTrend.of(batch, self.factor(batch)).squares
+
+    def scales(self, batch: Batch) -> Array:
+        """What the variances of each replicate are multiplied by."""
+        if not batch.own_scales:
+            return np.ones(len(batch.replicates))
+        return predictive_scales(self.squares(batch), batch.freedom())
+
     @property
     def likelihood_batches(self) -> tuple[Batch, ...]:
         return self.problem.informative_batches or self.problem.batches
 
     @property
-    def parameter_count(self) -> int:
-        """Estimated parameters, trend coefficients, and the exponent of a transform."""
+    def parameter_count(self) -> float:
+        """Estimated parameters, coefficients and scales, and what was learned besides."""
         values = [self.structure.parameters[name].value for name in self.asked.free]
         own = sum(1 if isinstance(v, float) else len(v) * (len(v) + 1) // 2 for v in values)
         if "nugget" in self.asked.free:  # variables that share no row have no cross nugget
             own -= int(self.problem.unpaired.sum()) // 2
         trend = sum(batch.offset.size for batch in self.likelihood_batches)
         exponents = 1 if isinstance(self.problem.transform, BoxCox) else 0
-        return own + trend + exponents
+        scales = 1 if self.problem.site_scales is None else len(self.problem.site_scales.logs)
+        if self.problem.replicate_scales:
+            scales = sum(len(batch.replicates) for batch in self.likelihood_batches)
+        return own + trend + exponents + scales - 1 + self.structure.learned_parameters
 
     @property
     def aic(self) -> float:

@@ -35,21 +35,21 @@ class GlsTrend:
     triangle
         `R` with `R'R = X'V⁻¹X`.
     squares
-        `r'V⁻¹r`, summed over the replicates.
+        `r'V⁻¹r` of each replicate.
     """
 
     batch: Batch
     correction: Array
     triangle: Array
-    squares: float
+    squares: Array
 
     @classmethod
     def of(cls, batch: Batch, factor: Whitener) -> "GlsTrend":
         white = factor.whiten(np.hstack([batch.design, batch.values]))
         design, values = np.hsplit(white, [batch.design.shape[1]])
         correction, triangle = least_squares(design, values)
-        squares = np.square(values - np.einsum("np,pr->nr", design, correction)).sum()
-        return cls(batch, correction, triangle, float(squares))
+        squares = np.square(values - np.einsum("np,pr->nr", design, correction)).sum(axis=0)
+        return cls(batch, correction, triangle, squares)
 
     @property
     def residuals(self) -> Array:
@@ -70,7 +70,8 @@ class GlsTrend:
 class Evaluation:
     """The likelihood at one kernel.
 
-    If `profiled`, the kernel is taken times its best `scale`, which is `r'V⁻¹r / (n - p)`.
+    If `profiled`, the kernel is taken times its best `scale`, which is `r'V⁻¹r / (n - p)`. A
+    replicate with a scale of its own always gets its best one, and `scale` is then their mean.
     """
 
     factors: Sequence[Factor]
@@ -80,22 +81,21 @@ class Evaluation:
 
     @cached_property
     def freedom(self) -> int:
-        batches = [trend.batch for trend in self.trends]
-        values = sum(batch.values.size for batch in batches)
-        coefficients = sum(len(batch.replicates) * batch.design.shape[1] for batch in batches)
-        return values - coefficients if self.restricted else values
+        return sum(len(t.squares) * t.batch.freedom(self.restricted) for t in self.trends)
 
     @cached_property
     def scale(self) -> float:
-        return sum(trend.squares for trend in self.trends) / self.freedom if self.profiled else 1.0
+        squares = sum(float(trend.squares.sum()) for trend in self.trends)
+        return squares / self.freedom if self.profiled else 1.0
 
     @cached_property
     def value(self) -> float:
         """Minus the log-likelihood."""
-        total = self.freedom * np.log(2 * np.pi * self.scale)
+        total = 0.0
         for factor, trend in zip(self.factors, self.trends, strict=True):
+            scales, freedom = self._scales(trend), trend.batch.freedom(self.restricted)
             logdet = factor.logdet + trend.logdet if self.restricted else factor.logdet
-            total += len(trend.batch.replicates) * logdet + trend.squares / self.scale
+            total += (freedom * np.log(2 * np.pi * scales) + logdet + trend.squares / scales).sum()
         return float(total) / 2
 
     @property
@@ -111,10 +111,16 @@ class Evaluation:
         for factor, trend in zip(self.factors, self.trends, strict=True):
             design = trend.batch.design
             basis = trend.standardised(design) if self.restricted else design[:, :0]
-            derivatives = factor.derivatives(nearby, trend.residuals / np.sqrt(self.scale), basis)
+            residuals = trend.residuals / np.sqrt(self._scales(trend))
+            derivatives = factor.derivatives(nearby, residuals, basis)
             gradient += derivatives.gradient
             information += derivatives.information
         return gradient, information
+
+    def _scales(self, trend: GlsTrend) -> Array | float:
+        if not (trend.batch.own_scales and trend.batch.informative):
+            return self.scale
+        return trend.squares.clip(1e-300) / trend.batch.freedom(self.restricted)
 
 
 class Likelihood:
@@ -152,3 +158,14 @@ def pure_nugget_likelihood(batches: Sequence[Batch], restricted: bool) -> Evalua
     """The likelihood of a nugget alone, whose variance is the evaluation's `scale`."""
     identity: Any = SimpleNamespace(logdet=0.0, jitter=0.0, whiten=lambda columns: columns)
     return evaluate(batches, [identity] * len(batches), restricted, profiled=True)
+
+
+def predictive_scales(squares: Array, freedom: int) -> Array:
+    """What a replicate's variances are multiplied by, given its `r'V⁻¹r`.
+
+    Its scale is itself estimated, so its errors follow Student's t, whose variance this is. With
+    too few rows for that to exist, the typical replicate counts as one more row.
+    """
+    if freedom > 2:
+        return squares / (freedom - 2)
+    return np.where((squares == 0) & (freedom == 2), 0.0, (squares + 1) / (freedom + 1))

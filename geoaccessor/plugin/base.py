@@ -44,6 +44,18 @@ class Plugin(Component):
         """Look at the data once before a fit: check them, and return a copy with `state` set."""
         return self
 
+    def learned_parameters(self) -> float:
+        """How many parameters `learn` took from the values, in effect. The AIC counts them."""
+        return 0.0
+
+    def relearn(self, observations: Observations) -> Self:
+        """Learn again from a part of the data, so that a cross-validation has not seen the rest.
+
+        It is called if there are `learned_parameters`. The fitted parameters must keep their
+        meaning.
+        """
+        return self.learn(observations)
+
     def idle_parameters(self, ndim: int) -> tuple[str, ...]:
         """Fields that have no effect on `ndim` coordinates, so are neither fitted nor reported."""
         return ()

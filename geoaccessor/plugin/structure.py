@@ -164,6 +164,20 @@ class Structure(Component):
             structure, {t.path: learned(t.covariance, observations) for t in structure.terms}
         )
 
+    @property
+    def learned_parameters(self) -> float:
+        return sum(plugin.learned_parameters() for plugin in self.plugins.values())
+
+    def relearned(self, observations: Observations) -> Self:
+        """A copy whose plugins know of no values but these."""
+        structure = self
+        for path, plugin in self.plugins.items():
+            if plugin.learned_parameters():
+                with one_blas_thread:
+                    anew = structure.plugins[path].relearn(observations)
+                structure = assign(structure, {path: anew})
+        return structure
+
     def with_one_sill_per_product(self) -> Self:
         """Only the product of sills shows in the data, so all factors but one are held at 1."""
         held: dict[Path, float] = {}

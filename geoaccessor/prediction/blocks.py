@@ -56,12 +56,11 @@ class _Discretised(NamedTuple):
         if not len(rows := self.located.served_by(batch)):
             return {}
         points, design = self.located.entries(rows, variable, problem)
-        means, variances, trend_errors = kriging(points, design)
-        means += problem.mean[variable]
+        found = self.located.restored(kriging(points, design), rows, problem.mean[variable])
         blocks, starts = np.unique(self.owner[rows], return_index=True)
         parts = map(slice, starts, [*starts[1:], len(rows)])
         return {
-            int(block): _Block(points[at], Kriged(means[:, at], variances[at], trend_errors[at]))
+            int(block): _Block(points[at], found.at(at))
             for block, at in zip(blocks, parts, strict=True)
         }
 
@@ -86,8 +85,8 @@ def _moments(
         unknown = np.full(len(a.means), np.nan)
         return _Moments(unknown, unknown, True)
     spread_a, spread_b = (np.sqrt((k.variances + nugget).clip(1e-300)) for k in (a, b))
-    terms_a = transform.hermite_terms(a.means, spread_a)
-    terms_b = terms_a if b is a else transform.hermite_terms(b.means, spread_b)
+    terms_a = transform.hermite_terms(a.means, spread_a * a.spreads)
+    terms_b = terms_a if b is a else transform.hermite_terms(b.means, spread_b * b.spreads)
     # The first order is linear in the covariances. A last row of ones gives their plain mean.
     linear_a = np.vstack([terms_a[..., 1] / spread_a, np.ones(len(spread_a))])
     linear_b = np.vstack([terms_b[..., 1] / spread_b, np.ones(len(spread_b))])

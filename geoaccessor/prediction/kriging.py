@@ -28,6 +28,12 @@ class Kriged(NamedTuple):
     means: Array  # (replicates, targets)
     variances: Array
     trend_errors: Array  # (targets, terms): products of rows are the trend's part of covariances
+    # What the errors of each replicate, and perhaps at each target, are multiplied by.
+    spreads: Array
+
+    def at(self, part: slice) -> "Kriged":
+        means, variances, trend_errors, spreads = self
+        return Kriged(means[:, part], variances[part], trend_errors[part], spreads[:, part])
 
 
 class Kriging:
@@ -52,7 +58,8 @@ class Kriging:
             self._gls = GlsTrend.of(batch, whitener) if batch.design.size else None
         elif isinstance(neighbors, int) and is_local(batch.points, neighbors):
             has_signal = any(np.any(term.size) for term in fitted.structure.carriers)
-            local_mean = local_mean and problem.has_constant and has_signal
+            has_constant = problem.has_constant and problem.site_scales is None
+            local_mean = local_mean and has_constant and has_signal
             self.system = moving_neighborhood(batch.points, self._kernel, neighbors, local_mean)
             # Weights that reproduce a constant by themselves need no global estimate of it.
             local_terms = 1 if local_mean else 0
@@ -60,6 +67,7 @@ class Kriging:
         else:
             self.system, factor = exact_system(batch.points, self._kernel)
             self._gls = GlsTrend.of(batch, factor)
+        self._spreads = np.sqrt(fitted.scales(batch))[:, None]
         self._coefficients = batch.offset + (self._gls.correction if self._gls else 0.0)
         residuals = self._gls.residuals if self._gls else batch.values
         self._prepared = self.system.prepare(np.hstack([batch.design, residuals]))
@@ -76,7 +84,9 @@ class Kriging:
         variances = variances + np.einsum("ip,ip->i", lack, lack)
         self._require_sound(targets, means, variances)
         means[:, unknown] = variances[unknown] = np.nan
-        return Kriged(means, np.maximum(variances, 0.0), lack)
+        return Kriged(
+            means, np.maximum(variances, 0.0), lack, np.broadcast_to(self._spreads, means.shape)
+        )
 
     def _require_sound(self, targets: Points, means: Array, variances: Array) -> None:
         doubtful = ~(variances >= 0) | ~np.isfinite(means).all(axis=0)

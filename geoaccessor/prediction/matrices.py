@@ -43,27 +43,36 @@ def covariance_matrix(fitted: Fitted, a: PointsLike, b: PointsLike) -> Array:
         raise GeostatError(
             "A variogram without a sill has no covariance matrix. Choose a covariance with a sill."
         )
-    first, replicates = _entries(fitted, a)
-    second = first if b is None else Points.join([_entries(fitted, b)[0]])
+    first, spreads, replicates = _entries(fitted, a)
+    second, others = first, spreads
+    if b is not None:
+        second, others, _ = _entries(fitted, b)
+        second = Points.join([second])
     _require_room(len(first), len(second))
     matrix = fitted.kernel.matrix(first, second)
+    matrix *= spreads[:, None]
+    matrix *= others
     if b is None and replicates is not None:
         matrix[replicates[:, None] != replicates] = 0.0
     return matrix
 
 
-def _entries(fitted: Fitted, given: PointsLike) -> tuple[Points, Array | None]:
-    """Observations of each variable in turn, at given sites or at the samples that have it."""
+def _entries(fitted: Fitted, given: PointsLike) -> tuple[Points, Array, Array | None]:
+    """Observations of each variable in turn, at given sites or at the samples that have it.
+
+    With them come their sites' scales, and their replicates.
+    """
     problem, samples = fitted.problem, fitted.problem.samples
     if given is None:
         variable, row = np.nonzero(~np.isnan(samples.values.T))
         error = None if samples.errors is None else samples.errors[row, variable]
         points = replace(problem.points[row], variable=variable, row=row, error=error)
-        return points, None if samples.replicates is None else samples.replicates[row]
+        codes = None if samples.replicates is None else samples.replicates[row]
+        return points, problem.spreads[row], codes
     sites = _read_sites(given, samples, fitted.structure)
     variable, row = np.indices((problem.variables, len(sites))).reshape(2, -1)
     points = Points.locate(fitted.structure, sites).require_placed(sites)[row]
-    return replace(points, variable=variable, row=row), None
+    return replace(points, variable=variable, row=row), problem.spreads_at(sites)[row], None
 
 
 def _read_sites(given: PointsLike, samples: Samples, structure: Structure) -> Sites:

@@ -123,10 +123,10 @@ class Predictor:
         for batch, rows, kriging in self.krigings(fitted, located):
             for variable, nugget in enumerate(self.nuggets(fitted)):
                 found = kriging(*located.entries(rows, variable, problem), needs_variance)
-                located.store(
-                    result[0, variable], batch, rows, found.means + problem.mean[variable]
-                )
-                located.store(result[1, variable], batch, rows, found.variances + nugget)
+                found = located.restored(found, rows, problem.mean[variable])
+                variances = (found.variances + nugget) * np.square(found.spreads)
+                located.store(result[0, variable], batch, rows, found.means)
+                located.store(result[1, variable], batch, rows, variances)
         return result
 
     def nuggets(self, fitted: Fitted) -> Array:

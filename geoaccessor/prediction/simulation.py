@@ -81,12 +81,16 @@ class ConditionalSimulator:
             data += np.sqrt(known.error)[:, None] * self.rng.standard_normal(data.shape)
         if self.kind != "signal":
             fields += draw_nugget(structure, len(rows), columns, self.rng)
+        spreads = np.tile(np.sqrt(self.fitted.scales(batch)), self.count)
         misses = replace(
             batch,
-            values=np.tile(batch.values, self.count) - data,
+            values=np.tile(batch.values, self.count) - data * spreads,
             offset=np.tile(batch.offset, self.count),
+            replicates=np.tile(batch.replicates, self.count),
+            own_scales=False,
         )
         kriging = Kriging(self.fitted, misses, self.kriging_neighbors)
         corrections = np.array([kriging(*entry, variance=False).means for entry in entries])
-        result = fields.swapaxes(1, 2) + corrections + problem.mean[:, None, None]
+        result = ((fields * spreads).swapaxes(1, 2) + corrections) * located.spreads[rows]
+        result += problem.mean[:, None, None]
         return result.reshape(problem.variables, self.count, -1, len(rows))

@@ -10,6 +10,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn
 from geoaccessor.data.sites import Sites
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.prediction.kriging import Kriged
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.points import Points
@@ -20,13 +21,15 @@ from geoaccessor.targets.reader import Targets
 class TargetPoints:
     """`Targets` as `Points`, with their trend terms. `usable` ones have a place and all terms.
 
-    `in_reach` says which of some points a batch may be asked for, if not all.
+    `spreads` are the sites' own standard deviations, and `in_reach` says which of some points a
+    batch may be asked for, if not all.
     """
 
     points: Points
     design: Array
     usable: Array
     replicates: Array | None
+    spreads: Array
     in_reach: Callable[[Batch, Points], Array] | None = None
 
     @classmethod
@@ -35,7 +38,7 @@ class TargetPoints:
         points = Points.locate(fitted.structure, sites)
         design = fitted.problem.design_at(sites)
         usable = points.placed & ~np.isnan(design).any(axis=1)
-        return cls(points, design, usable, targets.replicates)
+        return cls(points, design, usable, targets.replicates, fitted.problem.spreads_at(sites))
 
     def served_by(self, batch: Batch) -> Array:
         wanted = True if self.replicates is None else np.isin(self.replicates, batch.replicates)
@@ -44,7 +47,13 @@ class TargetPoints:
 
     def entries(self, rows: Array, variable: int, problem: Problem) -> tuple[Points, Array]:
         points = self.points[rows].of_variable(variable)
-        return points, problem.design_for(self.design[rows], points.variable)
+        design = self.design[rows] / self.spreads[rows, None]
+        return points, problem.design_for(design, points.variable)
+
+    def restored(self, found: Kriged, rows: Array, mean: float) -> Kriged:
+        """Kriging of standardised values, back on the transformed scale."""
+        own = self.spreads[rows]
+        return found._replace(means=found.means * own + mean, spreads=found.spreads * own)
 
     def store(
         self, out: Array, batch: Batch, rows: Array, values: Array, at: Array | None = None

@@ -53,6 +53,8 @@ class Batch:
         mean costs no digits.
     informative
         Whether anything is left after the trend from which to learn the covariance.
+    own_scales
+        Whether each replicate has a variance of its own.
     """
 
     points: Points
@@ -63,6 +65,7 @@ class Batch:
     values: Array
     offset: Array
     informative: bool
+    own_scales: bool = False
 
     @classmethod
     def split(
@@ -84,6 +87,10 @@ class Batch:
     def __getitem__(self, entries: Rows) -> Self:
         names = ("points", "design", "rows", "values")
         return replace(self, **{name: getattr(self, name)[entries] for name in names})
+
+    def freedom(self, restricted: bool = True) -> int:
+        """Of each replicate."""
+        return len(self.points) - (self.design.shape[1] if restricted else 0)
 
     @cached_property
     def repeats(self) -> tuple[Array, Array]:

@@ -88,7 +88,7 @@ def _warn_of_idle_replicates(problem: Problem) -> None:
     idle = [code for batch in whole if not batch.informative for code in batch.replicates]
     lost = np.setdiff1d(range(len(labels)), [code for batch in whole for code in batch.replicates])
     name = problem.samples.selection.by
-    if idle and problem.informative_batches:
+    if idle and problem.informative_batches and not problem.replicate_scales:
         warn(
             f"The replicates {some(labels[sorted(idle)])} of {name!r} are constant or have too few "
             "rows, so they tell nothing of the covariance. They are mapped with that of the others."

@@ -21,6 +21,10 @@ _UNSUPPORTED = (
     ("method='wls'", "cokriging", "Use 'reml'"),
     ("method='wls'", "time=", "Use 'reml'"),
     ("method='wls'", "transform='boxcox'", "Use 'reml'"),
+    ("method='wls'", "scale=", "Use 'reml'"),
+    ("scale=", "cokriging", "Fit one value at a time"),
+    ("scale=", "error_variance=", "Leave one of them out"),
+    ("scale='site'", "a variogram without a sill", "Choose a covariance with a sill"),
     ("method='ml'", "a variogram without a sill", "Use 'reml'"),
     ("transform='boxcox'", "cokriging", "Use 'log'"),
     ("transform='normal_score'", "cokriging", "Use 'log'"),
@@ -49,6 +53,7 @@ class FitOptions:
     error_variance: Names = None
     transform: Transform | str | None = None
     by: Hashable | None = None
+    scale: str | None = None
     time: Hashable | None = None
     covariates: Covariates = None
     use_z: bool = False
@@ -59,6 +64,10 @@ class FitOptions:
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("reml", "ml", "wls"))
         require_choice("validity", self.validity, ("proven", "numerical"))
+        if self.scale is not None:
+            require_choice("scale", self.scale, ("replicate", "site"))
+            if self.by is None:
+                raise GeostatError(f"scale={self.scale!r} needs replicates. Name them with by=.")
         require_flags(use_z=self.use_z)
         if isinstance(self.nugget, Mapping):
             raise GeostatError(f"nugget must be a number or a matrix, not {self.nugget!r}.")
@@ -80,6 +89,8 @@ def _features(options: FitOptions, structure: Structure, variables: int) -> dict
         "transform='normal_score'": transform == "normal_score",
         "mean=": options.mean is not None,
         "error_variance=": options.error_variance is not None,
+        "scale=": options.scale is not None,
+        "scale='site'": options.scale == "site",
         "time=": options.time is not None,
         "cokriging": variables > 1,
         f"more than {_MOST_VARIABLES} variables": variables > _MOST_VARIABLES,

@@ -12,12 +12,13 @@ from geoaccessor.data.crs import is_geographic, looks_like_degrees
 from geoaccessor.data.plausibility import warn_of_stray_sites, warn_of_stretch
 from geoaccessor.data.samples import Samples, Selection, Source, as_names, read_samples
 from geoaccessor.data.sites import Observations, Sites
-from geoaccessor.data.transforms import as_transform, require_in_domain
+from geoaccessor.data.transforms import Transform, as_transform, require_in_domain
 from geoaccessor.data.trend import Formula
 from geoaccessor.plugin.registry import as_covariance, as_distance
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.problem import Problem
+from geoaccessor.problem.site_scales import SiteScales
 
 
 def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
@@ -68,19 +69,26 @@ def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[P
     """Let the plugins learn from the samples, and locate the samples by them."""
     require_in_domain(transform := as_transform(options.transform), samples)
     transform = transform.learned(samples.values)
-    observations = Observations(
-        sites=samples.sites, values=transform.forward(samples.values), replicates=samples.replicates
-    )
-    structure = structure.learned(observations)
+    structure = structure.learned(observations_of(samples, transform))
     trend = "1" if options.trend is None and options.mean is None else options.trend
     mean = _known_mean(options, len(samples.names))
     problem = Problem.of(samples, structure, trend, mean, transform)
+    problem = replace(
+        problem,
+        replicate_scales=options.scale == "replicate",
+        site_scales=SiteScales.equal(samples.sites) if options.scale == "site" else None,
+    )
     if len(samples) > 1 and not np.ptp(problem.points.table, axis=0).any():
         raise DataError(
             f"All {len(samples)} rows are at one site, as this distance sees them, so there is no "
             "spatial structure to find. Check the geometry."
         )
     return problem, structure
+
+
+def observations_of(samples: Samples, transform: Transform) -> Observations:
+    values = transform.forward(samples.values)
+    return Observations(sites=samples.sites, values=values, replicates=samples.replicates)
 
 
 def _warn_of_degrees(sites: Sites, structure: Structure) -> None:

@@ -11,10 +11,11 @@ import pandas as pd
 from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Sites
-from geoaccessor.data.transforms import Transform
+from geoaccessor.data.transforms import BoxCox, Transform
 from geoaccessor.data.trend import Formula, categorical_terms, collinear_columns
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
+from geoaccessor.problem.site_scales import SiteScales
 from geoaccessor.solvers.points import Points
 
 # More landmarks measure the data's extent better, and their pairs cost the square.
@@ -29,7 +30,8 @@ class Problem:
     """The data's side of the model `transform(y) = Xβ + signal + nugget`.
 
     `points` and `design`, which is `X`, have a row for each sample. There is a `trend` or a known
-    `mean`.
+    `mean`. With `replicate_scales` each replicate has a variance of its own. With `site_scales` the
+    batches hold values and trend terms over their site's standard deviation.
     """
 
     samples: Samples
@@ -38,6 +40,8 @@ class Problem:
     transform: Transform
     points: Points
     design: Array
+    replicate_scales: bool = False
+    site_scales: SiteScales | None = None
 
     @classmethod
     def of(
@@ -60,11 +64,16 @@ class Problem:
 
     def __getitem__(self, rows: Rows) -> Self:
         parts = {name: getattr(self, name)[rows] for name in ("samples", "points", "design")}
-        return replace(self, **parts)
+        scales = self.site_scales and self.site_scales.only(parts["samples"].sites)
+        return replace(self, **parts, site_scales=scales)
 
     @property
     def variables(self) -> int:
         return self.samples.values.shape[1]
+
+    @property
+    def has_unknown_standardisation(self) -> bool:
+        return isinstance(self.transform, BoxCox) or self.site_scales is not None
 
     @property
     def unpaired(self) -> Array:
@@ -74,6 +83,14 @@ class Problem:
 
     def design_at(self, sites: Sites) -> Array:
         return np.empty((len(sites), 0)) if self.trend is None else self.trend.design(sites)
+
+    def spreads_at(self, sites: Sites) -> Array:
+        """The sites' standard deviations over the typical one."""
+        return np.ones(len(sites)) if self.site_scales is None else self.site_scales.at(sites)
+
+    @cached_property
+    def spreads(self) -> Array:
+        return self.spreads_at(self.samples.sites)
 
     def design_for(self, design: Array, variable: Array) -> Array:
         """Each variable has trend coefficients of its own."""
@@ -159,7 +176,8 @@ class Problem:
 
     def log_jacobian(self, batches: Sequence[Batch]) -> float:
         entries = (self.samples.values[b.rows, b.points.variable[:, None]].ravel() for b in batches)
-        return float(self.transform.log_slope(np.concatenate(list(entries))).sum())
+        of_spreads = sum(np.log(self.spreads[batch.rows]).sum() for batch in batches)
+        return float(self.transform.log_slope(np.concatenate(list(entries))).sum() - of_spreads)
 
     @cached_property
     def _least_spreads(self) -> Array:
@@ -175,7 +193,8 @@ class Problem:
     @property
     def _identity(self) -> Array:
         errors = [] if self.samples.errors is None else [np.nan_to_num(self.samples.errors)]
-        return np.hstack([self.points.table, self.design, np.isnan(self.values), *errors])
+        places = [self.points.table, self.spreads[:, None]]
+        return np.hstack([*places, self.design, np.isnan(self.values), *errors])
 
     def _batch(self, rows: Array) -> list[Batch]:
         site, variable = np.nonzero(~np.isnan(self.values[rows[:, 0]]))
@@ -186,12 +205,13 @@ class Problem:
             row=site,
             error=None if errors is None else errors[rows[:, 0], variable],
         )
-        design = self.design_for(self.design[rows[:, 0]], variable)
+        spreads = self.spreads[rows[:, :1]]
+        design = self.design_for(self.design[rows[:, 0]], variable) / spreads
         own = self.design[rows[:, 0]]
         # With too few rows for the trend, a narrow range says nothing of the covariate.
         hardly_varies = (np.ptp(own, axis=0) < self._least_spreads) & (len(own) > own.shape[1])
         idle = np.tile(hardly_varies, self.variables)
         replicates = np.zeros(1, dtype=int) if codes is None else codes[rows[0]]
-        return Batch.split(
-            points, design, idle, rows, replicates, self.values[rows, variable[:, None]]
-        )
+        values = self.values[rows, variable[:, None]] / spreads
+        batches = Batch.split(points, design, idle, rows, replicates, values)
+        return [replace(batch, own_scales=self.replicate_scales) for batch in batches]

@@ -63,6 +63,13 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
         *_approximations(fitted),
         ("practical range", "; ".join(_practical_range(t, fitted) for t in structure.terms)),
     ]
+    if fitted.problem.replicate_scales:
+        facts.append(("scale", "each replicate has its own variance; sill and nugget are the mean"))
+    if (scales := fitted.problem.site_scales) is not None:
+        low, high = np.exp([scales.logs.min(), scales.logs.max()])
+        facts.append(
+            ("scale", f"the sites vary {low:.2g} to {high:.2g} times as much as is typical")
+        )
     if fitted.problem.trend is None:
         facts.append(("known mean", ", ".join(f"{mean:.6g}" for mean in fitted.problem.mean)))
     tables = [_parameters(fitted), *([_coefficients(coefficients)] if len(coefficients) else [])]

@@ -53,8 +53,9 @@ def coefficient_table(fitted: Fitted) -> pd.DataFrame:
     for batch in problem.batches if size else ():
         gls = fitted.gls(batch)
         where = np.ix_(batch.replicates, batch.terms.kept)
+        errors = np.linalg.norm(gls.standardised(np.eye(len(batch.terms.kept))), axis=1)
         table[0][where] = (batch.offset + gls.correction).T
-        table[1][where] = np.linalg.norm(gls.standardised(np.eye(len(batch.terms.kept))), axis=1)
+        table[1][where] = np.outer(np.sqrt(fitted.scales(batch)), errors)
         table[:, batch.replicates[:, None], ~batch.terms.estimable(np.eye(size))] = np.nan
     if fitted.structure.intrinsic and problem.trend:
         # Without a sill the level of the field is not estimable.

@@ -19,6 +19,7 @@ from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.structure import Structure, listed
 from geoaccessor.problem.checks import shape_variances
 from geoaccessor.problem.options import FitOptions
+from geoaccessor.problem.site_scales import SiteScales
 from geoaccessor.solvers.choice import resolve_neighbors
 
 # Numbers beyond this would overflow when they are squared and summed.
@@ -98,6 +99,14 @@ def check_model(
             _require(is_sound and (np.diff(table) > 0).all(), "the transform")
     if isinstance(transform, BoxCox):
         _require(0 <= transform.exponent <= 2 and 0 < transform.pivot < _HUGE, "the transform")
+
+
+def check_site_scales(samples: Samples, scales: SiteScales) -> None:
+    expected = SiteScales.equal(samples.sites)
+    _require(_are_numbers(scales.stations, expected.stations.shape), "the stations")
+    _require(np.allclose(scales.stations, expected.stations), "the stations")
+    _require(_are_numbers(scales.logs, expected.logs.shape), "the stations' scales")
+    _require(np.abs(scales.logs).max() < 20, "the stations' scales")
 
 
 def check_fit(samples: Samples, settings: Settings, report: Report) -> None:

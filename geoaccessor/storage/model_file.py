@@ -7,6 +7,7 @@ import os
 import uuid
 import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,14 @@ from geoaccessor.estimation.report import Report
 from geoaccessor.estimation.settings import Settings
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Problem
-from geoaccessor.storage.checks import check_fit, check_model, check_samples, try_out
+from geoaccessor.problem.site_scales import SiteScales
+from geoaccessor.storage.checks import (
+    check_fit,
+    check_model,
+    check_samples,
+    check_site_scales,
+    try_out,
+)
 from geoaccessor.storage.codec import Encoder, decode
 
 FORMAT, VERSION = "geoaccessor-model", 2
@@ -45,13 +53,14 @@ _FIELDS: dict[type, tuple[str, ...]] = {
 # its default, so a file has the lowest format that can hold it, and an older file opens with the
 # default.
 _SINCE: dict[str | None, int] = dict.fromkeys(
-    ("pooled", "shortfall", "z_scale", "logit", "normal_score"), 2
+    ("pooled", "shortfall", "z_scale", "logit", "normal_score", "replicate_scales", "site_scales"),
+    2,
 )
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     encode, problem = Encoder(), fitted.problem
-    content = {
+    content: dict[str, Any] = {
         "selection": _fields(problem.samples.selection),
         "samples": _fields(problem.samples),
         "trend": problem.trend.source if problem.trend else None,
@@ -62,8 +71,12 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "settings": _fields(fitted.settings),
         "report": _fields(fitted.report),
     }
+    if problem.replicate_scales:
+        content["replicate_scales"] = True
+    if problem.site_scales is not None:
+        content["site_scales"] = problem.site_scales.stations, problem.site_scales.logs
     records = [record for record in content.values() if isinstance(record, dict)]
-    names = [problem.transform.name, *(name for record in records for name in record)]
+    names = [problem.transform.name, *content, *(name for record in records for name in record)]
     version = max(_SINCE.get(name, 1) for name in names)
     manifest = {"format": FORMAT, "version": version, "written_by": f"geoaccessor {__version__}"}
     manifest["model"] = {key: encode(value) for key, value in content.items()}
@@ -139,8 +152,13 @@ def _rebuild(content: dict[str, Any]) -> Fitted:
             f"The saved pair, {structure.covariance!r} with {structure.distance!r}, is not proven "
             "valid by the plugins installed here. Install the versions that made it, or refit."
         )
+    problem = Problem.of(samples, structure, content["trend"], content["mean"], transform)
+    if "site_scales" in content:
+        stations, logs = content["site_scales"]
+        check_site_scales(samples, scales := SiteScales(stations, logs, samples.sites.crs))
+        problem = replace(problem, site_scales=scales)
     fitted = Fitted(
-        problem=Problem.of(samples, structure, content["trend"], content["mean"], transform),
+        problem=replace(problem, replicate_scales=content.get("replicate_scales") is True),
         asked=asked,
         structure=structure,
         settings=settings,

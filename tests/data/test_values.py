@@ -287,11 +287,11 @@ def test_an_undeclared_float_nodata_is_named(raster, samples, code):
         assert f"{code:.10g}" in str(caught[0].message)
 
 
-def test_noise_gives_a_flat_map_from_neighbours_too():
-    with pytest.warns(ga.GeostatWarning, match="flat"):
+def test_noise_maps_near_its_mean_from_neighbours_too():
+    with pytest.warns(ga.GeostatWarning, match="no spatial structure"):
         grid = (
             field(150)
             .assign(z=np.random.default_rng(9).normal(size=150))
             .geostat.krige("z", neighbors=15, resolution=99)
         )
-    assert grid.prediction.std() < 1e-12
+    assert grid.prediction.std() < 0.4

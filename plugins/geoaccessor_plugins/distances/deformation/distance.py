@@ -1,3 +1,4 @@
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -77,8 +78,11 @@ class Deformation(StraightLine):
         sites = observations.sites
         if sites.coordinates.shape[1] > 2:
             raise ga.GeostatError("Not supported: a deformation with use_z. Leave out use_z.")
+        seen = float(np.nansum(observations.values))
         if self.state is not None:
-            return self
+            # A warp from other data has cost these nothing.
+            is_own = math.isclose(self.state.get("seen", seen), seen)
+            return self if is_own else replace(self, state={**self.state, "parameters": 0.0})
         crs = flat_crs(sites)
         stations, pairs = measure(sites.to_crs(crs).coordinates, observations)
         centre, size = stations.mean(axis=0), float(np.linalg.norm(stations.std(axis=0)))
@@ -100,7 +104,21 @@ class Deformation(StraightLine):
         state = {"crs": crs, "centre": centre, "size": size, "stations": stations}
         state |= {"spline": tuple(spline), "shift": shift, "pairs": pd.DataFrame(table)}
         state |= {"curve": warp.curve, "reach": size * stretch * problem.reach}
+        # The warp's overall scale is the range, which the fit counts.
+        state |= {"seen": seen, "parameters": max(problem.freedom(smoothing, warp) - 1, 1.0)}
         return replace(self, state=state | {"smoothing": smoothing, "folded": folded})
+
+    def learned_parameters(self) -> float:
+        return float((self.state or {}).get("parameters", 0.0))
+
+    def relearn(self, observations: ga.Observations) -> Self:
+        """With the same smoothing, and at the same overall scale, so that the range holds."""
+        anew = replace(self, state=None, smoothing=self._learned["smoothing"]).learn(observations)
+        before, after = (own.coordinates(observations.sites) for own in (self, anew))
+        factor = np.sqrt(before.var(axis=0).sum() / after.var(axis=0).sum())
+        knots, linear, weights = anew._learned["spline"]
+        spline = knots, factor * linear, factor * weights
+        return replace(anew, state={**anew._learned, "spline": spline})
 
     def coordinates(self, sites: ga.Sites) -> Array:
         """The sites' places in the warped space."""

@@ -71,6 +71,22 @@ class Problem:
             warps.append(self._fit(smoothing, warps[-1], tolerance))
         return warps[1:]
 
+    def freedom(self, smoothing: float, warp: Warp) -> float:
+        """The trace of the smoother, `tr((H + penalty)⁻¹ H)`, for Gauss and Newton's `H`."""
+        (i, j, observed, _), energy = self.pairs, self.basis.energy
+        kept = energy == 0 if np.isinf(smoothing) else np.ones(len(energy), dtype=bool)
+        steps, lengths = self.design[i] - self.design[j], self.lengths(warp).clip(1e-12)
+        lags = lengths / self.reach
+        slopes = (variogram(1.001 * lags, warp.curve) - variogram(lags, warp.curve)) / 1e-3
+        roots = np.sqrt(self.weights / (self.weights @ np.square(observed) or 1.0))
+        pulls = (roots * slopes / lengths**2)[:, None] * (steps @ warp.coefficients)
+        jacobian = (steps[:, kept, None] * pulls[:, None, :]).reshape(len(i), -1)
+        curvature = jacobian.T @ jacobian
+        penalty = np.repeat(energy[kept] * np.nan_to_num(smoothing, posinf=0), pulls.shape[1])
+        # A rotation changes nothing, and this leaves it out.
+        penalty += 1e-9 * curvature.diagonal().max() + 1e-300
+        return float(np.trace(np.linalg.solve(curvature + np.diag(penalty), curvature)))
+
     def cross_validated(self) -> int:
         """The place in `SMOOTHINGS` that best predicts the pairs of stations that are held out."""
         fold = np.random.default_rng(0).permutation(len(self.design)) % _FOLDS

@@ -21,12 +21,11 @@ from geoaccessor.estimation.profile import profile
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.validity import Verdict
 from geoaccessor.prediction import mapping
-from geoaccessor.prediction.cross_validation import cross_validate
-from geoaccessor.prediction.folds import Folds, assign_folds
+from geoaccessor.prediction.cross_validation import cross_validate, make_plan
+from geoaccessor.prediction.folds import Folds
 from geoaccessor.prediction.matrices import PointsLike, covariance_matrix
 from geoaccessor.prediction.posterior import Posterior, sample_posterior
-from geoaccessor.prediction.scores import scores
-from geoaccessor.results.comparison import likelihood_table
+from geoaccessor.results.comparison import comparison
 from geoaccessor.results.summary import Summary, as_html, as_line, as_text, summarise
 from geoaccessor.results.tables import Parameters, coefficient_table, parameter_values
 from geoaccessor.storage import model_file
@@ -229,6 +228,7 @@ class Model:
         self,
         folds: Folds = None,
         *,
+        like: Places = None,
         block_size: float | None = None,
         seed: int | None = 0,
         progress: bool | None = None,
@@ -240,6 +240,10 @@ class Model:
         folds
             None leaves out one row at a time. A number makes that many random folds, `"blocks"`
             makes five folds of spatial blocks, and a Series or array gives each row's own fold.
+        like
+            The map's targets: points, a grid, a boolean raster or an outline. So much is left out
+            round each sample that it is as far from the rest as they are from the samples. Of
+            large data, only a part is tested.
         block_size
             The side of the square blocks that go into folds whole, in the unit of the CRS.
         seed
@@ -252,8 +256,8 @@ class Model:
             the z-score is on the transformed scale, and there is a column `crps`.
         """
         with public_call(progress):
-            labels = assign_folds(self._fitted.problem, folds, block_size, seed)
-            return cross_validate(self._fitted, labels)
+            plan = make_plan(self._fitted, folds, like=like, block_size=block_size, seed=seed)
+            return cross_validate(self._fitted, plan)
 
     def profile(
         self, parameter: str, values: Sequence[float] | None = None, *, progress: bool | None = None
@@ -324,7 +328,9 @@ def load(path: str | os.PathLike[str]) -> Model:
     return Model(model_file.load(path))
 
 
-def compare(models: Mapping[str, Model], folds: Folds = None, **options: Any) -> pd.DataFrame:
+def compare(
+    models: Mapping[str, Model], folds: Folds = None, *, baselines: bool = False, **options: Any
+) -> pd.DataFrame:
     """A row for each model: `loglik`, `aic`, `delta_aic`, and the scores of a cross-validation.
 
     Likelihoods compare only for the same data and method, and restricted ones only for the same
@@ -338,7 +344,9 @@ def compare(models: Mapping[str, Model], folds: Folds = None, **options: Any) ->
     models
         Fitted models by name. The rows keep their order.
     folds, options
-        As for `Model.cross_validate`.
+        As for `Model.cross_validate`. Models of the same rows get the same folds.
+    baselines
+        Whether to add the rows `inverse distance` (squared), `nearest sample` and `mean`.
     """
     if not (
         isinstance(models, Mapping)
@@ -346,6 +354,6 @@ def compare(models: Mapping[str, Model], folds: Folds = None, **options: Any) ->
         and all(isinstance(m, Model) for m in models.values())
     ):
         raise GeostatError('compare takes a dict of fitted models: {"name": model, ...}.')
-    table = likelihood_table({name: model._fitted for name, model in models.items()})
-    scored = [scores(model.cross_validate(folds, **options)) for model in models.values()]
-    return table.join(pd.DataFrame(scored, table.index))
+    with public_call(options.pop("progress", None)):
+        fits = {name: model._fitted for name, model in models.items()}
+        return comparison(fits, folds, baselines, options)

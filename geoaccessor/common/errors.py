@@ -4,12 +4,16 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+
+_held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
 
 class GeostatError(ValueError):
@@ -30,10 +34,24 @@ class GeostatWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `GeostatWarning` that points at the user's own line."""
+    if (kept := _held_back.get()) is not None:
+        kept.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("geoaccessor", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, GeostatWarning, stacklevel=level)
+
+
+@contextmanager
+def held_back() -> Iterator[list[str]]:
+    """Collect this thread's warnings in place of issuing them."""
+    messages: list[str] = []
+    token = _held_back.set(messages)
+    try:
+        yield messages
+    finally:
+        _held_back.reset(token)
 
 
 def some(items: Iterable[Any], limit: int = 5) -> str:

@@ -1,67 +1,148 @@
 """Predicting each sample from the others, with the parameters held."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
 import scipy
 
-from geoaccessor.common.errors import counted, warn
+from geoaccessor.common.arguments import generator
+from geoaccessor.common.errors import DataError, GeostatError, counted, held_back, warn
 from geoaccessor.common.progress import progress
-from geoaccessor.common.typing import Array
+from geoaccessor.common.threads import one_blas_thread, threaded
+from geoaccessor.common.typing import Array, Seed
 from geoaccessor.data.times import time_labels
 from geoaccessor.data.transforms import Transform
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.estimation.likelihood import GlsTrend
+from geoaccessor.estimation.likelihood import GlsTrend, predictive_scales
+from geoaccessor.prediction.flattery import warn_if_flattering
+from geoaccessor.prediction.folds import Folds, InFolds, OneByOne, Plan, assign_folds
 from geoaccessor.prediction.predictor import Predictor
+from geoaccessor.prediction.resemblance import plan_like, read_targets
 from geoaccessor.prediction.target_points import TargetPoints
 from geoaccessor.problem.batch import Batch
+from geoaccessor.problem.prepare import observations_of
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import blas_threads, pooled_neighborhood
 from geoaccessor.solvers.interface import Whitener, excess_note
+from geoaccessor.solvers.points import Points
+from geoaccessor.targets.layout import Places
 
 # More levels reach farther into a skewed tail, and each is a pass over the rows.
 _CRPS_LEVELS = 400
+# More groups learn from more of the stations, and each is a round of learning.
+_STATION_GROUPS = 5
 
 
-def cross_validate(fitted: Fitted, folds: Array | None) -> gpd.GeoDataFrame:
-    """`folds` labels each sample; None leaves out one at a time."""
+class _LeftOut(NamedTuple):
+    """For each entry: its errors and variance, what left `r'V⁻¹r` with it, and how many entries."""
+
+    errors: Array
+    variances: Array
+    squares: Array
+    counts: Array
+
+
+def make_plan(
+    fitted: Fitted,
+    folds: Folds = None,
+    *,
+    like: Places = None,
+    block_size: float | None = None,
+    seed: Seed = 0,
+) -> Plan:
+    if like is None:
+        return assign_folds(fitted.problem, folds, block_size, seed)
+    if folds is not None or block_size is not None:
+        raise GeostatError("like= makes its own folds. Leave out folds and block_size.")
+    return plan_like(fitted, read_targets(fitted, like), generator(seed))
+
+
+def cross_validate(fitted: Fitted, plan: Plan) -> gpd.GeoDataFrame:
     problem, samples = fitted.problem, fitted.problem.samples
     with blas_threads(problem.largest_batch, fitted.settings.neighbors):
-        means, variances = _leave_one_out(fitted) if folds is None else _by_folds(fitted, folds)
-    if (lost := (np.isnan(means) & ~np.isnan(samples.values)).any(axis=1)).any():
+        if isinstance(plan, InFolds):
+            means, variances = _by_folds(fitted, plan)
+        else:
+            means, variances = _one_by_one(fitted, plan)
+            if plan.radii is None:
+                warn_if_flattering(fitted, variances)
+    tested = plan.tested(len(samples))
+    if (lost := (np.isnan(means) & ~np.isnan(samples.values)).any(axis=1) & tested).any():
         warn(
             f"{counted(lost.sum(), 'row')} ({samples.sites.name_rows(lost)}) cannot be predicted: "
             "without them, their replicate or category has too few rows for the trend."
         )
     columns: dict[Any, Any] = {}
     if samples.replicate_labels is not None:
-        columns[samples.selection.by] = samples.replicate_labels[samples.replicates]
+        columns[samples.selection.by] = samples.replicate_labels[samples.replicates][tested]
     if samples.sites.time is not None and samples.clock is not None:
-        columns[samples.selection.time] = time_labels(samples.sites.time, samples.clock)
-    if folds is not None:
-        columns["fold"] = folds
+        columns[samples.selection.time] = time_labels(samples.sites.time[tested], samples.clock)
+    if isinstance(plan, InFolds) and plan.labels is not None:
+        columns["fold"] = plan.labels
     for index, name in enumerate(samples.names):
-        found = _columns(problem, samples.values[:, index], means[:, index], variances[:, index])
+        found = _columns(problem, *(v[tested, index] for v in (samples.values, means, variances)))
         columns |= {f"{name}_{k}" if problem.variables > 1 else k: v for k, v in found.items()}
-    geometry = gpd.points_from_xy(*samples.sites.coordinates.T, crs=samples.sites.crs)
-    return gpd.GeoDataFrame(columns, index=samples.sites.labels, geometry=geometry)
+    sites = samples.sites[tested]
+    geometry = gpd.points_from_xy(*sites.coordinates.T, crs=sites.crs)
+    return gpd.GeoDataFrame(columns, index=sites.labels, geometry=geometry)
 
 
-def _leave_one_out(fitted: Fitted) -> Array:
-    result = np.full((2, *fitted.problem.values.shape), np.nan)
-    for batch in progress(fitted.problem.batches, "Cross-validating"):
-        errors, variances = _dubrule(fitted, batch)
-        where = batch.rows, batch.points.variable[:, None]
-        result[0][where] = fitted.problem.values[where] - errors
-        result[1][where] = variances[:, None]
-    result[0] += fitted.problem.mean
+def _one_by_one(fitted: Fitted, plan: OneByOne) -> Array:
+    """What plugins learned from the values is learned again without each group of stations."""
+    if not fitted.structure.learned_parameters:
+        return _leave_out(fitted, plan)
+    places = fitted.problem.samples.sites.coordinates
+    station = np.unique(places, axis=0, return_inverse=True)[1].ravel()
+    group = (np.random.default_rng(0).permutation(station.max() + 1) % _STATION_GROUPS)[station]
+    result = np.empty((2, *fitted.problem.values.shape))
+    for own in (group == number for number in progress(np.unique(group), "Learning again")):
+        result[:, own] = _leave_out(_relearned(fitted, ~own), plan)[:, own]
     return result
 
 
-def _dubrule(fitted: Fitted, batch: Batch) -> tuple[Array, Array]:
+def _relearned(fitted: Fitted, kept: Array) -> Fitted:
+    if not fitted.structure.learned_parameters:
+        return fitted
+    problem = fitted.problem
+    try:
+        with held_back():
+            structure = fitted.structure.relearned(
+                observations_of(problem.samples[kept], problem.transform)
+            )
+    except DataError as error:
+        warn(f"The scores flatter the model, which cannot be learned from a fold alone. {error}")
+        return fitted
+    points = Points.locate(structure, problem.samples.sites)
+    return replace(fitted, structure=structure, problem=replace(problem, points=points))
+
+
+def _leave_out(fitted: Fitted, plan: OneByOne) -> Array:
+    problem = fitted.problem
+    result = np.full((2, *problem.values.shape), np.nan)
+    for batch in progress(problem.batches, "Cross-validating"):
+        found = _dubrule(fitted, batch) if plan.radii is None else _buffered(fitted, batch, plan)
+        variances, spreads = found.variances[:, None], problem.spreads[batch.rows]
+        if batch.own_scales:
+            variances = variances * _scales_of_the_rest(fitted, batch, found)
+        where = batch.rows, batch.points.variable[:, None]
+        result[0][where] = problem.values[where] - found.errors * spreads
+        result[1][where] = variances * np.square(spreads)
+    result[0] += problem.mean
+    return result
+
+
+def _scales_of_the_rest(fitted: Fitted, batch: Batch, found: _LeftOut) -> Array:
+    squares, scales = fitted.squares(batch), np.empty(found.errors.shape)
+    rest = np.where(squares - found.squares > 1e-9 * squares, squares - found.squares, 0.0)
+    for count in np.unique(found.counts):
+        rows = found.counts == count
+        scales[rows] = predictive_scales(rest[rows], max(batch.freedom() - count, 0))
+    return scales
+
+
+def _dubrule(fitted: Fitted, batch: Batch) -> _LeftOut:
     """Dubrule's (1983) errors and variances from one factorisation; a row leaves whole.
 
     With `P` the precision after the trend is taken out, a group's errors are `P_gg⁻¹ (P y)_g`, and
@@ -83,8 +164,37 @@ def _dubrule(fitted: Fitted, batch: Batch) -> tuple[Array, Array]:
     blocks[alone] = np.eye(count)
     covariance = np.linalg.inv(blocks)
     covariance[alone] = np.nan
-    errors = covariance @ np.where(entry[:, :, None] >= 0, scores[entry], 0.0)
-    return errors[row, variable], covariance[row, variable, variable]
+    errors = (covariance @ np.where(entry[:, :, None] >= 0, scores[entry], 0.0))[row, variable]
+    variances = covariance[row, variable, variable]
+    return _LeftOut(errors, variances, errors * scores, np.ones(len(row), dtype=int))
+
+
+def _buffered(fitted: Fitted, batch: Batch, plan: OneByOne) -> _LeftOut:
+    """The same formula, for a group round each row in turn."""
+    size, rows = len(batch.points), batch.rows[:, 0]
+    solved, precision = _solve(fitted, batch, *np.indices((size, size)).reshape(2, -1))
+    scores, trend = np.hsplit(solved, [len(batch.replicates)])
+    precision = precision.reshape(size, size)
+    floors = 1e-9 * precision.diagonal()
+    precision -= trend @ trend.T
+    errors, squares = np.full((2, *scores.shape), np.nan)
+    variances, counts = np.full(size, np.nan), np.ones(size, dtype=int)
+
+    def fill(entry: int) -> None:
+        group = np.flatnonzero(plan.hidden(rows[entry], rows))
+        # With the entry last, its row of Cholesky's factor holds all that is wanted.
+        group = np.append(group[group != entry], entry)
+        lower, failed = scipy.linalg.lapack.dpotrf(precision[np.ix_(group, group)], lower=True)
+        if not failed and (lower.diagonal() ** 2 > floors[group]).all():
+            white = scipy.linalg.solve_triangular(
+                lower, scores[group], lower=True, check_finite=False
+            )
+            errors[entry], variances[entry] = white[-1] / lower[-1, -1], lower[-1, -1] ** -2
+            squares[entry], counts[entry] = np.square(white).sum(axis=0), len(group)
+
+    with one_blas_thread:
+        threaded(fill, range(size))
+    return _LeftOut(errors, variances, squares, counts)
 
 
 def _solve(fitted: Fitted, batch: Batch, i: Array, j: Array) -> tuple[Array, Array]:
@@ -104,20 +214,22 @@ def _solve(fitted: Fitted, batch: Batch, i: Array, j: Array) -> tuple[Array, Arr
     return solved, within_rows[i, batch.points.variable[j]]
 
 
-def _by_folds(fitted: Fitted, folds: Array) -> Array:
-    problem, codes = fitted.problem, pd.factorize(folds)[0]
-    replicates, result = problem.samples.replicates, np.full((2, *problem.values.shape), np.nan)
-    for code in progress(range(codes.max() + 1), "Cross-validating"):
-        held, kept = codes == code, codes != code
-        rest = replace(fitted, problem=problem[kept])
+def _by_folds(fitted: Fitted, plan: InFolds) -> Array:
+    problem, samples = fitted.problem, fitted.problem.samples
+    result = np.full((2, *problem.values.shape), np.nan)
+    for tested, hidden in progress(plan.folds, "Cross-validating"):
+        kept = ~np.isin(np.arange(len(samples)), hidden)
+        whole = _relearned(fitted, kept)
+        rest = replace(whole, problem=whole.problem[kept])
         located = TargetPoints(
-            problem.points[held],
-            problem.design[held],
-            np.ones(held.sum(), dtype=bool),
-            None if replicates is None else replicates[held],
+            whole.problem.points[tested],
+            problem.design[tested],
+            np.ones(len(tested), dtype=bool),
+            None if samples.replicates is None else samples.replicates[tested],
+            rest.problem.spreads_at(samples.sites[tested]),
         )
         predictor = Predictor(fits=[rest], neighbors=fitted.settings.map_neighbors)
-        result[:, held] = predictor.gaussian(rest, located)[:, :, 0].swapaxes(1, 2)
+        result[:, tested] = predictor.gaussian(rest, located)[:, :, 0].swapaxes(1, 2)
     if problem.samples.errors is not None:
         result[1] += problem.samples.errors
     return np.where(np.isnan(problem.values), np.nan, result)
@@ -128,7 +240,10 @@ def _columns(problem: Problem, values: Array, means: Array, variances: Array) ->
     transform, spreads = problem.transform, np.sqrt(variances)
     prediction, variance = transform.moments(means, variances)
     with np.errstate(divide="ignore", invalid="ignore"):
-        zscore = (transform.forward(values) - means) / spreads
+        errors = transform.forward(values) - means
+        # A constant replicate with a scale of its own is predicted without error or variance.
+        is_exact = (spreads == 0) & (np.abs(errors) <= 1e-9 * np.abs(means))
+        zscore = np.where(is_exact, 0.0, errors / spreads)
     found = {"observed": values, "prediction": prediction, "variance": variance, "zscore": zscore}
     if transform == Transform():
         return found

@@ -1,6 +1,8 @@
 """Assigning samples to the folds of a cross-validation."""
 
-from typing import TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,13 +24,59 @@ _DEFAULT_FOLDS = 5
 _DEFAULT_BLOCKS_ACROSS = 6
 
 
-def assign_folds(
-    problem: Problem, folds: Folds, block_size: float | None, seed: Seed
-) -> Array | None:
-    """A label for each sample, or None for leave-one-out."""
-    samples = problem.samples
+class Fold(NamedTuple):
+    """The rows that are predicted, and those that are left out for it, which include them."""
+
+    tested: Array
+    hidden: Array
+
+
+@dataclass(frozen=True, eq=False)
+class InFolds:
+    """`labels` has each row's fold, if each is tested in one."""
+
+    folds: Sequence[Fold]
+    labels: Array | None = None
+
+    @classmethod
+    def by_label(cls, labels: Array) -> Self:
+        codes = pd.factorize(labels)[0]
+        parts = (np.flatnonzero(codes == code) for code in range(codes.max() + 1))
+        return cls([Fold(rows, rows) for rows in parts], labels)
+
+    def tested(self, size: int) -> Array:
+        return np.isin(np.arange(size), np.concatenate([fold.tested for fold in self.folds]))
+
+
+@dataclass(frozen=True, eq=False)
+class OneByOne:
+    """Each row is left out in turn, and with it any that lie within its radius among `places`."""
+
+    places: Array | None = None
+    radii: Array | None = None
+
+    def tested(self, size: int) -> Array:
+        return np.ones(size, dtype=bool)
+
+    def hidden(self, row: int, among: Array) -> Array:
+        """Which of some rows of the same replicate leave with one of them."""
+        if self.places is None or self.radii is None:
+            return among == row
+        gaps = np.linalg.norm(self.places[among] - self.places[row], axis=1)
+        return (among == row) | (gaps < self.radii[row])
+
+
+Plan: TypeAlias = InFolds | OneByOne
+
+
+def assign_folds(problem: Problem, folds: Folds, block_size: float | None, seed: Seed) -> Plan:
     if folds is None and block_size is None:
-        return None
+        return OneByOne()
+    return InFolds.by_label(_labels(problem, folds, block_size, seed))
+
+
+def _labels(problem: Problem, folds: Folds, block_size: float | None, seed: Seed) -> Array:
+    samples = problem.samples
     in_blocks = isinstance(folds, str) and folds == "blocks"
     if not (in_blocks or folds is None or isinstance(folds, int | np.integer)):
         if block_size is not None:

@@ -1,4 +1,4 @@
-"""Setting the likelihoods of models side by side."""
+"""Setting the likelihoods and scores of models side by side."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,8 +6,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geoaccessor.common.errors import some, warn
+from geoaccessor.common.arguments import require_flags
+from geoaccessor.common.errors import GeostatError, held_back, offer, some, warn
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.prediction.baselines import NAMES, baseline_scores
+from geoaccessor.prediction.cross_validation import cross_validate, make_plan
+from geoaccessor.prediction.folds import Folds
+from geoaccessor.prediction.scores import scores
+
+
+def comparison(
+    fits: Mapping[str, Fitted], folds: Folds, baselines: bool, options: Mapping[str, Any]
+) -> pd.DataFrame:
+    require_flags(baselines=baselines)
+    for key in options.keys() - (known := {"like", "block_size", "seed"}):
+        raise GeostatError(f"There is no option {key!r}. {offer(key, known)}")
+    if baselines and (taken := set(fits) & set(NAMES)):
+        raise GeostatError(f"The model {some(taken)} has the name of a baseline. Rename it.")
+    table, first = likelihood_table(fits), next(iter(fits.values()))
+    shared, scored = make_plan(first, folds, **options), []
+    with held_back() as said:
+        for fitted in fits.values():
+            ours, theirs = (own.problem.samples.sites.coordinates for own in (first, fitted))
+            plan = shared if np.array_equal(ours, theirs) else make_plan(fitted, folds, **options)
+            scored.append(scores(cross_validate(fitted, plan)))
+    # The models' warnings differ in their figures at most.
+    for message in {message[:30]: message for message in reversed(said)}.values():
+        warn(message)
+    table = table.join(pd.DataFrame(scored, table.index))
+    if not baselines:
+        return table
+    return pd.concat([table, baseline_scores(first.problem.samples, shared)]).rename_axis("model")
 
 
 def likelihood_table(fits: Mapping[str, Fitted]) -> pd.DataFrame:

@@ -22,11 +22,13 @@ class Component:
 
     Subclass it directly for a piece of a plugin. A field that holds a component, or a tuple of
     them, passes their parameters on under its own name, as in `temporal.shape`.
-    A saved model finds the class again by `kind` and `name`.
+    A saved model finds the class again by `kind` and `name`. Fields named in `later_fields` are
+    saved only where they are not at their default, so that older versions can open the rest.
     """
 
     kind: ClassVar[str] = "piece"
     name: ClassVar[str] = ""
+    later_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -111,6 +113,16 @@ def assign(node: T, values: Mapping[Path, Any]) -> T:
 def at_starts(node: T) -> T:
     """A copy in which each parameter that would be estimated is fixed at its start."""
     return assign(node, {slot.path: float(slot.value) for slot in slots(node) if slot.free})
+
+
+def saved_fields(node: Component) -> dict[str, Any]:
+    fields = (field for field in dataclasses.fields(node) if field.init)
+    return {
+        field.name: getattr(node, field.name)
+        for field in fields
+        if field.name not in node.later_fields
+        or not _is_default(getattr(node, field.name), field.default)
+    }
 
 
 def _declarations(node: Any) -> dict[str, Parameter]:

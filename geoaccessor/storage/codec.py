@@ -1,6 +1,5 @@
 """Python values as JSON and plain arrays, and back. Only the types listed here are ever built."""
 
-import dataclasses
 import datetime
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -17,7 +16,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.trend import Formula
 from geoaccessor.plugin.base import Product, Sum
-from geoaccessor.plugin.component import Component
+from geoaccessor.plugin.component import Component, saved_fields
 from geoaccessor.plugin.parameters import Estimate, standing_at
 from geoaccessor.plugin.registry import registry
 
@@ -73,8 +72,7 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
             return "objects", value.shape, *value.ravel()
         case Component():
             _require_findable(type(value))
-            fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
-            return "component", value.kind, value.name, fields
+            return "component", value.kind, value.name, saved_fields(value)
         case Formula():
             return "formula", value.source, value.sites
         case Sites():

@@ -23,6 +23,7 @@ from geoaccessor.data.transforms import TRANSFORMS
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import Report
 from geoaccessor.estimation.settings import Settings
+from geoaccessor.plugin.component import saved_fields
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Problem
 from geoaccessor.problem.site_scales import SiteScales
@@ -78,6 +79,8 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     records = [record for record in content.values() if isinstance(record, dict)]
     names = [problem.transform.name, *content, *(name for record in records for name in record)]
     version = max(_SINCE.get(name, 1) for name in names)
+    if any({*own.later_fields} & {*saved_fields(own)} for own in fitted.structure.plugins.values()):
+        version = max(version, 2)
     manifest = {"format": FORMAT, "version": version, "written_by": f"geoaccessor {__version__}"}
     manifest["model"] = {key: encode(value) for key, value in content.items()}
 

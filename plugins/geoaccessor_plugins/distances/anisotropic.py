@@ -1,9 +1,12 @@
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
+import pyproj
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._projection import flat_crs
 from geoaccessor_plugins.distances._straight import StraightLine, project, straight_line
 from geoaccessor_plugins.distances.axis import azimuth_parameter
 
@@ -23,14 +26,35 @@ class Anisotropic(StraightLine):
     dip, roll
         In three dimensions, the degrees by which the main axis points below the horizontal, and
         by which the other two turn about it. They are 0 unless given or set to `ga.Estimate()`.
+    local
+        Whether longitude and latitude are first projected, in metres about the samples' centre.
     """
 
     name = "anisotropic"
+    later_fields = ("local",)
     azimuth: float = azimuth_parameter()
     ratio: float = ga.parameter(upper=1.0, start=0.6, search=(1e-3, 1.0), scale="log")
     vertical_ratio: float = ga.parameter(start=(0.5, 0.05, 0.005), search=(1e-6, 1e3))
     dip: float = ga.parameter(lower=-90.0, upper=90.0, start=0.0, unit="degrees", fixed=True)
     roll: float = ga.parameter(lower=-90.0, upper=90.0, start=0.0, unit="degrees", fixed=True)
+    local: bool = False
+
+    @property
+    def planar(self) -> bool:  # type: ignore[override]
+        return not (self.local and (self.state is None or self.state["crs"] is not None))
+
+    def learn(self, observations: ga.Observations) -> Self:
+        if not self.local or self.state is not None:
+            return self
+        sites = observations.sites
+        is_flat = sites.crs is None or not sites.crs.is_geographic
+        return replace(self, state={"crs": None if is_flat else flat_crs(sites)})
+
+    def coordinates(self, sites: ga.Sites) -> Array:
+        return sites.to_crs(self.state and self.state["crs"]).coordinates
+
+    def unit(self, crs: pyproj.CRS | None) -> str:
+        return super().unit((self.state and self.state["crs"]) or crs)
 
     def idle_parameters(self, ndim: int) -> tuple[str, ...]:
         return ("vertical_ratio", "dip", "roll") if ndim < 3 else ()

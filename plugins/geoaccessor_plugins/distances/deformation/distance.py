@@ -10,10 +10,11 @@ import scipy
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._projection import flat_crs
 from geoaccessor_plugins.distances._straight import StraightLine
 from geoaccessor_plugins.distances.deformation import pictures
 from geoaccessor_plugins.distances.deformation.dispersions import measure
-from geoaccessor_plugins.distances.deformation.frame import flat_crs, pinned
+from geoaccessor_plugins.distances.deformation.frame import pinned
 from geoaccessor_plugins.distances.deformation.spline import Spline
 from geoaccessor_plugins.distances.deformation.warp import SMOOTHINGS, Problem, Warp, variogram
 

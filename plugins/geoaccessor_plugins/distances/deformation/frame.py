@@ -1,23 +1,10 @@
-"""The plane that is warped, and the similarity that pins the result."""
+"""The similarity that pins a warp."""
 
 import numpy as np
-import pyproj
 import scipy
 
-import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances._projection import equidistant_about
-from geoaccessor_plugins.distances.chordal import Chordal
 from geoaccessor_plugins.distances.deformation.spline import Spline
-
-
-def flat_crs(sites: ga.Sites) -> pyproj.CRS | None:
-    """The sites' own CRS, or for degrees an equidistant projection about their centre."""
-    if sites.crs is None or not sites.crs.is_geographic:
-        return sites.crs
-    x, y, z = np.unique(Chordal().coordinates(sites), axis=0).mean(axis=0)
-    latitude, longitude = np.degrees([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)])
-    return equidistant_about(longitude, latitude, sites.crs)
 
 
 def pinned(spline: Spline, stations: Array, anchors: Array) -> tuple[Spline, Array, float]:

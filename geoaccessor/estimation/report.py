@@ -45,11 +45,7 @@ def standard_errors(space: ParameterSpace, iterate: Iterate) -> dict[str, float 
     """
     here, names = iterate.coordinates, {s.path: name for name, s in space.structure.free.items()}
     inside = np.flatnonzero((here > space.lower) & (here < space.upper))
-    rows = [*inside, *([len(here)] if space.scaling else [])]
-    information = iterate.information[np.ix_(rows, rows)]
-    size = np.sqrt(np.maximum(np.diag(information), 1e-24))
-    eigenvalues, vectors = np.linalg.eigh(information / np.outer(size, size))
-    root = vectors / np.sqrt(np.maximum(eigenvalues, 1e-14)) / size[:, None]
+    root = covariance_root(space, iterate, inside)
 
     base, errors = space.values(here), {}
     steps = np.where(here + DIFFERENCE <= space.upper, DIFFERENCE, -DIFFERENCE)
@@ -65,6 +61,15 @@ def standard_errors(space: ParameterSpace, iterate: Iterate) -> dict[str, float 
         error = error * (iterate.scale if path in space.scaling else 1.0)
         errors[names[path]] = error if np.ndim(error) else float(error)
     return errors
+
+
+def covariance_root(space: ParameterSpace, iterate: Iterate, varied: Array) -> Array:
+    """`R` with `RR' = I⁻¹`, for some coordinates and then the logarithm of any common scale."""
+    rows = [*varied, *([len(space)] if space.scaling else [])]
+    information = iterate.information[np.ix_(rows, rows)]
+    size = np.sqrt(np.maximum(np.diag(information), 1e-24))
+    eigenvalues, vectors = np.linalg.eigh(information / np.outer(size, size))
+    return vectors / np.sqrt(np.maximum(eigenvalues, 1e-14)) / size[:, None]
 
 
 def interval(slot: Slot, error: float) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,14 +17,18 @@ from geoaccessor.estimation.report import interval
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.structure import Term, listed
 from geoaccessor.plugin.validity import Verdict
+from geoaccessor.results.intervals import (
+    PRACTICAL_CORRELATION,
+    conditional_on_a_bound,
+    practical_range,
+    practical_range_intervals,
+)
 from geoaccessor.results.tables import parameter_values
 from geoaccessor.solvers.kernel import lag_at
 
 # What a terminal shows at once; the rest is wrapped, or left to `.coefficients`.
 _WIDTH = 100
 _MOST_COEFFICIENTS = 12
-# The customary definition of the practical range.
-_PRACTICAL_CORRELATION = 0.05
 
 Table = list[tuple[str, ...]]
 
@@ -61,7 +66,7 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
         ("fit", f"{fitted.settings.method.upper()}, {_algebra(fitted)}, {outcome}"),
         ("log-likelihood", f"{fitted.loglik:.3f}{restricted}, AIC {fitted.aic:.2f}"),
         *_approximations(fitted),
-        ("practical range", "; ".join(_practical_range(t, fitted) for t in structure.terms)),
+        ("practical range", "; ".join(_practical_ranges(fitted))),
     ]
     if fitted.problem.replicate_scales:
         facts.append(("scale", "each replicate has its own variance; sill and nugget are the mean"))
@@ -168,7 +173,7 @@ def _data(fitted: Fitted) -> str:
 
 def _parameters(fitted: Fitted) -> Table:
     table: Table = [("parameter", "value", "std error", "95% interval", "unit")]
-    names = fitted.problem.samples.names
+    names, conditional = fitted.problem.samples.names, conditional_on_a_bound(fitted)
     for name, value in parameter_values(fitted).items():
         slot, error = fitted.structure.parameters.get(name), fitted.report.std_errors.get(name)
         status = "fixed" if slot and name not in fitted.asked.free else ""
@@ -182,6 +187,7 @@ def _parameters(fitted: Fitted) -> Table:
         span = ""
         if slot and isinstance(error, float):
             status, span = _number(error, 3), "{:.4g} to {:.4g}".format(*interval(slot, error))
+            span = "" if name in conditional else span
         table.append(
             (name, _number(value), status, span, parameter_unit(slot, fitted) if slot else "")
         )
@@ -200,17 +206,20 @@ def _coefficients(coefficients: pd.DataFrame) -> Table:
     return table
 
 
-def _practical_range(term: Term, fitted: Fitted) -> str:
-    """Where the correlation falls to 0.05."""
-    if term.intrinsic:
-        return "none, as there is no sill"
+def _practical_ranges(fitted: Fitted) -> Iterator[str]:
+    """For each term, where the correlation falls to 0.05."""
     landmarks = fitted.problem.landmarks
-    reach = lag_at(_PRACTICAL_CORRELATION, term, landmarks, "distance") ** (1 / term.distance.power)
-    text = f"{reach:.4g} {_length_unit(term, fitted)}".strip()
-    if term.covariance.needs_time:
-        duration = lag_at(_PRACTICAL_CORRELATION, term, landmarks, "time")
-        text += f" and {duration:.4g} {_time_unit(fitted)}"
-    return text
+    for term, span in zip(fitted.structure.terms, practical_range_intervals(fitted), strict=True):
+        if term.intrinsic:
+            yield "none, as there is no sill"
+            continue
+        text = f"{practical_range(term, landmarks):.4g} {_length_unit(term, fitted)}".strip()
+        if span is not None:
+            text += " (95% interval {:.4g} to {:.4g})".format(*span)
+        if term.covariance.needs_time:
+            duration = lag_at(PRACTICAL_CORRELATION, term, landmarks, "time")
+            text += f" and {duration:.4g} {_time_unit(fitted)}"
+        yield text
 
 
 def _length_unit(term: Term, fitted: Fitted) -> str:

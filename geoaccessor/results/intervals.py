@@ -1,0 +1,70 @@
+"""The intervals that a summary can stand behind."""
+
+import numpy as np
+
+from geoaccessor.common.typing import Array
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.optimiser import iterate_at
+from geoaccessor.estimation.parameter_space import ParameterSpace
+from geoaccessor.estimation.report import Z95, covariance_root
+from geoaccessor.plugin.structure import NUGGET, Structure, Term
+from geoaccessor.solvers.choice import blas_threads
+from geoaccessor.solvers.kernel import lag_at
+from geoaccessor.solvers.points import Points
+
+# The customary definition of the practical range.
+PRACTICAL_CORRELATION = 0.05
+# A step in the search coordinates that `lag_at` resolves well.
+_STEP = 1e-3
+# An interval whose ends are this many times apart says only that nothing is known.
+_WIDEST = 1e3
+
+
+def practical_range(term: Term, landmarks: Points) -> float:
+    return lag_at(PRACTICAL_CORRELATION, term, landmarks, "distance") ** (1 / term.distance.power)
+
+
+def conditional_on_a_bound(fitted: Fitted) -> set[str]:
+    """The parameters whose errors take a shape for known, only because it stopped on a bound.
+
+    Range, sill and nugget all trade against a smoothness, so their intervals would be too narrow.
+    """
+    free, found = fitted.asked.free, set()
+    for term in fitted.structure.terms:
+        own = {name: slot for name, slot in free.items() if term.reads(slot.path)}
+        if any(not s.declared.unit and n not in fitted.report.std_errors for n, s in own.items()):
+            found |= {*own, *(name for name, slot in free.items() if slot.path == NUGGET)}
+    return found
+
+
+def practical_range_intervals(fitted: Fitted) -> list[tuple[float, float] | None]:
+    """For each term, by the delta method on the logarithm, with no parameter taken for known."""
+    terms, settings, landmarks = fitted.structure.terms, fitted.settings, fitted.problem.landmarks
+    unknown: list[tuple[float, float] | None] = [None] * len(terms)
+    # It costs an evaluation of the likelihood, which a summary of large data should not.
+    if not fitted.report.std_errors or settings.neighbors is not None or fitted.structure.intrinsic:
+        return unknown
+    space = ParameterSpace(fitted.asked, fitted.problem, settings.proven_only, profile=True)
+    here = space.locate(fitted.structure)
+    with blas_threads(fitted.problem.largest_batch, None):
+        iterate = iterate_at(
+            settings.likelihood(fitted.likelihood_batches, fitted.kernel), space, here
+        )
+    if iterate is None or not len(here):
+        return unknown
+
+    def logarithms(structure: Structure) -> Array:
+        return np.log([practical_range(term, landmarks) for term in structure.terms])
+
+    steps = np.where(here + _STEP <= space.upper, _STEP, -_STEP)
+    with np.errstate(invalid="ignore", over="ignore"):
+        centres = logarithms(space.decode(here))
+        changes = np.array([logarithms(space.decode(here + move)) for move in np.diag(steps)])
+        root = covariance_root(space, iterate, np.arange(len(here)))[: len(here)]
+        reaches = Z95 * np.linalg.norm(root.T @ ((changes - centres) / steps[:, None]), axis=0)
+    return [
+        (np.exp(centre - reach), np.exp(centre + reach))
+        if 0 < 2 * reach < np.log(_WIDEST)
+        else None
+        for centre, reach in zip(centres, reaches, strict=True)
+    ]

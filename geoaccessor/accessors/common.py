@@ -140,6 +140,7 @@ class Accessor:
         max_lag: float | None = None,
         estimator: str = "matheron",
         azimuth: float | Sequence[float] | None = None,
+        dip: float | None = None,
         tolerance: float = 22.5,
         trend: str | Sequence[Hashable] | None = None,
         transform: Transform | str | None = None,
@@ -164,6 +165,9 @@ class Accessor:
         azimuth, tolerance
             Keep the pairs within `tolerance` degrees of a direction, clockwise from north.
             A list of directions adds the dimension `azimuth`.
+        dip
+            With `use_z`, keep the pairs within `tolerance` of this angle to the level. 90 gives the
+            vertical variogram.
         trend
             The variogram is then that of the ordinary least-squares residuals.
         by
@@ -182,6 +186,7 @@ class Accessor:
             max_lag=max_lag,
             estimator=estimator,
             azimuth=azimuth,
+            dip=dip,
             tolerance=tolerance,
             time_lags=time_lags,
         )

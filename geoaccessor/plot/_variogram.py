@@ -33,7 +33,7 @@ def variogram(
     value, other
         In cokriging, the variable to draw, and a second one for their cross-variogram.
     binning
-        For a model: `bins`, `max_lag`, `estimator`, `azimuth`, `tolerance` and `time_lags`.
+        For a model: `bins`, `max_lag`, `estimator`, `azimuth`, `dip`, `tolerance` and `time_lags`.
     """
     curve, title = None, "semivariance"
     if isinstance(source, xr.Dataset):

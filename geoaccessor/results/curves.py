@@ -77,6 +77,8 @@ def _averages(
         if binning.azimuth is not None:
             found = bearings(sites.coordinates[i], sites.coordinates[j], sites.crs)
             kept &= binning.aligned(found, float(part.coords.get("azimuth", binning.azimuth)))
+        if binning.dip is not None:
+            kept &= binning.inclined(points.places[path][i] - points.places[path][j])
         if sites.time is not None:
             edges = cell_edges(table["time_lag"].values)
             kept &= np.searchsorted(edges, np.abs(sites.time[i] - sites.time[j])) == place[-1] + 1

@@ -38,6 +38,7 @@ class Binning:
     max_lag: float | None = None
     estimator: str = "matheron"
     azimuth: Numbers | None = None
+    dip: float | None = None
     tolerance: float = 22.5
     time_lags: int | Sequence[float] | None = None
 
@@ -45,8 +46,17 @@ class Binning:
         require_choice("estimator", self.estimator, ("matheron", "cressie"))
         if self.max_lag is not None and not 0 < as_number("max_lag", self.max_lag) < np.inf:
             raise GeostatError(f"max_lag must be a positive distance, not {self.max_lag!r}.")
+        if self.dip is not None and not 0 <= as_number("dip", self.dip) <= 90:
+            raise GeostatError(f"dip must be from 0 (level) to 90 (vertical), not {self.dip!r}.")
         if not 0 < as_number("tolerance", self.tolerance) <= 90:
             raise GeostatError(f"tolerance must be above 0 and at most 90, not {self.tolerance!r}.")
+
+    def inclined(self, steps: Array) -> Array:
+        """Which steps, with z last, lie within the tolerance of the dip, upwards or downwards."""
+        angles = np.degrees(
+            np.arctan2(np.abs(steps[..., 2]), np.hypot(steps[..., 0], steps[..., 1]))
+        )
+        return np.abs(angles - (self.dip or 0.0)) <= self.tolerance
 
     def aligned(self, found: Array, azimuth: float) -> Array:
         """Which bearings lie within the tolerance of a direction or its opposite."""
@@ -65,8 +75,7 @@ class Binning:
 
 def variogram(problem: Problem, path: Path, distance: Distance, binning: Binning) -> xr.Dataset:
     samples, names = problem.samples, problem.samples.names
-    landmarks = problem.landmarks
-    edges = binning.edges(float(landmarks.pairs.distance(path, distance)[0].max()))
+    edges = binning.edges(_extent(problem, path, distance, binning))
     if binning.estimator == "cressie" and len(names) > 1:
         raise GeostatError("estimator='cressie' has no cross-variogram. Use 'matheron'.")
     time_lags = _time_lags(samples.sites.time, binning.time_lags)
@@ -127,6 +136,20 @@ def variogram_map(problem: Problem, binning: Binning) -> xr.Dataset:
     return _dataset(counts, sums, tuple(coords), coords, binning.estimator)
 
 
+def _extent(problem: Problem, path: Path, distance: Distance, binning: Binning) -> float:
+    """The largest distance, or for a steep dip the largest that the depth of the data allows."""
+    across = float(problem.landmarks.pairs.distance(path, distance)[0].max())
+    if binning.dip is None:
+        return across
+    places = problem.points.places[path]
+    if problem.samples.sites.coordinates.shape[1] < 3 or places.shape[1] != 3:
+        raise GeostatError("dip needs use_z=True, and a distance on x, y and z.")
+    if binning.dip <= binning.tolerance:
+        return across
+    depth = distance.between(np.zeros((1, 3)), np.array([[0, 0, np.ptp(places[:, 2])]]))[0]
+    return min(across, float(depth / np.sin(np.radians(binning.dip))) ** distance.power)
+
+
 def _paired(
     problem: Problem, a: int, b: int, time_edges: Array | None
 ) -> tuple[Problem, list[tuple[slice, slice]], Array, Array]:
@@ -170,6 +193,9 @@ def _measure(
             found = bearings(sites.coordinates[first, None], sites.coordinates[second], sites.crs)
             aligned = binning.aligned(found, azimuth) | (lags == 0)
             layers = np.where(aligned, 0 if layers is None else layers, -1)
+        if binning.dip is not None:
+            inclined = binning.inclined(places[first, None] - places[second]) | (lags == 0)
+            layers = np.where(inclined, 0 if layers is None else layers, -1)
         return lags if distance.power == 1 else lags**distance.power, layers
 
     return measure

@@ -53,10 +53,16 @@ def point_coordinates(geometry: gpd.GeoSeries, use_z: bool = False) -> Array:
 
 def with_heights(frame: gpd.GeoDataFrame, names: Sequence[Hashable]) -> gpd.GeoDataFrame:
     """The frame, with the points' z as a column if that is among the `names` and is not one yet."""
-    geometry = active_geometry(frame)
-    if "z" not in names or has_column(frame, "z") or not geometry.has_z.any():
+    if "z" not in names or has_column(frame, "z"):
         return frame
-    return frame.assign(z=shapely.get_z(shapely.get_geometry(np.asarray(geometry.array), 0)))
+    found = heights(active_geometry(frame))
+    return frame if found is None else frame.assign(z=found)
+
+
+def heights(geometry: gpd.GeoSeries) -> Array | None:
+    if not geometry.has_z.any():
+        return None
+    return shapely.get_z(shapely.get_geometry(np.asarray(geometry.array), 0))
 
 
 def is_polygon(geometry: gpd.GeoSeries) -> Array:

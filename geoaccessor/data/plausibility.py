@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 import pyproj
+import scipy
 
 from geoaccessor.common.errors import warn
 from geoaccessor.common.typing import Array
@@ -16,7 +17,7 @@ from geoaccessor.data.crs import (
     transform_coordinates,
     wrap_longitudes,
 )
-from geoaccessor.data.directions import offsets
+from geoaccessor.data.directions import offsets, straight_coordinates
 from geoaccessor.data.sites import Sites
 
 # Targets this many times the samples' extent away are far; sooner on the globe, which is small, and
@@ -27,6 +28,8 @@ _FAR, _FAR_ON_THE_GLOBE, _FAR_WITHOUT_A_CRS = 50.0, 10.0, 3.0
 _MOST_STRAYS, _STRAY, _STRAY_AT_ORIGIN = 3, 30.0, 3.0
 # National grids stretch lengths by 0.1%, and maps of a continent by up to 7%.
 _MOST_STRETCH = 1.1
+# No ground is this steep between so large a share of neighbouring samples.
+_STEEP, _STACKED_SHARE = 3.0, 0.25
 
 
 def check_targets(
@@ -86,6 +89,26 @@ def warn_of_stray_sites(sites: Sites) -> None:
                 "the default grid and the search for the range, so drop them if they are wrong."
             )
             return
+
+
+def warn_of_ignored_heights(sites: Sites, heights: Array, replicates: Array | None) -> None:
+    """Where many rows lie more above or below their nearest neighbour than beside it."""
+    rows = np.arange(len(sites))
+    if replicates is not None:
+        rows = rows[replicates == np.bincount(replicates).argmax()]
+    if len(rows) < 3:
+        return
+    places, probes = (
+        straight_coordinates(sites.coordinates[rows], sites.crs),
+        slice(None, None, len(rows) // 1_000 + 1),
+    )
+    gaps, near = scipy.spatial.KDTree(places).query(places[probes], 3)
+    rises = np.abs(heights[rows][near] - heights[rows][probes, None])
+    if (rises > _STEEP * gaps).any(axis=1).mean() > _STACKED_SHARE:
+        warn(
+            "The points' z is ignored, though it is what tells many rows apart, as down boreholes. "
+            "Pass use_z=True with distance='anisotropic' or auto=True, or drop z with force_2d."
+        )
 
 
 def warn_of_stretch(sites: Sites) -> None:

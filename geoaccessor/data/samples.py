@@ -18,7 +18,8 @@ from geoaccessor.data.columns import (
     to_numbers,
     warn_of_missing_codes,
 )
-from geoaccessor.data.geometry import active_geometry, point_coordinates, with_heights
+from geoaccessor.data.geometry import active_geometry, heights, point_coordinates, with_heights
+from geoaccessor.data.plausibility import warn_of_ignored_heights
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.times import read_times
 
@@ -54,7 +55,7 @@ class Table:
     columns: pd.DataFrame
     coordinates: Array
     crs: pyproj.CRS | None
-    has_z: bool = False
+    heights: Array | None = None  # of points that have them, used or not
     all_replicates: pd.Series | None = None  # with those of a raster that have no value at all
 
 
@@ -70,7 +71,7 @@ class PointSource:
         geometry = active_geometry(self.frame)
         coordinates = point_coordinates(geometry, selection.use_z)
         columns = pd.DataFrame(with_heights(self.frame, selection.covariates))
-        return Table(columns, coordinates, geometry.crs, geometry.has_z.any())
+        return Table(columns, coordinates, geometry.crs, heights(geometry))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -180,13 +181,16 @@ def read_samples(table: Table, selection: Selection) -> Samples:
         if column.dtype.kind == "f":
             warn_of_missing_codes(column, name)
     codes, labels = (None, None) if by is None else _replicates(by[keep], table.all_replicates)
+    ignores_z = table.heights is not None and not selection.use_z
+    if table.heights is not None and ignores_z and selection.values and "z" not in selection.names:
+        warn_of_ignored_heights(samples.sites, table.heights[keep], codes)
     return replace(
         samples,
         replicates=codes,
         replicate_labels=labels,
         clock=clock,
         dropped=tuple(np.flatnonzero(~keep).tolist()),
-        ignores_z=bool(table.has_z and not selection.use_z),
+        ignores_z=ignores_z,
     )
 
 

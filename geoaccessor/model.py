@@ -86,6 +86,12 @@ class Model:
         """The covariance plugin with its fitted values."""
         return self._fitted.structure.covariance
 
+    @property
+    def candidates(self) -> pd.DataFrame | None:
+        """What `auto=True` tried, a change a row, with its scores and `outcome`; otherwise None."""
+        table = self._fitted.report.candidates
+        return None if table is None else table.copy()
+
     @cached_property
     def verdict(self) -> Verdict:
         """Why the fitted pair is valid, or that it is not proven to be."""

@@ -18,9 +18,11 @@ from geoaccessor.model import Model
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.matrices import PointsLike, distance_matrix
-from geoaccessor.problem.options import FitOptions
+from geoaccessor.problem.options import DEFAULT_COVARIANCE, FitOptions
 from geoaccessor.problem.prepare import pose, read
 from geoaccessor.problem.problem import Problem
+from geoaccessor.selection.auto import choose
+from geoaccessor.selection.layering import warn_if_layered
 from geoaccessor.targets.layout import Places
 from geoaccessor.variogram.empirical import DEFAULT_BINS, Binning, variogram, variogram_map
 
@@ -35,8 +37,9 @@ class Accessor:
         self,
         value: Names = None,
         *,
+        auto: bool = False,
         distance: Distance | str | None = None,
-        covariance: Covariance | str = "matern",
+        covariance: Covariance | str = DEFAULT_COVARIANCE,
         trend: str | Sequence[Hashable] | None = None,
         mean: float | Sequence[float] | None = None,
         nugget: ArrayLike | None = None,
@@ -58,6 +61,9 @@ class Accessor:
         ----------
         value
             The column to model. A list of several is cokriging.
+        auto
+            Choose the transform, anisotropy and covariance that are left out. The summary says
+            why, and `Model.candidates` has what was tried.
         distance
             A plugin or its name. By default Euclidean, or chordal metres for a geographic CRS.
         covariance
@@ -122,9 +128,14 @@ class Accessor:
             method=method,
             neighbors=neighbors,
             validity=validity,
+            auto=auto,
         )
         with public_call(progress):
-            return Model(fit(self._source(), options))
+            samples, asked = read(self._source(), options)
+            if auto:
+                return Model(choose(samples, asked, options))
+            warn_if_layered(fitted := fit(samples, asked, options), options)
+            return Model(fitted)
 
     def krige(self, value: Names = None, where: Places = None, **options: Any) -> Any:
         """`fit`, then `Model.predict`, with the options of both."""

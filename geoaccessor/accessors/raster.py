@@ -43,7 +43,7 @@ class RasterAccessor(Accessor):
         gaps = xr.Variable.concat([v.isnull() for v in known.values()], "_values").any("_values")
         of_kriging = mapping.take_kriging_options(for_predict)
         with public_call(for_predict.pop("progress", None)):
-            if "covariance" not in for_fit:
+            if "covariance" not in for_fit and not for_fit.get("auto"):
                 fitted = with_second_structure(fitted, as_covariance("exponential"))
             where = Where(targets=raster, only=gaps, **for_predict)
             found = mapping.predict([fitted], where, variance=False, **of_kriging)

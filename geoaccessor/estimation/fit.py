@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from geoaccessor.common.errors import InvalidModelError, warn
-from geoaccessor.data.samples import Source
+from geoaccessor.data.samples import Samples
 from geoaccessor.estimation.approximation import approximation_notes, improved
 from geoaccessor.estimation.estimate import (
     SearchResult,
@@ -28,7 +28,7 @@ from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.problem.checks import require_enough, require_valid, shape_variances
 from geoaccessor.problem.options import FitOptions, require_supported
-from geoaccessor.problem.prepare import pose, read
+from geoaccessor.problem.prepare import pose
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import (
     POOLED,
@@ -46,8 +46,7 @@ _ROWS_TO_TRY_AT_ONCE = 500
 _PLAIN_GAIN = 10.0
 
 
-def fit(source: Source, options: FitOptions) -> Fitted:
-    samples, asked = read(source, options)
+def fit(samples: Samples, asked: Structure, options: FitOptions) -> Fitted:
     variables, size = len(samples.names), samples.largest_replicate
     require_supported(options, asked, variables)
     neighbors = resolve_neighbors(options.neighbors, size, variables)

@@ -87,6 +87,15 @@ class Fitted:
     def aic(self) -> float:
         return 2.0 * (self.parameter_count - self.loglik)
 
+    @property
+    def unit_free_aic(self) -> float:
+        """The Jacobian counts every row, though a restricted likelihood has fewer dimensions."""
+        if not self.settings.restricted:
+            return self.aic
+        batches = self.likelihood_batches
+        share = sum(b.offset.size for b in batches) / sum(b.values.size for b in batches)
+        return self.aic + 2 * share * self.problem.log_jacobian(batches)
+
     @cached_property
     def shortfall(self) -> float:
         """By about how much `loglik` lies under the exact one."""

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from geoaccessor.common.typing import Array
 from geoaccessor.estimation.optimiser import DIFFERENCE, Iterate
@@ -37,6 +38,7 @@ class Report:
     jitter: float = 0.0
     loglik: float | None = None
     shortfall: float | None = None
+    candidates: pd.DataFrame | None = field(default=None, compare=False)
 
 
 def standard_errors(space: ParameterSpace, iterate: Iterate) -> dict[str, float | Array]:

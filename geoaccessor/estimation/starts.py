@@ -15,6 +15,7 @@ from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.working_parameters import WorkingMatrix, WorkingScalar
 from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.points import Points
 
 # Up to this many rows, trying every start on all of them costs less than a pilot would save.
 _WHOLE_UP_TO = 450
@@ -41,19 +42,23 @@ def pilot(batches: Sequence[Batch], kernel: Kernel) -> Sequence[Batch]:
 
 
 def second_pilot(batches: Sequence[Batch], kernel: Kernel) -> list[Batch] | None:
-    """A part of very many rows, on which most of the steps cost a fraction.
+    """A part of very many rows, on which most of the steps cost a fraction."""
+    largest = max(batches, key=lambda batch: len(batch.points))
+    if len(largest.points) < _SECOND_PILOT_FROM:
+        return None
+    return [_part(largest, patches(largest.points, kernel))]
 
-    Whole patches keep the short distances, which rule the likelihood. Rows at random add the long.
+
+def patches(points: Points, kernel: Kernel, one_in: int = _ONE_PATCH_IN) -> Array:
+    """Whole patches keep the short distances, which rule the likelihood. Rows at random add the
+    long ones.
     """
     from geoaccessor.solvers.neighbors.search import spatial_order  # imports numba
 
-    largest = max(batches, key=lambda batch: len(batch.points))
-    if (size := len(largest.points)) < _SECOND_PILOT_FROM:
-        return None
-    order, rng = spatial_order(largest.points, kernel), np.random.default_rng(0)
-    in_patch = np.arange(size) // _PATCH % _ONE_PATCH_IN == _ONE_PATCH_IN // 2
-    kept = in_patch | (rng.random(size) < 1 / (4 * _ONE_PATCH_IN))
-    return [_part(largest, np.sort(order[kept]))]
+    order, rng, size = spatial_order(points, kernel), np.random.default_rng(0), len(points)
+    in_patch = np.arange(size) // _PATCH % one_in == one_in // 2
+    kept = in_patch | (rng.random(size) < 1 / (4 * one_in))
+    return np.sort(order[kept])
 
 
 def first_guess(space: ParameterSpace) -> Array:

@@ -115,6 +115,11 @@ class Distance(Plugin):
         """The polygons to which maps are confined, or None for anywhere."""
         return None
 
+    @property
+    def confined(self) -> bool:
+        """Whether paths keep to some geometry, so that `auto=True` adds a straight-line term."""
+        return self.footprint() is not None
+
     def unit(self, crs: pyproj.CRS | None) -> str:
         """The unit of the distances between sites in `crs`, as a label."""
         return length_unit(crs)

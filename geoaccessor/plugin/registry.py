@@ -129,6 +129,10 @@ def contract_fault(cls: Any, base: type[Plugin]) -> str | None:
     return None
 
 
+def is_built_in(plugin: Plugin) -> bool:
+    return any(e.cls is type(plugin) and e.package == GROUP for e in registry().entries)
+
+
 def _origin(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"
 

@@ -59,14 +59,15 @@ def make_plan(
     return plan_like(fitted, read_targets(fitted, like), generator(seed))
 
 
-def cross_validate(fitted: Fitted, plan: Plan) -> gpd.GeoDataFrame:
+def cross_validate(fitted: Fitted, plan: Plan, quiet: bool = False) -> gpd.GeoDataFrame:
+    """`quiet` saves the look at whether leave-one-out flatters."""
     problem, samples = fitted.problem, fitted.problem.samples
     with blas_threads(problem.largest_batch, fitted.settings.neighbors):
         if isinstance(plan, InFolds):
             means, variances = _by_folds(fitted, plan)
         else:
             means, variances = _one_by_one(fitted, plan)
-            if plan.radii is None:
+            if plan.radii is None and not quiet:
                 warn_if_flattering(fitted, variances)
     tested = plan.tested(len(samples))
     if (lost := (np.isnan(means) & ~np.isnan(samples.values)).any(axis=1) & tested).any():

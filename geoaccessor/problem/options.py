@@ -40,6 +40,13 @@ _UNSUPPORTED = (
 )
 
 
+class _Default(str):
+    """A name that the user did not type."""
+
+
+DEFAULT_COVARIANCE = _Default("matern")
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitOptions:
     """The options as the user gave them; `geostat.fit` explains each."""
@@ -60,6 +67,7 @@ class FitOptions:
     method: str = "reml"
     neighbors: int | str | None = None
     validity: str = "proven"
+    auto: bool = False
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("reml", "ml", "wls"))
@@ -68,7 +76,7 @@ class FitOptions:
             require_choice("scale", self.scale, ("replicate", "site"))
             if self.by is None:
                 raise GeostatError(f"scale={self.scale!r} needs replicates. Name them with by=.")
-        require_flags(use_z=self.use_z)
+        require_flags(use_z=self.use_z, auto=self.auto)
         if isinstance(self.nugget, Mapping):
             raise GeostatError(f"nugget must be a number or a matrix, not {self.nugget!r}.")
 

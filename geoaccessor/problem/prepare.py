@@ -14,6 +14,7 @@ from geoaccessor.data.samples import Samples, Selection, Source, as_names, read_
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.transforms import Transform, as_transform, require_in_domain
 from geoaccessor.data.trend import Formula
+from geoaccessor.plugin.base import Distance
 from geoaccessor.plugin.registry import as_covariance, as_distance
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.options import FitOptions
@@ -49,8 +50,8 @@ def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         raise GeostatError(f"The trend holds the value {some(used)} itself. Take it out.")
     table = with_layers(source.table(selection), options.covariates, selection)
     samples = read_samples(table, selection)
-    if options.distance is None and is_geographic(samples.sites.crs):
-        structure = replace(structure, distance=as_distance("chordal"))
+    if options.distance is None:
+        structure = replace(structure, distance=straight_line(samples.sites))
     _warn_of_degrees(samples.sites, structure)
     if any(distance.planar for distance in structure.distances.values()):
         warn_of_stretch(samples.sites)
@@ -84,6 +85,10 @@ def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[P
             "spatial structure to find. Check the geometry."
         )
     return problem, structure
+
+
+def straight_line(sites: Sites) -> Distance:
+    return as_distance("chordal" if is_geographic(sites.crs) else "euclidean")
 
 
 def observations_of(samples: Samples, transform: Transform) -> Observations:

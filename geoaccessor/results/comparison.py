@@ -51,7 +51,7 @@ def likelihood_table(fits: Mapping[str, Fitted]) -> pd.DataFrame:
             return table
     table["loglik"] = [fitted.loglik for fitted in fits.values()]
     table["aic"] = [fitted.aic for fitted in fits.values()]
-    corrected = table["aic"] + [2 * _excess_jacobian(fitted) for fitted in fits.values()]
+    corrected = pd.Series([fitted.unit_free_aic for fitted in fits.values()], table.index)
     table["delta_aic"] = corrected - corrected.min()
     if undecided := _undecided(corrected, fits):
         table.loc[undecided] = np.nan
@@ -108,12 +108,3 @@ def _data(fitted: Fitted) -> tuple[Any, Any]:
     design = design[:, np.argsort(design.sum(axis=0))]
     order = np.lexsort([*design.T, *values.T])
     return values[order], design[order]
-
-
-def _excess_jacobian(fitted: Fitted) -> float:
-    """The Jacobian counts every row, though a restricted likelihood has fewer dimensions."""
-    if not fitted.settings.restricted:
-        return 0.0
-    batches = fitted.likelihood_batches
-    share = sum(b.offset.size for b in batches) / sum(b.values.size for b in batches)
-    return share * fitted.problem.log_jacobian(batches)

@@ -120,6 +120,7 @@ def check_fit(samples: Samples, settings: Settings, report: Report) -> None:
     _require(isinstance(report.loglik, float | int | None), "the log-likelihood")
     _require(0 <= (report.shortfall or 0) < _HUGE, "the shortfall")
     _require(isinstance(report.std_errors, dict), "the standard errors")
+    _require(isinstance(report.candidates, pd.DataFrame | None), "the candidates")
 
 
 def try_out(fitted: Fitted) -> None:

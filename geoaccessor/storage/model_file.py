@@ -48,13 +48,31 @@ _FIELDS: dict[type, tuple[str, ...]] = {
     ),
     Structure: ("covariance", "distance", "nugget", "ndim", "z_scale"),
     Settings: ("method", "neighbors", "validity", "pooled"),
-    Report: ("std_errors", "notes", "steps", "converged", "jitter", "loglik", "shortfall"),
+    Report: (
+        "std_errors",
+        "notes",
+        "steps",
+        "converged",
+        "jitter",
+        "loglik",
+        "shortfall",
+        "candidates",
+    ),
 }
 # The format that brought each later field or transform. A field is written only where it is not at
 # its default, so a file has the lowest format that can hold it, and an older file opens with the
 # default.
 _SINCE: dict[str | None, int] = dict.fromkeys(
-    ("pooled", "shortfall", "z_scale", "logit", "normal_score", "replicate_scales", "site_scales"),
+    (
+        "pooled",
+        "shortfall",
+        "z_scale",
+        "logit",
+        "normal_score",
+        "replicate_scales",
+        "site_scales",
+        "candidates",
+    ),
     2,
 )
 
@@ -176,8 +194,12 @@ def _fields(record: Any) -> dict[str, Any]:
     return {
         name: value
         for name, value in fields.items()
-        if name not in _SINCE or value != getattr(type(record), name)
+        if name not in _SINCE or not _is_same(value, getattr(type(record), name))
     }
+
+
+def _is_same(value: Any, default: Any) -> bool:
+    return value is None if default is None else value == default
 
 
 def _write_atomically(path: Path, write: Callable[[zipfile.ZipFile], None]) -> None:

@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from tests.benchmarks import exact, large, own, variogram
+from tests.benchmarks import auto, exact, large, own, variogram
 
 JOBS = {
     "kriging": exact.kriging,
@@ -15,6 +15,8 @@ JOBS = {
     "cliff": large.cliff,
     "fill": large.fill,
     "nested": large.nested,
+    "suite": auto.suite,
+    "auto": auto.choosing,
     "argo": own.argo,
     "space-time": own.space_time,
     "cokriging": own.cokriging,

@@ -58,6 +58,10 @@ class Confined(Embeddable):
         coordinates[gaps < np.inf] = found
         return coordinates
 
+    @property
+    def confined(self) -> bool:
+        return True
+
     def unit(self, crs: pyproj.CRS | None) -> str:
         if self.state is not None or self._prepared:
             return super().unit(Plane(*self._known["plane"]).crs)

@@ -1,0 +1,1 @@
+"""Choosing among models, and telling when a plain one does not suit the data."""

@@ -1,0 +1,172 @@
+"""`auto=True`: from the default model, keep each change that is plainly for the better.
+
+With exact algebra a change must lower the AIC, and not spoil leave-one-out. The likelihood of large
+data is ruled by adjacent rows, so there the CRPS in holes like the map's own gaps decides.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geoaccessor.common.errors import GeostatError, counted, held_back, warn
+from geoaccessor.common.progress import bars, progress
+from geoaccessor.common.typing import Array
+from geoaccessor.data.samples import Samples
+from geoaccessor.estimation.fit import fit
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.pure_nugget import constant_variables
+from geoaccessor.estimation.starts import patches
+from geoaccessor.plugin.component import at_starts
+from geoaccessor.plugin.registry import as_covariance
+from geoaccessor.plugin.structure import Structure
+from geoaccessor.prediction.cross_validation import cross_validate
+from geoaccessor.prediction.folds import InFolds, OneByOne, Plan
+from geoaccessor.prediction.resemblance import among_the_samples, holes_like, locate
+from geoaccessor.prediction.scores import scores
+from geoaccessor.problem.options import DEFAULT_COVARIANCE, FitOptions
+from geoaccessor.problem.prepare import pose
+from geoaccessor.selection.moves import moves
+from geoaccessor.solvers.choice import EXACT_UP_TO
+from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.validity.verdict import valid_parameters
+
+# What a change must gain in AIC, unless it makes the model simpler. With less, noise gets in.
+_MARGIN = 4.0
+# By how much leave-one-out may worsen all the same. A logarithm can be likelier, and explode.
+_MOST_CRPS, _MOST_RMSE = 1.01, 1.1
+# The share of the CRPS in holes that a change must gain.
+_LEAST_GAIN = 0.005
+# Candidates of large data are fitted to about so many rows. Each fold of holes is a kriging of all.
+_ROWS_TO_FIT, _FOLDS, _TARGETS = 10_000, 2, 5_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """`crps` and `rmse` have a score for each variable."""
+
+    asked: Structure
+    options: FitOptions
+    fitted: Fitted
+    warnings: list[str]
+    crps: Array
+    rmse: Array
+
+    @property
+    def row(self) -> dict[str, Any]:
+        return {"aic": self.fitted.unit_free_aic, "crps": self.crps[0], "rmse": self.rmse[0]}
+
+
+def choose(samples: Samples, asked: Structure, options: FitOptions) -> Fitted:
+    if options.time is not None and options.covariance is DEFAULT_COVARIANCE:
+        asked = replace(asked, covariance=as_covariance("gneiting"))
+    trial = _Trial(samples, _rows_to_fit(samples, asked, options))
+    best, chosen, reasons = trial(asked, options), "default", {}
+    rows = {chosen: _describe(asked, options) | best.row | {"outcome": "the start"}}
+    changes = [] if constant_variables(best.fitted.problem) else [*moves(samples, asked, options)]
+    for move in progress(changes, "Trying models"):
+        rival = move.applied(best.asked, best.options)
+        if (move.after and move.after not in reasons) or valid_parameters(rival[0]).unprovable:
+            continue
+        try:
+            found = trial(rival[0], replace(rival[1], validity="proven"))
+        except GeostatError as error:
+            rows[move.name] = _describe(*rival) | {"outcome": f"failed: {error}"}
+            continue
+        wins, why = trial.verdict(found, best)
+        outcome = f"{'kept' if wins else 'dropped'}: {why}"
+        rows[move.name] = _describe(*rival) | found.row | {"outcome": outcome}
+        if wins:
+            best, chosen, reasons[move.name] = found, move.name, why
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="change"))
+    table = table.assign(aic=table["aic"] - table["aic"].min(), chosen=table.index == chosen)
+    fitted = best.fitted if trial.rows is None else fit(samples, best.asked, best.options)
+    for message in best.warnings if trial.rows is None else ():
+        warn(message)
+    notes = (_explanation(reasons, len(table)), *fitted.report.notes)
+    candidates = table.rename(columns={"aic": "delta_aic"})
+    return replace(fitted, report=replace(fitted.report, notes=notes, candidates=candidates))
+
+
+class _Trial:
+    """Fits candidates to some `rows` or to all, and scores each on the folds of the first."""
+
+    def __init__(self, samples: Samples, rows: Array | None) -> None:
+        self._samples, self.rows = samples, rows
+        self._plan: Plan | None = None
+
+    def __call__(self, asked: Structure, options: FitOptions) -> _Candidate:
+        samples = self._samples
+        with bars(False), held_back() as warnings:
+            fitted = whole = fit(
+                samples if self.rows is None else samples[self.rows], asked, options
+            )
+        with bars(False), held_back():
+            if self.rows is not None:
+                whole = replace(fitted, problem=pose(samples, fitted.structure, options)[0])
+            self._plan = self._plan or _plan_for(whole)
+            found = scores(cross_validate(whole, self._plan, quiet=True))
+        crps, rmse = (found.filter(regex=f"{name}$").to_numpy() for name in ("crps", "rmse"))
+        return _Candidate(asked, options, fitted, warnings, crps, rmse)
+
+    def verdict(self, new: _Candidate, old: _Candidate) -> tuple[bool, str]:
+        crps, rmse = float(np.mean(new.crps / old.crps)), float(np.mean(new.rmse / old.rmse))
+        if isinstance(self._plan, InFolds):
+            return crps < 1 - _LEAST_GAIN and rmse < _MOST_RMSE, f"CRPS in gaps {crps - 1:+.1%}"
+        scored = f"leave-one-out CRPS {crps - 1:+.1%} and RMSE {rmse - 1:+.1%}"
+        transforms = [own.fitted.problem.transform for own in (new, old)]
+        if transforms[0].name != transforms[1].name and not all(
+            transform.has_density(self._samples.values) for transform in transforms
+        ):
+            return crps < 1 and rmse < _MOST_RMSE, scored
+        change = new.fitted.unit_free_aic - old.fitted.unit_free_aic
+        is_simpler = new.fitted.parameter_count < old.fitted.parameter_count
+        is_likelier = change < (0.0 if is_simpler else -_MARGIN)
+        return (
+            is_likelier and crps < _MOST_CRPS and rmse < _MOST_RMSE,
+            f"AIC {change:+.1f}, {scored}",
+        )
+
+
+def _plan_for(fitted: Fitted) -> Plan:
+    if fitted.problem.largest_batch <= EXACT_UP_TO:
+        return OneByOne()
+    targets, _ = among_the_samples(fitted, _TARGETS)
+    if len(targets) < _TARGETS / 50:  # the samples enclose no area that the distance can reach
+        return OneByOne()
+    places, wanted = (locate(fitted, points) for points in (fitted.problem.points, targets))
+    return holes_like(places, wanted, np.random.default_rng(0), _FOLDS)
+
+
+def _rows_to_fit(samples: Samples, asked: Structure, options: FitOptions) -> Array | None:
+    if samples.largest_replicate < 2 * _ROWS_TO_FIT:
+        return None
+    with held_back():
+        problem, structure = pose(samples, asked, options)
+    kernel, order = Kernel(at_starts(structure), problem.landmarks), problem.order
+    rows = order[patches(problem.points[order], kernel, round(len(samples) / _ROWS_TO_FIT))]
+    # Every category needs a row, or the trend would not be that of the whole.
+    for column in samples.sites.columns.values():
+        codes = pd.factorize(column)[0]
+        if codes.max() < len(rows) // 10:
+            rows = np.union1d(rows, np.unique(codes, return_index=True)[1])
+    return np.sort(rows)
+
+
+def _describe(asked: Structure, options: FitOptions) -> dict[str, Any]:
+    return {
+        "transform": getattr(options.transform, "name", options.transform) or "none",
+        "distance": repr(asked.distance),
+        "covariance": repr(asked.covariance),
+    }
+
+
+def _explanation(reasons: dict[str, str], count: int) -> str:
+    kept = "; ".join(f"{name} ({why})" for name, why in reasons.items())
+    outcome = (
+        f"kept these changes to the default: {kept}"
+        if kept
+        else "found none plainly better than the default"
+    )
+    return f"auto=True tried {counted(count, 'model')} (see .candidates), and {outcome}."

@@ -24,6 +24,7 @@ plugins:
 nav:
   - Quick start: index.md
   - Guides:
+      - guides/auto.md
       - guides/map.md
       - guides/check.md
       - guides/distance.md

@@ -46,7 +46,10 @@ _ROWS_TO_TRY_AT_ONCE = 500
 _PLAIN_GAIN = 10.0
 
 
-def fit(samples: Samples, asked: Structure, options: FitOptions) -> Fitted:
+def fit(
+    samples: Samples, asked: Structure, options: FitOptions, near: Structure | None = None
+) -> Fitted:
+    """With estimates to start `near`, no other start is tried."""
     variables, size = len(samples.names), samples.largest_replicate
     require_supported(options, asked, variables)
     neighbors = resolve_neighbors(options.neighbors, size, variables)
@@ -58,7 +61,7 @@ def fit(samples: Samples, asked: Structure, options: FitOptions) -> Fitted:
     require_valid(asked, samples.sites, options.validity)
     asked = _without_idle_ranges(shape_variances(asked, variables), problem)
     require_enough(problem, asked)
-    fitted, notes = _fit_problem(problem, asked, settings)
+    fitted, notes = _fit_problem(problem, asked, settings, near)
     if fitted.report.jitter:
         notes.append(Note(jitter_note(fitted.report.jitter)))
     if not fitted.structure.proven:
@@ -88,7 +91,7 @@ def with_second_structure(fitted: Fitted, covariance: Covariance) -> Fitted:
 
 
 def _fit_problem(
-    problem: Problem, asked: Structure, settings: Settings
+    problem: Problem, asked: Structure, settings: Settings, near: Structure | None = None
 ) -> tuple[Fitted, list[Note]]:
     plain = Fitted(
         problem=problem, asked=asked, structure=asked, settings=settings, report=Report()
@@ -99,7 +102,7 @@ def _fit_problem(
     if not asked.free and not problem.has_unknown_standardisation:
         return _evaluated(plain), []
     with blas_threads(problem.largest_batch, settings.neighbors):
-        found = estimate_with_transform(problem, asked, settings)
+        found = estimate_with_transform(problem, asked, settings, near)
         if doubtful := settings.method != "wls" and is_like_noise(found, settings.restricted):
             found = restart_from_defaults(found, settings)
     found, settings = improved(found, settings)

@@ -7,7 +7,7 @@ from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.optimiser import iterate_at
 from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.estimation.report import Z95, covariance_root
-from geoaccessor.plugin.structure import NUGGET, Structure, Term
+from geoaccessor.plugin.structure import Structure, Term
 from geoaccessor.solvers.choice import blas_threads
 from geoaccessor.solvers.kernel import lag_at
 from geoaccessor.solvers.points import Points
@@ -24,16 +24,20 @@ def practical_range(term: Term, landmarks: Points) -> float:
     return lag_at(PRACTICAL_CORRELATION, term, landmarks, "distance") ** (1 / term.distance.power)
 
 
-def conditional_on_a_bound(fitted: Fitted) -> set[str]:
-    """The parameters whose errors take a shape for known, only because it stopped on a bound.
+def without_intervals(fitted: Fitted) -> set[str]:
+    """The parameters whose intervals would be too narrow, because they trade against a shape.
 
-    Range, sill and nugget all trade against a smoothness, so their intervals would be too narrow.
+    A shape that stops on a bound is taken for known in the errors of its term. And a rougher shape
+    can stand in for the nugget, whose likelihood is then far from a parabola.
     """
     free, found = fitted.asked.free, set()
     for term in fitted.structure.terms:
         own = {name: slot for name, slot in free.items() if term.reads(slot.path)}
-        if any(not s.declared.unit and n not in fitted.report.std_errors for n, s in own.items()):
-            found |= {*own, *(name for name, slot in free.items() if slot.path == NUGGET)}
+        shapes = {name for name, slot in own.items() if not slot.declared.unit}
+        if shapes - fitted.report.std_errors.keys():
+            found |= own.keys()
+        if any("distance" not in own[name].path for name in shapes):
+            found.add("nugget")
     return found
 
 

@@ -19,9 +19,9 @@ from geoaccessor.plugin.structure import Term, listed
 from geoaccessor.plugin.validity import Verdict
 from geoaccessor.results.intervals import (
     PRACTICAL_CORRELATION,
-    conditional_on_a_bound,
     practical_range,
     practical_range_intervals,
+    without_intervals,
 )
 from geoaccessor.results.tables import parameter_values
 from geoaccessor.solvers.kernel import lag_at
@@ -173,7 +173,7 @@ def _data(fitted: Fitted) -> str:
 
 def _parameters(fitted: Fitted) -> Table:
     table: Table = [("parameter", "value", "std error", "95% interval", "unit")]
-    names, conditional = fitted.problem.samples.names, conditional_on_a_bound(fitted)
+    names, withheld = fitted.problem.samples.names, without_intervals(fitted)
     for name, value in parameter_values(fitted).items():
         slot, error = fitted.structure.parameters.get(name), fitted.report.std_errors.get(name)
         status = "fixed" if slot and name not in fitted.asked.free else ""
@@ -187,7 +187,7 @@ def _parameters(fitted: Fitted) -> Table:
         span = ""
         if slot and isinstance(error, float):
             status, span = _number(error, 3), "{:.4g} to {:.4g}".format(*interval(slot, error))
-            span = "" if name in conditional else span
+            span = "" if name in withheld else span
         table.append(
             (name, _number(value), status, span, parameter_unit(slot, fitted) if slot else "")
         )

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from geoaccessor.common.errors import GeostatError, counted, held_back, warn
 from geoaccessor.common.progress import bars, progress
@@ -30,6 +31,7 @@ from geoaccessor.problem.prepare import pose
 from geoaccessor.selection.moves import moves
 from geoaccessor.solvers.choice import EXACT_UP_TO
 from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.points import extent
 from geoaccessor.validity.verdict import valid_parameters
 
 # What a change must gain in AIC, unless it makes the model simpler. With less, noise gets in.
@@ -39,7 +41,7 @@ _MOST_CRPS, _MOST_RMSE = 1.01, 1.1
 # The share of the CRPS in holes that a change must gain.
 _LEAST_GAIN = 0.005
 # Candidates of large data are fitted to about so many rows. Each fold of holes is a kriging of all.
-_ROWS_TO_FIT, _FOLDS, _TARGETS = 10_000, 2, 5_000
+_ROWS_TO_FIT, _FOLDS, _TARGETS = 10_000, 2, 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,9 @@ def choose(samples: Samples, asked: Structure, options: FitOptions) -> Fitted:
     trial = _Trial(samples, _rows_to_fit(samples, asked, options))
     best, chosen, reasons = trial(asked, options), "default", {}
     rows = {chosen: _describe(asked, options) | best.row | {"outcome": "the start"}}
-    changes = [] if constant_variables(best.fitted.problem) else [*moves(samples, asked, options)]
+    changes = list(moves(samples, asked, options, _regional_range(best.fitted, samples)))
+    if constant_variables(best.fitted.problem):
+        changes = []
     for move in progress(changes, "Trying models"):
         rival = move.applied(best.asked, best.options)
         if (move.after and move.after not in reasons) or valid_parameters(rival[0]).unprovable:
@@ -81,7 +85,10 @@ def choose(samples: Samples, asked: Structure, options: FitOptions) -> Fitted:
             best, chosen, reasons[move.name] = found, move.name, why
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="change"))
     table = table.assign(aic=table["aic"] - table["aic"].min(), chosen=table.index == chosen)
-    fitted = best.fitted if trial.rows is None else fit(samples, best.asked, best.options)
+    fitted = best.fitted
+    if trial.rows is not None:
+        # From its own estimates, because another optimum would not be the model that was tested.
+        fitted = fit(samples, best.asked, best.options, near=fitted.structure)
     for message in best.warnings if trial.rows is None else ():
         warn(message)
     notes = (_explanation(reasons, len(table)), *fitted.report.notes)
@@ -133,10 +140,20 @@ def _plan_for(fitted: Fitted) -> Plan:
     if fitted.problem.largest_batch <= EXACT_UP_TO:
         return OneByOne()
     targets, _ = among_the_samples(fitted, _TARGETS)
-    if len(targets) < _TARGETS / 50:  # the samples enclose no area that the distance can reach
+    if len(targets) < _TARGETS / 200:  # the samples enclose no area that the distance can reach
         return OneByOne()
     places, wanted = (locate(fitted, points) for points in (fitted.problem.points, targets))
+    # Beside a sample all models are good, and the tested rows are better spent in the gaps.
+    tree = scipy.spatial.KDTree(places)
+    gaps, spacing = tree.query(wanted)[0], np.median(tree.query(places[::50], [2])[0])
+    wanted = wanted[gaps >= min(spacing, np.quantile(gaps, 0.8))]
     return holes_like(places, wanted, np.random.default_rng(0), _FOLDS)
+
+
+def _regional_range(fitted: Fitted, samples: Samples) -> float | None:
+    if samples.largest_replicate <= EXACT_UP_TO:
+        return None
+    return extent(fitted.structure.terms[0], fitted.problem.landmarks) or None
 
 
 def _rows_to_fit(samples: Samples, asked: Structure, options: FitOptions) -> Array | None:

@@ -9,6 +9,7 @@ from geoaccessor.data.crs import is_geographic
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.transforms import Log, Sqrt
 from geoaccessor.plugin.base import Covariance, Distance
+from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.registry import covariance, distance, is_built_in
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.options import DEFAULT_COVARIANCE, FitOptions
@@ -32,8 +33,13 @@ class Move:
         return asked, replace(options, transform=self.transform or options.transform)
 
 
-def moves(samples: Samples, asked: Structure, options: FitOptions) -> Iterator[Move]:
-    """Nested terms come before anisotropy, which on survey lines would stand in for them."""
+def moves(
+    samples: Samples, asked: Structure, options: FitOptions, regional: float | None
+) -> Iterator[Move]:
+    """Nested terms come before anisotropy, which on survey lines would stand in for them.
+
+    In large data adjacent rows would claim both terms, so one starts at the `regional` range.
+    """
     is_open = options.covariance is DEFAULT_COVARIANCE and not asked.needs_time
     if options.distance is None and options.use_z:
         yield Move("vertical anisotropy", distance=vertical_anisotropy())
@@ -42,13 +48,16 @@ def moves(samples: Samples, asked: Structure, options: FitOptions) -> Iterator[M
     exponential, smooth = covariance("exponential"), covariance("matern", smoothness=1.5)
     own = smooth if can_be_valid(asked.distance, smooth, asked.ndim) else exponential
     if is_open:
-        yield Move("nested terms", covariance=own + exponential)
+        nested = replace(own, range=Estimate(start=regional)) + exponential
+        yield Move("nested terms", covariance=nested)
     if is_open and (asked.distance.confined or not is_built_in(asked.distance)):
         both = own + smooth.on(straight_line(samples.sites))
         yield Move("sum with the straight line", covariance=both)
     if options.distance is None:
         local = is_geographic(samples.sites.crs)
         yield Move("anisotropy", distance=distance("anisotropic", local=local))
+    if is_open and regional and not asked.distance.confined:
+        yield Move("a third term", covariance=nested + own, after="nested terms")
     if is_open:
         yield Move("exponential", covariance=exponential)
 

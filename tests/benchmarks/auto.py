@@ -1,6 +1,7 @@
 """How good the map of one call is, on held-out truth."""
 
 import warnings
+from subprocess import CalledProcessError
 
 import numpy as np
 import pandas as pd
@@ -43,10 +44,8 @@ def pykrige(known, hidden, options):
 
 def r_gstat(known, hidden, options):
     here, there = flat(known, hidden)
-    where = "~" + "+".join(here.columns)
-    job = f"""{{known <- as.data.frame(known); cells <- as.data.frame(cells)
-        model <- fit.variogram(variogram(v ~ 1, {where}, known), vgm(c('Exp', 'Sph', 'Mat')))
-        krige(v ~ 1, {where}, known, cells, model, debug.level=0)}}"""
+    model = "fit.variogram(variogram(v ~ 1, known), vgm(c('Exp', 'Sph', 'Mat')))"
+    job = f"krige(v ~ 1, known, cells, suppressWarnings({model}), debug.level=0)"
     found = gstat.call(Run(), job, known=here.assign(v=known.v), cells=there)
     return tuple(score(hidden.v, found["var1.pred"], found["var1.var"].clip(0))[:2])
 
@@ -66,7 +65,7 @@ def suite():
             for method in (default, auto, r_gstat, pykrige, inverse_distance):
                 try:
                     rows.append((name, split, method.__name__, *method(*task(split))))
-                except (Unavailable, ModuleNotFoundError, RuntimeError, ValueError) as reason:
+                except (Unavailable, ModuleNotFoundError, CalledProcessError, ValueError) as reason:
                     print(f"  {method.__name__} gave no answer to {name}: {reason!s:.70}")
     table = pd.DataFrame(rows, columns=["task", "split", "method", "rmse", "crps"])
     logs = np.log(table.set_index(["method", "task", "split"]))

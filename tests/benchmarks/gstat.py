@@ -18,8 +18,9 @@ def call(run, expression, **tables):
     with tempfile.TemporaryDirectory() as folder:
         lines = ["suppressMessages({library(gstat); library(sp)})"]
         for name, table in tables.items():
+            axes = "+".join(axis for axis in "xyz" if axis in table)
             table.to_csv(Path(folder) / f"{name}.csv", index=False)
-            lines.append(f"{name} <- read.csv('{name}.csv'); coordinates({name}) <- ~x+y")
+            lines.append(f"{name} <- read.csv('{name}.csv'); coordinates({name}) <- ~{axes}")
         lines.append(f"cat(system.time(found <- {expression})[['elapsed']])")
         lines.append("write.csv(as.data.frame(found), 'found.csv')")
         script = ["Rscript", "-e", "; ".join(lines)]

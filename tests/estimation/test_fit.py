@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -228,3 +230,20 @@ def test_a_hopeless_start_is_not_taken_for_a_lack_of_structure(samples):
     assert samples.geostat.fit("z", covariance=covariance).loglik == pytest.approx(
         samples.geostat.fit("z", covariance="spherical").loglik, abs=0.01
     )
+
+
+@pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
+def test_a_smoothness_on_its_bound_withholds_the_intervals_that_lean_on_it(samples):
+    wave = samples.assign(z=np.sin(samples.geometry.x / 150) + samples.z / 20)
+    summary = (
+        wave.assign(z=wave.z.round(1))
+        .geostat.fit(
+            "z", covariance=ga.covariance("matern", smoothness=ga.Estimate(bounds=(0.2, 0.6)))
+        )
+        .summary()
+    )
+    assert "smoothness reached" in summary
+    assert not re.search(r"^  (range|sill|nugget) .* to ", summary, re.MULTILINE)
+    summary = samples.geostat.fit("z", covariance="exponential").summary()
+    low, high = map(float, re.search(r"95% interval (\S+) to (\S+)\)", summary).groups())
+    assert low < 3 * 200 < high

@@ -99,3 +99,12 @@ def test_pictures_of_learned_distances(ax):
     deformation = catalogue.case("deformation")[1]
     assert deformation.plot_grid().lines
     assert len(deformation.plot_dispersions().collections) == 2
+
+
+def test_exceedance_is_drawn_from_0_to_1(samples, given):
+    grid = samples.geostat.krige("z", resolution=100, exceeds=[10, 11.5], **given)
+    mesh = ga.plot.exceedance(grid, 11.5).collections[0]
+    np.testing.assert_array_equal(mesh.get_array(), grid["exceeds_11.5"])
+    assert mesh.get_clim() == (0, 1)
+    with pytest.raises(ga.DataError, match="no exceeds_12"):
+        ga.plot.exceedance(grid, 12)

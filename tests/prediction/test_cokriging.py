@@ -127,3 +127,20 @@ def test_variables_that_never_share_a_row_have_no_cross_nugget(pair):
     )
     assert model.params["nugget"][0, 1] == 0
     assert model.aic == pytest.approx(2 * 8 - 2 * model.loglik)
+
+
+@pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
+def test_a_spherical_fit_is_as_likely_as_any_restart():
+    rng = np.random.default_rng(14)
+    xy = rng.uniform(0, 100, (30, 2))
+    lags = np.minimum(cdist(xy, xy) / 35, 1)
+    sill = np.kron([[1, 0.5], [0.5, 0.5]], 1 - 1.5 * lags + 0.5 * lags**3)
+    for z in draw(sill + 0.3 * np.eye(60), rng, 4).T:
+        frame = points(xy, a=z[:30], b=z[30:])
+        default, *restarts = (
+            frame.geostat.fit(
+                ["a", "b"], covariance=ga.covariance("spherical", range=ga.Estimate(start))
+            ).loglik
+            for start in (None, 20, 60, 150)
+        )
+        assert default > max(restarts) - 0.1

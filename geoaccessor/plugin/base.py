@@ -115,6 +115,18 @@ class Distance(Plugin):
         """The polygons to which maps are confined, or None for anywhere."""
         return None
 
+    def routes(self) -> gpd.GeoDataFrame | None:
+        """The lines that `predict` maps when it is given no targets, or None for a grid."""
+        return None
+
+    def along_flow(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """`Lags.to_junction` and `Lags.share`, for a distance that declares a stream."""
+        return np.zeros(()), np.ones(())
+
+    def describe_at(self, spacing: float) -> list[str]:
+        """Further lines for the summary, given how far a sample usually is from the nearest."""
+        return []
+
     @property
     def confined(self) -> bool:
         """Whether paths keep to some geometry, so that `auto=True` adds a straight-line term."""
@@ -142,6 +154,9 @@ class Lags:
         if the covariance has `needs_offsets`.
     a, b
         The covariance's `features` at the two ends, on the last axis, if it has any.
+    to_junction, share
+        If the covariance has `needs_flow`: how far the nearer site is from the junction of the two,
+        which is 0 if one flows into the other; and then the upper one's share of the flow.
     """
 
     distance: Array
@@ -150,6 +165,8 @@ class Lags:
     offsets: Array | None = None
     a: Array | None = None
     b: Array | None = None
+    to_junction: Array | float = 0.0
+    share: Array | float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,6 +191,11 @@ class Covariance(Plugin):
     @property
     def needs_offsets(self) -> bool:
         """Whether `between` reads `Lags.offsets`. Set `needs_offsets = True`."""
+        return False
+
+    @property
+    def needs_flow(self) -> bool:
+        """Whether `between` reads `Lags.to_junction` and `share`. Set `needs_flow = True`."""
         return False
 
     def validity(self) -> CovarianceValidity:

@@ -157,6 +157,10 @@ class Structure(Component):
         areas = (distance.footprint() for distance in self.distances.values())
         return tuple(area for area in areas if area is not None)
 
+    def routes(self) -> gpd.GeoDataFrame | None:
+        found = (distance.routes() for distance in self.distances.values())
+        return next((lines for lines in found if lines is not None), None)
+
     def learned(self, observations: Observations) -> Self:
         """A copy whose plugins have seen the data."""
         structure = assign(self, {p: learned(d, observations) for p, d in self.distances.items()})

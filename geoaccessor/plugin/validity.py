@@ -19,17 +19,21 @@ class DistanceValidity:
         `d` is the straight-line distance in a space of this many dimensions.
     sphere_radius
         `d` is the great-circle distance on a sphere of this radius.
+    stream
+        `d` is the length along a tree that drains one way, which `along_flow` describes.
     """
 
     max_power: float | None = None
     euclidean_dim: int | None = None
     sphere_radius: float | None = None
+    stream: bool = False
 
     def __str__(self) -> str:
         claims = {
             "d^p is conditionally negative definite up to p = {:.6g}": self.max_power or None,
             "Euclidean in {} dimensions": self.euclidean_dim,
             "the geodesic of a sphere": self.sphere_radius,
+            "the length along a stream": self.stream or None,
         }
         return _listed(claims)
 
@@ -50,6 +54,8 @@ class CovarianceValidity:
         ...on spheres of at least this radius.
     intrinsic
         It is a variogram without a sill, and `between` returns minus the semivariance.
+    on_stream
+        It is a moving average along a stream (Ver Hoef and Peterson 2010).
     """
 
     needs_power: float | None = None
@@ -57,6 +63,7 @@ class CovarianceValidity:
     on_sphere: bool = False
     min_radius: float = 0.0
     intrinsic: bool = False
+    on_stream: bool = False
 
     def __str__(self) -> str:
         unlimited = self.max_dim == math.inf
@@ -66,6 +73,7 @@ class CovarianceValidity:
             "valid where d^{:.6g} is conditionally negative definite": self.needs_power,
             f"valid in Euclidean space {dimensions}": self.max_dim,
             f"valid on the sphere{limit}": self.on_sphere or None,
+            "valid along a stream": self.on_stream or None,
         }
         return _listed(claims)
 
@@ -121,6 +129,8 @@ def proof(distance: DistanceValidity, covariance: CovarianceValidity) -> str | N
     radius = distance.sphere_radius
     if radius is not None and covariance.on_sphere and covariance.min_radius <= radius:
         return "the distance is the geodesic of a sphere, where the covariance is valid"
+    if distance.stream and covariance.on_stream:
+        return "the distance runs along a stream, where the covariance is a moving average"
     return None
 
 

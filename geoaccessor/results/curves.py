@@ -25,7 +25,7 @@ def empirical_and_fitted(
     table = table.isel(variable=a, other=b, missing_dims="ignore")
     by_lags_alone = all(
         (term.distance_path == path or term.distance.needs_time)
-        and not term.covariance.needs_offsets
+        and not (term.covariance.needs_offsets or term.covariance.needs_flow)
         and term.path not in fitted.problem.points.places
         for term in fitted.structure.terms
     )

@@ -30,7 +30,7 @@ def without_intervals(fitted: Fitted) -> set[str]:
     A shape that stops on a bound is taken for known in the errors of its term. And a rougher shape
     can stand in for the nugget, whose likelihood is then far from a parabola.
     """
-    free, found = fitted.asked.free, set()
+    free, found = fitted.asked.free, set[str]()
     for term in fitted.structure.terms:
         own = {name: slot for name, slot in free.items() if term.reads(slot.path)}
         shapes = {name for name, slot in own.items() if not slot.declared.unit}

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from geoaccessor.common.console import printable
 from geoaccessor.common.errors import counted
 from geoaccessor.data.times import NUMBERS
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import interval
+from geoaccessor.plugin.base import Distance
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.structure import Term, listed
 from geoaccessor.plugin.validity import Verdict
@@ -55,11 +57,7 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
     facts = [
         ("data", _data(fitted)),
         ("distance", repr(structure.distance)),
-        *(
-            ("", line)
-            for distance in structure.distances.values()
-            for line in listed(distance.describe())
-        ),
+        *(("", line) for line in _of_distances(fitted)),
         ("covariance", repr(structure.covariance)),
         *(("", line) for term in structure.terms for line in listed(term.covariance.describe())),
         ("validity", verdict.reason if verdict.valid else "UNPROVEN; checked numerically only."),
@@ -134,6 +132,17 @@ def parameter_unit(slot: Slot, fitted: Fitted) -> str:
         length, power = _length_unit(owner, fitted), owner.distance.power
         return f"{length}^{power:.4g}" if length and power != 1 else length
     return _time_unit(fitted) if unit == "time" else unit
+
+
+def _of_distances(fitted: Fitted) -> Iterator[str]:
+    for path, distance in fitted.structure.distances.items():
+        yield from listed(distance.describe())
+        if type(distance).describe_at is Distance.describe_at:
+            continue
+        places = np.unique(distance.search_coordinates(fitted.problem.points.places[path]), axis=0)
+        gaps = scipy.spatial.KDTree(places).query(places[:: len(places) // 2_000 + 1], [2])[0]
+        if 0 < (spacing := float(np.median(gaps))) < np.inf:
+            yield from listed(distance.describe_at(spacing))
 
 
 def _algebra(fitted: Fitted) -> str:

@@ -122,6 +122,7 @@ class Pairs:
     def __init__(self, a: Points, b: Points, ends: tuple[Any, Any] | None = None) -> None:
         self.a, self.b, self._ends = a, b, ends
         self._distances: dict[Path, tuple[Distance, Array, Array | None]] = {}
+        self._flows: dict[Path, tuple[Distance, tuple[Array, Array]]] = {}
 
     @classmethod
     def each_with_itself(cls, points: Points) -> Self:
@@ -143,6 +144,8 @@ class Pairs:
             places = (points.places[term.distance_path] for points in (self.a, self.b))
             a, b = self.spread(*map(term.distance.search_coordinates, places))
             parts["offsets"] = np.abs(a - b)
+        if term.covariance.needs_flow:
+            parts["to_junction"], parts["share"] = self._flow(term.distance_path, term.distance)
         if term.path in self.a.places:
             parts["a"], parts["b"] = self.spread(self.a.places[term.path], self.b.places[term.path])
         return Lags(distance=distance, ndim=term.euclidean_dim, **parts), apart
@@ -174,6 +177,13 @@ class Pairs:
             return where, where[0], where[1]
         i, j = (where[0] if isinstance(end, slice) else end[where] for end in self._ends)
         return where, i, j
+
+    def _flow(self, path: Path, plugin: Distance) -> tuple[Array, Array]:
+        known = self._flows.get(path)
+        if known is None or known[0] is not plugin:
+            ends = self.spread(self.a.places[path], self.b.places[path])
+            known = self._flows[path] = (plugin, plugin.along_flow(*ends))
+        return known[1]
 
     @cached_property
     def _time(self) -> Array:

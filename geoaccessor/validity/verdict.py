@@ -155,6 +155,7 @@ def _advice(distance: Distance, covariance: Covariance, term: Term) -> str:
         and type(other).learn is Distance.learn
         and can_be_valid(other, covariance, term.ndim)
     ]
-    if distances:
+    # A distance that was given a geometry or a table has no stand-in.
+    if distances and not (distance.confined or distance.required_columns()):
         choices.append(f"the distance {', '.join(distances)}")
     return f"These would work: {'; or '.join(choices)}." if choices else "Choose another distance."

@@ -10,7 +10,7 @@ import xarray as xr
 
 import geoaccessor as ga
 from geoaccessor.common.console import printable
-from geoaccessor.common.errors import optional
+from geoaccessor.common.errors import held_back, optional
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -88,7 +88,8 @@ def _estuary(figure: "Figure | None") -> tuple[str, xr.Dataset]:
         model = samples.geostat.fit("salinity", distance=distance, covariance=covariance)
         error = ga.scores(model.cross_validate())["rmse"]
         _say(f"{name:18} RMSE {error:.2f}, log-likelihood {model.loglik:.1f}")
-        grid = model.predict(resolution=25, mask=water)
+        with held_back():  # the straight line's map dips below zero, as the picture is to show
+            grid = model.predict(resolution=25, mask=water)
         if figure is None:
             continue
         ax = figure.add_subplot(1, 2, place)

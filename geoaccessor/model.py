@@ -121,17 +121,18 @@ class Model:
         chunks: Chunks = None,
         progress: bool | None = None,
     ) -> Any:
-        """Krige onto points, polygons or a grid.
+        """Krige onto points, lines, polygons or a grid.
 
         Parameters
         ----------
         where
-            A GeoDataFrame or GeoSeries: points are kriged, and polygons get their average.
-            A DataArray or Dataset gives its grid and covariates. With None, a grid is made over
-            the data or the distance's domain.
+            A GeoDataFrame or GeoSeries: points are kriged, and polygons and lines get their
+            average. A DataArray or Dataset gives its grid and covariates. With None, a grid is made
+            over the data or the distance's domain; with no grid options, a network maps its lines.
         resolution, bounds
             Make a new grid: a cell size or `(dx, dy)`, and `(xmin, ymin, xmax, ymax)`, in the CRS
-            of a raster `where` or else of the samples.
+            of a raster `where` or else of the samples. Lines are cut into pieces of at most
+            `resolution`.
         mask
             Polygons, or a boolean raster. Cells outside are NaN; it is no barrier.
         times

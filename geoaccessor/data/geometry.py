@@ -71,6 +71,15 @@ def is_polygon(geometry: gpd.GeoSeries) -> Array:
     return polygonal & ~shapely.is_empty(shapes)
 
 
+def is_line(geometry: gpd.GeoSeries) -> Array:
+    shapes = np.asarray(geometry.array)
+    return (
+        (shapely.get_dimensions(shapes) == 1)
+        & ~shapely.is_empty(shapes)
+        & (shapely.get_type_id(shapes) < _MULTIPOLYGON)
+    )
+
+
 def merge_polygons(polygons: Polygons, name: str = "polygons") -> gpd.GeoSeries:
     """Repair and merge polygons into a GeoSeries of one valid area, in their own CRS.
 

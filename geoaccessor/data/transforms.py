@@ -272,7 +272,7 @@ def transform(name: str, /, **options: Any) -> Transform:
     >>> ga.transform("logit", limits=(0, 100))
     Logit(limits=(0.0, 100.0))
     """
-    require_choice("transform", name, (known or "none" for known in TRANSFORMS))
+    require_choice("transform", name, [*filter(None, TRANSFORMS), "none"])
     offered = ["limits"] if name == Logit.name else []
     for key in options.keys() - set(offered):
         raise GeostatError(f"The transform {name!r} has no option {key!r}. {offer(key, offered)}")

@@ -14,7 +14,7 @@ import xarray as xr
 from geoaccessor.common.errors import DataError, GeostatError, some
 from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn, is_geographic, length_unit, wrap_longitudes
-from geoaccessor.data.geometry import covers, merge_polygons
+from geoaccessor.data.geometry import covers, is_line, merge_polygons
 from geoaccessor.data.raster import Raster
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.plot._style import COLOURS, axes, axis_label, pick
@@ -26,7 +26,7 @@ from geoaccessor.targets.writing import netcdf_name
 
 
 def prediction(
-    grid: xr.Dataset,
+    grid: xr.Dataset | gpd.GeoDataFrame,
     *,
     value: Hashable = None,
     samples: gpd.GeoDataFrame | None = None,
@@ -34,7 +34,7 @@ def prediction(
     ax: Any = None,
     **style: Any,
 ) -> Any:
-    """Map the `prediction` of a gridded result.
+    """Map the `prediction` on a grid, or on lines, polygons or points.
 
     Parameters
     ----------
@@ -49,11 +49,11 @@ def prediction(
     """
     layer = _layer(grid, "prediction", value)
     title = layer.attrs.get("long_name", "prediction")
-    return _map(layer, title, samples, shoreline, ax, {"cmap": "viridis"} | style)
+    return _map(grid, layer, title, samples, shoreline, ax, {"cmap": "viridis"} | style)
 
 
 def uncertainty(
-    grid: xr.Dataset,
+    grid: xr.Dataset | gpd.GeoDataFrame,
     *,
     value: Hashable = None,
     samples: gpd.GeoDataFrame | None = None,
@@ -65,13 +65,11 @@ def uncertainty(
     layer = _layer(grid, "variance", value)
     title = layer.attrs.get("long_name", "prediction variance")
     title = title.replace("prediction variance", "standard error")
-    return _map(
-        layer.copy(data=layer.data**0.5), title, samples, shoreline, ax, {"cmap": "magma_r"} | style
-    )
+    return _map(grid, layer**0.5, title, samples, shoreline, ax, {"cmap": "magma_r"} | style)
 
 
 def exceedance(
-    grid: xr.Dataset,
+    grid: xr.Dataset | gpd.GeoDataFrame,
     threshold: float | None = None,
     *,
     value: Hashable = None,
@@ -84,17 +82,17 @@ def exceedance(
 
     The other parameters are those of `prediction`.
     """
-    names = (str(name) for name in getattr(grid, "data_vars", ()))
+    names = (str(name) for name in _names(grid))
     known = [found[0] for name in names if (found := re.search(r"exceeds_[^_]+$", name))]
     kind = next(iter(known), "") if threshold is None else f"exceeds_{threshold:.12g}"
-    if isinstance(grid, xr.Dataset) and kind not in known:
+    if kind not in known:
         raise DataError(
             f"The Dataset has no {kind or 'probability'}. Pass the threshold to predict as "
             "exceeds=."
         )
     layer = _layer(grid, kind, value)
     style = {"cmap": "RdYlBu_r", "vmin": 0, "vmax": 1} | style
-    return _map(layer, layer.attrs.get("long_name", kind), samples, shoreline, ax, style)
+    return _map(grid, layer, layer.attrs.get("long_name", kind), samples, shoreline, ax, style)
 
 
 def distance_contours(
@@ -171,19 +169,36 @@ def _cells_to_cover(over: Any, distance: Distance | str) -> Raster:
     return new_grid(box, crs, None, None)
 
 
-def _layer(grid: xr.Dataset, kind: str, value: Hashable) -> xr.DataArray:
-    if not isinstance(grid, xr.Dataset):
-        raise DataError("A map needs the Dataset that predict gives on a grid, whole.")
-    if kind in grid:
+def _names(grid: xr.Dataset | gpd.GeoDataFrame) -> list[Hashable]:
+    if not isinstance(grid, xr.Dataset | gpd.GeoDataFrame):
+        raise DataError("A map needs the Dataset or GeoDataFrame that predict gives, whole.")
+    return list(grid)
+
+
+def _layer(grid: xr.Dataset | gpd.GeoDataFrame, kind: str, value: Hashable) -> Any:
+    if kind in _names(grid):
         return grid[kind]
-    names = [str(n).removesuffix(f"_{kind}") for n in grid.data_vars if str(n).endswith(f"_{kind}")]
+    names = [str(n).removesuffix(f"_{kind}") for n in _names(grid) if str(n).endswith(f"_{kind}")]
     if not names:
         raise DataError(f"The Dataset has no {kind!r}. Pass the result of predict.")
-    value = None if value is None else netcdf_name(f"{value}_{kind}").removesuffix(f"_{kind}")
+    if value is not None and isinstance(grid, xr.Dataset):
+        value = netcdf_name(f"{value}_{kind}").removesuffix(f"_{kind}")
     return grid[f"{names[pick(value, names)]}_{kind}"]
 
 
-def _map(layer: xr.DataArray, title: str, samples: Any, shoreline: Any, ax: Any, style: Any) -> Any:
+def _map(
+    result: Any, layer: Any, title: str, samples: Any, shoreline: Any, ax: Any, style: Any
+) -> Any:
+    if isinstance(result, gpd.GeoDataFrame):
+        ax, known = axes(ax), layer.notna().to_numpy()
+        if not known.any():
+            raise DataError("Every row of the result is NaN, so there is nothing to draw.")
+        limits = {"vmin": layer.min(), "vmax": layer.max()}
+        style = limits | ({"linewidth": 2} if is_line(result.geometry).any() else {}) | style
+        result[known].plot(layer.to_numpy()[known], ax=ax, **style)
+        _colorbar(ax, ax.collections[-1], axis_label(title))
+        _frame(ax, result.crs, samples, shoreline)
+        return ax
     raster = Raster.of(layer)
     values = raster.variable(layer.name)
     if extra := set(values.dims) - set(raster.place_dims):

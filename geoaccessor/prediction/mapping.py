@@ -1,6 +1,7 @@
 """Running a predictor or a simulator over a layout of targets, and labelling the result."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import geopandas as gpd
@@ -44,6 +45,8 @@ def predict(
         local_mean=local_mean,
         variance=variance,
     )
+    if where.leaves_the_grid_open and where.chunks is None:
+        where = replace(where, targets=fitted.structure.routes())
     attrs = _provenance(fitted, kind) | ({"posterior_draws": len(fits)} if len(fits) > 1 else {})
     outputs = Outputs(predictor.variables(), attrs, has_gaps=max_distance is not None)
     layout = lay_out(where, fitted.problem.samples, fitted.structure.footprints())

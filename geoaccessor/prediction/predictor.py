@@ -118,8 +118,8 @@ class Predictor:
         problem = self.problem
         shape = (problem.variables, located.replicate_count(problem), len(located.points))
         result = np.full((2, *shape), np.nan)
-        needs_variance = self.variance or problem.transform != Transform()
-        needs_variance |= bool(self.quantiles or self.thresholds)
+        is_curved = problem.transform != Transform()
+        needs_variance = bool(self.variance or is_curved or self.quantiles or self.thresholds)
         for batch, rows, kriging in self.krigings(fitted, located):
             for variable, nugget in enumerate(self.nuggets(fitted)):
                 found = kriging(*located.entries(rows, variable, problem), needs_variance)

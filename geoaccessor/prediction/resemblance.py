@@ -15,7 +15,7 @@ import xarray as xr
 from geoaccessor.common.errors import DataError, held_back
 from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn, longitude_span, wrap_longitudes
-from geoaccessor.data.geometry import covers, is_polygon
+from geoaccessor.data.geometry import covers, is_line, is_polygon
 from geoaccessor.data.raster import Raster
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.prediction.folds import Fold, InFolds, OneByOne, Plan
@@ -178,6 +178,13 @@ def _as_where(like: Places, fitted: Fitted) -> Where:
         return Where(
             targets=like, mask=like if isinstance(like, xr.DataArray) and is_mask else None
         )
+    if targets is not None and is_line(targets.geometry).all():
+        lines = targets.explode()
+        lengths = shapely.length(lines.geometry.to_numpy())
+        rng = np.random.default_rng(0)
+        lines = lines.iloc[rng.choice(len(lines), _MOST_TARGETS // 10, p=lengths / lengths.sum())]
+        at = shapely.line_interpolate_point(lines.geometry.to_numpy(), rng.random(len(lines)), True)
+        return Where(targets=lines.set_geometry(gpd.array.from_shapely(at, crs=lines.crs)))
     if targets is not None and is_polygon(targets.geometry).any():
         return Where(mask=targets)
     return Where(targets=targets)

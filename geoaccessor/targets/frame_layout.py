@@ -1,8 +1,9 @@
-"""Targets that are the rows of a GeoDataFrame: points, and polygons to average over."""
+"""Targets that are the rows of a GeoDataFrame: points, and polygons or lines to average over."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import geopandas as gpd
@@ -17,14 +18,15 @@ from geoaccessor.common.progress import progress
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import find_column, has_column
-from geoaccessor.data.geometry import is_polygon, point_coordinates, with_heights
+from geoaccessor.data.geometry import is_line, is_polygon, point_coordinates, with_heights
 from geoaccessor.data.times import as_coordinate
 from geoaccessor.targets.areas import in_polygon
+from geoaccessor.targets.lines import along_line
 from geoaccessor.targets.reader import Average, Evaluate, Outputs, TargetReader, requested_times
 from geoaccessor.targets.writing import require_free_names, with_legal_keys
 
 # In the first lattice. More points are refined less often, and their pairs cost the square.
-POINTS_PER_POLYGON = 400
+POINTS_PER_POLYGON, POINTS_PER_LINE = 400, 48
 # More targets at a time cost less overhead and more memory.
 _ROWS_AT_ONCE = 65_536
 
@@ -78,15 +80,18 @@ class FrameLayout:
             16.0 * math.prod(shape), f"A result of {math.prod(shape):,} values", "Ask for fewer."
         )
         result = np.full(shape, np.nan)
-        polygonal = is_polygon(self.geometry)
-        if polygonal.any() and (at_once or self.reader.samples.selection.use_z):
+        polygonal, linear = is_polygon(self.geometry), is_line(self.geometry)
+        averaged = polygonal | linear
+        if averaged.any() and (at_once or self.reader.samples.selection.use_z):
             job = "Simulation" if at_once else "A model with use_z"
-            raise GeostatError(f"{job} takes no polygons as targets. Give points or a grid.")
+            raise GeostatError(
+                f"{job} takes no polygons or lines as targets. Give points or a grid."
+            )
         coordinates = point_coordinates(
-            self.geometry[~polygonal], self.reader.samples.selection.use_z
+            self.geometry[~averaged], self.reader.samples.selection.use_z
         )
         shown = self.reader.shows(coordinates)
-        rows, coordinates = np.flatnonzero(~polygonal)[shown], coordinates[shown]
+        rows, coordinates = np.flatnonzero(~averaged)[shown], coordinates[shown]
         if len(rows) > _ROWS_AT_ONCE and not at_once:
             # Near targets share much of their work, if they come in one chunk.
             order = np.argsort(coordinates[:, 1], kind="stable")
@@ -96,15 +101,15 @@ class FrameLayout:
             result[..., rows[part]] = evaluate(self.reader.points(coordinates[part], table))
         asked = np.zeros(size, dtype=bool)
         asked[rows] = True
-        if len(rows := np.flatnonzero(polygonal)):
-            assert isinstance(evaluate, Average)
-            shapes = self.geometry.array[rows]
-            blocks = self.reader.blocks(
-                lambda row, count, scattered: in_polygon(shapes[row], count, scattered),
-                self.table.iloc[rows],
-                POINTS_PER_POLYGON,
-            )
-            result[..., rows], asked[rows] = evaluate.average(blocks)
+        for kind, spread, count in (
+            (polygonal, in_polygon, POINTS_PER_POLYGON),
+            (linear, along_line, POINTS_PER_LINE),
+        ):
+            if len(rows := np.flatnonzero(kind)):
+                assert isinstance(evaluate, Average)
+                in_row = partial(_in_row, spread, self.geometry.array[rows])
+                blocks = self.reader.blocks(in_row, self.table.iloc[rows], count)
+                result[..., rows], asked[rows] = evaluate.average(blocks)
         if not outputs.has_gaps:
             self._warn_of_gaps(asked & np.isnan(result).all(axis=(0, 1)))
         return result
@@ -149,3 +154,9 @@ class FrameLayout:
                 f"{some(self.table.index[empty])}): they lie outside the distance's domain or a "
                 "covariate's raster, or the trend is undefined there."
             )
+
+
+def _in_row(
+    spread: Callable[[Any, int, bool], Array], shapes: Any, row: int, count: int, scattered: bool
+) -> Array:
+    return spread(shapes[row], count, scattered)

@@ -69,12 +69,16 @@ def with_mask(box: Box, mask: Box, crs: pyproj.CRS | None) -> Box:
 
 
 def new_grid(
-    around: Box, crs: pyproj.CRS | None, resolution: Numbers | None, bounds: Sequence[float] | None
+    around: Box,
+    crs: pyproj.CRS | None,
+    resolution: Numbers | None,
+    bounds: Sequence[float] | None,
+    cells_across: int = DEFAULT_CELLS_ACROSS,
 ) -> Raster:
     """Cells from the top left of `bounds`, or on multiples of the resolution `around` a box."""
     west, south, east, north = around if bounds is None else _checked_bounds(bounds, crs)
     if resolution is None:
-        resolution = _round_step(max(east - west, north - south) / DEFAULT_CELLS_ACROSS)
+        resolution = _round_step(max(east - west, north - south) / cells_across)
     dx, dy = _checked_resolution(resolution)
     if (east - west) / dx > MAX_CELLS or (north - south) / dy > MAX_CELLS:
         raise GeostatError(

@@ -21,7 +21,7 @@ from geoaccessor.data.covariates import (
     read_layer,
     read_layers,
 )
-from geoaccessor.data.geometry import Polygons, active_geometry, merge_polygons
+from geoaccessor.data.geometry import Polygons, active_geometry, is_line, merge_polygons
 from geoaccessor.data.layer import cell_edges
 from geoaccessor.data.plausibility import check_targets
 from geoaccessor.data.raster import Raster, value_name
@@ -29,6 +29,8 @@ from geoaccessor.data.samples import Samples
 from geoaccessor.targets.frame_layout import FrameLayout
 from geoaccessor.targets.grid import Box, box_of, box_of_area, new_grid, with_mask
 from geoaccessor.targets.grid_layout import Chunks, GridLayout
+from geoaccessor.targets.lines import in_pieces
+from geoaccessor.targets.narrows import keeping_narrows
 from geoaccessor.targets.reader import TargetReader
 
 Places: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry | Gridded | None
@@ -55,6 +57,10 @@ class Where:
     def __post_init__(self) -> None:
         require_flags(block=self.block)
 
+    @property
+    def leaves_the_grid_open(self) -> bool:
+        return self.targets is None and self.resolution is None and self.bounds is None
+
 
 def lay_out(
     where: Where, samples: Samples, footprints: tuple[gpd.GeoSeries, ...]
@@ -73,7 +79,10 @@ def lay_out(
         for group in (areas, footprints)
     )
     layers = read_covariate_layers(where.covariates, samples.sites.columns, keys, samples.sites.crs)
-    if targets is None or where.resolution is not None or where.bounds is not None:
+    are_lines = isinstance(targets, gpd.GeoDataFrame) and is_line(targets.geometry).all()
+    if are_lines and where.resolution is not None and where.bounds is None:
+        targets = in_pieces(targets, where.resolution, samples.sites.crs)
+    elif targets is None or where.resolution is not None or where.bounds is not None:
         if isinstance(targets, Raster):
             layers = (
                 read_layers([targets.data], samples.sites.columns, keys, samples.sites.crs) | layers
@@ -82,6 +91,8 @@ def lay_out(
         for area in areas:
             box = with_mask(box, box_of_area(area, crs), crs) if targets is None else box
         targets = new_grid(box, crs, where.resolution, where.bounds)
+        if footprints and where.leaves_the_grid_open and not where.block:
+            targets = keeping_narrows(targets, box, footprints[0], samples.sites)
     shown_box = box_of_area(areas[0], crs) if areas and where.targets is None else _corners(targets)
     check_targets(shown_box, crs, samples.sites, undeclared)
     reader = TargetReader(samples=samples, crs=crs, areas=areas, layers=layers)
@@ -150,7 +161,7 @@ def _default_box(
     if not isinstance(targets, Raster):
         raise GeostatError(
             "resolution= and bounds= make a new grid, so they cannot go with a GeoDataFrame of "
-            "targets. To map inside polygons, pass them as mask=."
+            "targets. To map inside polygons, pass them as mask=. Lines take resolution= alone."
         )
     if targets.x.dims == targets.y.dims or min(targets.x.size, targets.y.size) < 2:
         return _corners(targets)

@@ -1,0 +1,51 @@
+"""Lines as targets: points that stand for one in its average, and cutting them into pieces."""
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+import shapely.ops
+
+from geoaccessor.common.arguments import as_number
+from geoaccessor.common.errors import GeostatError, warn
+from geoaccessor.common.memory import require_memory
+from geoaccessor.common.typing import Array, Numbers
+from geoaccessor.data.crs import is_geographic
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def along_line(line: shapely.Geometry, count: int, scattered: bool) -> Array:
+    """Evenly spaced, or scattered so as to be in step with no such spacing."""
+    shares = (
+        (0.5 + _GOLDEN * np.arange(count)) % 1 if scattered else (np.arange(count) + 0.5) / count
+    )
+    return shapely.get_coordinates(shapely.line_interpolate_point(line, shares, normalized=True))
+
+
+def in_pieces(
+    lines: gpd.GeoDataFrame, resolution: Numbers, crs: pyproj.CRS | None
+) -> gpd.GeoDataFrame:
+    """Each line in equal pieces of at most a length in `crs`, which keep its index and columns."""
+    if not 0 < (length := as_number("resolution", resolution)) < np.inf:
+        raise GeostatError(f"resolution must be a positive length, not {resolution!r}.")
+    lines = lines.explode(index_parts=False)
+    measured = lines.geometry.to_crs(crs) if lines.crs and crs else lines.geometry
+    counts = np.ceil(shapely.length(measured.to_numpy()) / length - 1e-9).clip(1)
+    require_memory(
+        2e3 * counts.sum(), f"Cutting {counts.sum():,.0f} pieces", "Coarsen the resolution."
+    )
+    if is_geographic(crs) and length >= 1 and (counts == 1).all():
+        warn(
+            f"No line is cut: the samples' CRS is geographic, so a resolution of {length:g} is in "
+            "degrees. Project the samples with to_crs to work in metres."
+        )
+    pieces = [
+        shapely.ops.substring(line, k / count, (k + 1) / count, normalized=True)
+        for line, count in zip(measured, counts.astype(int), strict=True)
+        for k in range(count)
+    ]
+    cut = gpd.GeoSeries(pieces, crs=measured.crs)
+    result = lines.iloc[np.repeat(np.arange(len(lines)), counts.astype(int))].copy()
+    result[lines.geometry.name] = (cut.to_crs(lines.crs) if lines.crs else cut).array
+    return result

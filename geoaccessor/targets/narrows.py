@@ -1,0 +1,73 @@
+"""A default grid on which narrow rivers show, though few cells have their centre in them."""
+
+from dataclasses import replace
+
+import geopandas as gpd
+import numpy as np
+import scipy
+import shapely
+import xarray as xr
+
+from geoaccessor.common.typing import Array
+from geoaccessor.data.crs import full_turn, is_geographic, transform_coordinates, wrap_longitudes
+from geoaccessor.data.geometry import covers
+from geoaccessor.data.raster import Raster
+from geoaccessor.data.sites import Sites
+from geoaccessor.targets.grid import Box, new_grid
+
+# Finer cells widen the rivers less, and take longer to krige.
+_CELLS_ACROSS = 500
+# A point that stands for a cell lies this share of a cell off the shore.
+_OFFSHORE = 1e-3
+
+
+def keeping_narrows(grid: Raster, box: Box, area: gpd.GeoSeries, samples: Sites) -> Raster:
+    """The grid itself, unless a sample would fall in a blank cell.
+
+    Then a finer one, in which a cell that the area touches is predicted at a place within it.
+    """
+    sites = samples.coordinates[:, :2]
+    cells, inside = _cells(grid, sites)
+    if covers(area, _centres(grid)[cells[inside]], grid.crs).all():
+        return grid
+    grid = new_grid(box, grid.crs, None, None, _CELLS_ACROSS)
+    places = _centres(grid)
+    spots = np.vstack([_offshore(area, grid), sites])
+    spots = spots[covers(area, spots, grid.crs)]
+    # A sample that lies just ashore gives its cell the water nearest to it.
+    beside_sites = spots[scipy.spatial.KDTree(spots).query(sites)[1]]
+    cells, inside = _cells(grid, np.vstack([spots, sites]))
+    inside &= ~covers(area, places, grid.crs)[cells]
+    spots, cells = np.vstack([spots, beside_sites])[inside], cells[inside]
+    order = np.argsort(np.hypot(*(spots - places[cells]).T), kind="stable")
+    chosen = order[np.unique(cells[order], return_index=True)[1]]
+    places[cells[chosen]] = spots[chosen]
+    x, y = (xr.Variable(("y", "x"), v.reshape(grid.y.size, grid.x.size)) for v in places.T)
+    return replace(grid, x=x, y=y)
+
+
+def _centres(grid: Raster) -> Array:
+    return np.stack(np.meshgrid(grid.x.values, grid.y.values), axis=-1).reshape(-1, 2)
+
+
+def _cells(grid: Raster, places: Array) -> tuple[Array, Array]:
+    """The number of each place's cell, and whether it has one."""
+    assert grid.cell_size is not None
+    x, y = np.nan_to_num(places, nan=1e30).T
+    if grid.crs is not None and is_geographic(grid.crs):
+        x = wrap_longitudes(x, float(grid.x.mean()), full_turn(grid.crs))
+    column = np.round((x - grid.x.values[0]) / grid.cell_size[0])
+    row = np.round((grid.y.values[0] - y) / grid.cell_size[1])
+    inside = (column >= 0) & (column < grid.x.size) & (row >= 0) & (row < grid.y.size)
+    return np.where(inside, row * grid.x.size + column, 0).astype(int), inside
+
+
+def _offshore(area: gpd.GeoSeries, grid: Raster) -> Array:
+    """Places to both sides of the shore, a few to each cell that it crosses, in the grid's CRS."""
+    step = float(np.ptp(area.total_bounds.reshape(2, 2), axis=0).max()) / (4 * _CELLS_ACROSS)
+    rings = shapely.segmentize(shapely.get_rings(shapely.get_parts(area.iloc[0])), step)
+    xy, ring = shapely.get_coordinates(rings, return_index=True)
+    starts, steps = xy[:-1][np.diff(ring) == 0], np.diff(xy, axis=0)[np.diff(ring) == 0]
+    normals = steps[:, ::-1] * (1, -1) / np.hypot(*steps.T)[:, None].clip(1e-300)
+    spots = np.vstack([starts + steps / 2 + side * _OFFSHORE * step * normals for side in (1, -1)])
+    return transform_coordinates(spots, area.crs, grid.crs) if area.crs and grid.crs else spots

@@ -13,6 +13,7 @@ from geoaccessor_plugins.covariances.power import Power
 from geoaccessor_plugins.covariances.powered_exponential import PoweredExponential
 from geoaccessor_plugins.covariances.rational_quadratic import RationalQuadratic
 from geoaccessor_plugins.covariances.spherical import Spherical
+from geoaccessor_plugins.covariances.tails import TailDown, TailUp
 from geoaccessor_plugins.covariances.wave import Wave
 from geoaccessor_plugins.covariances.wendland import Wendland
 
@@ -31,4 +32,6 @@ COVARIANCES: list[type[ga.Covariance]] = [
     Porcu,
     Bernstein,
     Convolution,
+    TailUp,
+    TailDown,
 ]

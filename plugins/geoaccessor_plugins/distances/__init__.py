@@ -4,13 +4,14 @@ import geoaccessor as ga
 from geoaccessor_plugins.distances.alpha_norm import AlphaNorm
 from geoaccessor_plugins.distances.anisotropic import Anisotropic
 from geoaccessor_plugins.distances.axis import Axis
+from geoaccessor_plugins.distances.barrier import Barrier
 from geoaccessor_plugins.distances.chordal import Chordal
 from geoaccessor_plugins.distances.covariate import Covariate
 from geoaccessor_plugins.distances.deformation import Deformation
 from geoaccessor_plugins.distances.euclidean import Euclidean
 from geoaccessor_plugins.distances.great_circle import GreatCircle
 from geoaccessor_plugins.distances.matrix import Matrix
-from geoaccessor_plugins.distances.network import Network
+from geoaccessor_plugins.distances.network import Network, Stream
 from geoaccessor_plugins.distances.region import Region
 from geoaccessor_plugins.distances.time import Time
 from geoaccessor_plugins.distances.water import Water
@@ -23,7 +24,9 @@ DISTANCES: list[type[ga.Distance]] = [
     GreatCircle,
     Chordal,
     Water,
+    Barrier,
     Network,
+    Stream,
     Matrix,
     Region,
     Deformation,

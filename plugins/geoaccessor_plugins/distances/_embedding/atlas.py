@@ -5,7 +5,6 @@ the plane that best fits the landmarks around it. A site takes a blend of the ch
 weights that fade smoothly with the *path length*, so nothing is borrowed from across a barrier.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding import scaling
 from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.graphs import Links, groups
+from geoaccessor_plugins.distances._embedding.polish import polished
 
 # A landmark's search goes this many times as far as the nearest earlier landmark.
 _SEARCH = 5.0
@@ -26,6 +26,8 @@ _RIGIDITY = 0.03
 _MOST_STRETCH = 1.5
 # Fewer landmarks are done before a progress bar could be read.
 _WORTH_A_BAR = 500
+# Fewer belong to a pond, and there may be hundreds of those.
+_WORTH_POLISHING = 100
 
 
 class Atlas(NamedTuple):
@@ -36,7 +38,7 @@ class Atlas(NamedTuple):
     nodes, parts
         The node of the graph at which each landmark stands, and the separate part that it is in.
     charts
-        Shape `(landmarks, 3, ndim)`: what `(x, y, 1)` is multiplied by.
+        Shape `(landmarks, 3, ndim)`: what `(x, y, 1)` is multiplied by. The globe adds z.
     reach
         For each part: the path length at which a landmark's weight has faded to nothing, or 0
         if it has no landmarks.
@@ -50,10 +52,10 @@ class Atlas(NamedTuple):
     reach: Array
     near: tuple[Array, ...]
 
-    def check(self, nodes: int, parts: int, ndim: int) -> None:
+    def check(self, nodes: int, parts: int, ndim: int, axes: int = 2) -> None:
         count = len(self.nodes)
         require_array(self.parts, (count,), "i", 0, parts)
-        require_array(self.charts, (count, 3, ndim), "f")
+        require_array(self.charts, (count, axes + 1, ndim), "f")
         require_array(self.reach, (parts,), "f", 0)
         Links(*self.near).check(nodes, count)
 
@@ -85,6 +87,7 @@ def chart(
     counts: Array,
     spacing: Array,
     ndim: int | None,
+    polish: bool = False,
 ) -> Atlas:
     """Embed each separate part of a graph.
 
@@ -96,10 +99,12 @@ def chart(
     counts, spacing
         For each part: the most landmarks (0 to leave it out), and how far a site may be
         from such a node.
+    polish
+        Whether the graph's links run in all directions, so that the charts can be tuned to them.
     """
     nothing = np.empty(0, int)
     nodes, reach, near = [nothing], np.zeros(len(counts)), [(nothing, nothing, np.empty(0))]
-    charts = [np.empty((0, 3, ndim or 2))]
+    charts = [np.empty((0, xy.shape[1] + 1, ndim or 2))]
     members, total = groups(parts), 0
     largest_first = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
     for part in ga.progress(largest_first, "Embedding the separate parts"):
@@ -108,10 +113,14 @@ def chart(
         chosen, distances, pooled, gap = _spread(local, masses[own], counts[part])
         reach[part] = radius = _REACH * gap + 1.5 * spacing[part]
         points = scaling.embed(distances, pooled, ndim, least=charts[-1].shape[2])
-        charts.append(_charts(xy[own[chosen]], points, distances / radius))
+        found = _charts(xy[own[chosen]], points, distances / radius)
+        reached, landmarks, lengths = around = _surroundings(local, chosen, radius)
+        if polish and len(chosen) >= _WORTH_POLISHING:
+            weights = scaling.pair_weights(distances, pooled) * distances**2
+            found = polished(found, local, xy[own], chosen, distances, weights, around, radius)
+        charts.append(found)
         nodes.append(own[chosen])
-        for number, (reached, lengths) in enumerate(_surroundings(local, chosen, radius), total):
-            near.append((own[reached], np.full(len(reached), number), lengths))
+        near.append((own[reached], total + landmarks, lengths))
         total += len(chosen)
     rows, landmarks, lengths = map(np.concatenate, zip(*near, strict=True))
     return Atlas(
@@ -147,11 +156,15 @@ def _spread(graph: Links, masses: Array, count: int) -> tuple[Array, Array, Arra
     return chosen, distances, np.bincount(nearest, masses[candidates], count), float(gaps.max())
 
 
-def _surroundings(graph: Links, sources: Array, radius: float) -> Iterator[tuple[Array, Array]]:
+def _surroundings(graph: Links, sources: Array, radius: float) -> tuple[Array, Array, Array]:
+    """Each node within the radius of a source, the number of that source, and the path's length."""
+    nodes, lengths = [], []
     for source in sources:
         found = graph.paths(source, limit=radius)
-        reached = np.flatnonzero(found < radius)
-        yield reached, found[reached]
+        nodes.append(np.flatnonzero(found < radius))
+        lengths.append(found[nodes[-1]])
+    numbers = np.repeat(np.arange(len(sources)), list(map(len, nodes)))
+    return np.concatenate(nodes), numbers, np.concatenate(lengths)
 
 
 def _charts(xy: Array, points: Array, apart: Array) -> Array:
@@ -166,7 +179,7 @@ def _charts(xy: Array, points: Array, apart: Array) -> Array:
     left, _, right = np.linalg.svd(response, full_matrices=False)
     size = np.trace(spread, axis1=1, axis2=2)[:, None, None]
     hold = np.where(size > 0, _RIGIDITY * size, 1.0)
-    slopes = np.linalg.solve(spread + hold * np.eye(2), response + hold * (left @ right))
+    slopes = np.linalg.solve(spread + hold * np.eye(xy.shape[1]), response + hold * (left @ right))
     # In a tight meander the fit can be very steep, and would hurl nearby sites far away.
     left, stretch, right = np.linalg.svd(slopes, full_matrices=False)
     slopes = left * stretch.clip(max=_MOST_STRETCH)[:, None, :] @ right

@@ -1,5 +1,6 @@
 """What the distances share whose paths are confined to a geometry: water, or lines."""
 
+import hashlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -40,18 +41,17 @@ class Confined(Embeddable):
 
     def learn(self, observations: ga.Observations) -> Self:
         sites = observations.sites
-        learned = replace(self, state=self._state_for(sites.crs))
-        xy = learned._in_plane(sites)
-        places, gaps = learned._snapped(xy, math.inf)
+        learned = replace(self, state=self._state_for(sites.crs, sites))
+        places, gaps = learned._snapped(learned._in_plane(sites), math.inf)
         learned._check_gaps(sites, gaps)
         learned._warn_if_poor()
         if learned._embedded and observations.values.size:
-            learned._warn_if_coarse(xy, places[:, 0].astype(int))
+            learned._warn_if_coarse(places)
         return learned
 
     def coordinates(self, sites: ga.Sites) -> Array:
         if self.state is None:
-            return replace(self, state=self._state_for(sites.crs)).coordinates(sites)
+            return replace(self, state=self._state_for(sites.crs, None)).coordinates(sites)
         places, gaps = self._snapped(self._in_plane(sites), self._snap_limit)
         found = self._coordinates(places[gaps < np.inf])
         coordinates = np.full((len(sites), found.shape[1]), np.nan)
@@ -64,12 +64,18 @@ class Confined(Embeddable):
 
     def unit(self, crs: pyproj.CRS | None) -> str:
         if self.state is not None or self._prepared:
-            return super().unit(Plane(*self._known["plane"]).crs)
+            plane = Plane(*self._known["plane"])
+            crs = plane.crs if plane.is_globe else plane.assumed
         return "m" if crs is not None and crs.is_geographic else super().unit(crs)
 
-    def _build(self, crs: pyproj.CRS | None) -> State:
-        """The state for samples in `crs`. This is the heavy work."""
+    def _build(self, crs: pyproj.CRS | None, sites: ga.Sites | None) -> State:
+        """The state for samples in `crs`, which may be known. This is the heavy work."""
         raise NotImplementedError
+
+    @property
+    def _follows_the_samples(self) -> bool:
+        """Whether the samples decide which part of the geometry is used."""
+        return False
 
     def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
         """The nearest place to each point, part first, and how far it is (inf past `limit`)."""
@@ -77,6 +83,10 @@ class Confined(Embeddable):
 
     def _coordinates(self, places: Array) -> Array:
         """The coordinates of some rows of `_snapped`."""
+        raise NotImplementedError
+
+    def _positions(self, places: Array) -> Array:
+        """Where those rows are, for straight lines."""
         raise NotImplementedError
 
     @cached_property
@@ -88,17 +98,28 @@ class Confined(Embeddable):
     def _known(self) -> State:
         if self.state is not None:
             return self.state
-        return self._prepared[-1] if self._prepared else self._state_for(None)
+        return self._prepared[-1] if self._prepared else self._state_for(None, None)
 
-    def _state_for(self, crs: pyproj.CRS | None) -> State:
-        crs = crs or self._own_crs()
+    def _state_for(self, crs: pyproj.CRS | None, sites: ga.Sites | None) -> State:
+        crs, survey = crs or self._own_crs(), None
         options = [self.embed, self.ndim]
-        for state in self._prepared:
-            if Plane(*state["plane"]).assumed == crs and list(state["options"]) == options:
+        if sites is not None and self._follows_the_samples:
+            survey = hashlib.sha256(np.unique(sites.coordinates, axis=0).tobytes()).hexdigest()
+        for state in reversed(self._prepared):
+            suits = state is self.state or survey in (None, state.get("survey"))
+            if (
+                suits
+                and Plane(*state["plane"]).assumed == crs
+                and list(state["options"]) == options
+            ):
                 break
         else:
-            state = {**self._build(crs), "options": options}
-        self._prepared[:] = [*(other for other in self._prepared if other is not state), state]
+            state = {**self._build(crs, sites), "options": options, "survey": survey}
+        # Those for other surveys would pile up.
+        kept = (
+            s for s in self._prepared if s is not state and (s is self.state or not s.get("survey"))
+        )
+        self._prepared[:] = [*kept, state]
         return state
 
     def _own_crs(self) -> Any:
@@ -128,15 +149,16 @@ class Confined(Embeddable):
                 f"and snapped to the nearest point of it. See rows {sites.name_rows(moved)}."
             )
 
-    def _warn_if_coarse(self, xy: Array, parts: Array) -> None:
+    def _warn_if_coarse(self, places: Array) -> None:
         """The stress is that of the whole geometry, and says nothing of one small corner of it."""
-        extent = float(np.hypot(*np.ptp(xy, axis=0)))
-        reach = Atlas(*self._known["atlas"]).reach[parts].max()
+        extent = float(np.linalg.norm(np.ptp(self._positions(places), axis=0)))
+        reach = Atlas(*self._known["atlas"]).reach[places[:, 0].astype(int)].max()
         if 0 < extent < 2 * reach:
             ga.warn(
                 f"The samples span only {self._length(extent)}, and the embedding of "
                 f"{self._medium} smooths over detail finer than about {self._length(reach / 2)}. "
-                "Clip the geometry to the region of the samples, so that it is resolved finely."
+                "Clip the geometry to the region of the samples, so that it is resolved finely; "
+                "for water, pass bounds=."
             )
 
     def _mend(self) -> str:

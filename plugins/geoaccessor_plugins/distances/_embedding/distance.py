@@ -44,6 +44,11 @@ class Embeddable(ga.Distance):
         super().__post_init__()
         if self.state is not None:
             require_array(np.array([self.state["span"]], dtype=float), (1,), "f", 0)
+            for true, embedded in (
+                self.state[k] for k in ("pairs", "near_pairs") if k in self.state
+            ):
+                require_array(true, (len(embedded),), "f", 1e-300)
+                require_array(embedded, (len(true),), "f", 0)
             self._check(self.state)
         if not isinstance(self.embed, bool | np.bool_ | None):
             raise ga.InvalidModelError(f"embed must be True or False, not {self.embed!r}.")
@@ -105,6 +110,17 @@ class Embeddable(ga.Distance):
         return [
             f"embedded in {ndim} dimension{'s' if ndim > 1 else ''}: stress {pairs.stress:.1%}, "
             f"95% of distances within {pairs.worst():.1%}"
+        ]
+
+    def describe_at(self, spacing: float) -> list[str]:
+        if not (self._embedded and "near_pairs" in self._known):
+            return []
+        both = np.hstack([self._known["pairs"], self._known["near_pairs"]])
+        pairs = Pairs(*both).about(spacing)
+        return [
+            f"at the samples' spacing of {spacing:.3g} {self.unit(None)}".strip()
+            + f": distances are {np.median(pairs.errors):+.1%} off at the median, and 95% within "
+            f"{pairs.worst():.1%}"
         ]
 
     @property

@@ -13,8 +13,20 @@ from geoaccessor_plugins.distances._embedding.graphs import Links
 # More pairs measure the embedding's error better; each source is a search of the whole graph.
 _SOURCES = 40
 _TARGETS = 1000
+# The same for near pairs, whose searches are short.
+_NEAR_SOURCES, _NEAR_TARGETS, _FEWEST_IN_A_BAND = 300, 12, 50
 # The shares of the pairs, nearest first, at which the table of errors starts a new row.
 _BANDS = (0.0, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0)
+
+
+def measured(
+    graph: Links, masses: Array, place: Callable[[Array], Array], reach: Array
+) -> dict[str, Any]:
+    """The part of a state that tells how faithful an embedding is."""
+    found = {"pairs": tuple(Pairs.drawn(graph, masses, place))}
+    if reach.any():
+        found["near_pairs"] = tuple(Pairs.near(graph, masses, place, 3 * reach.max()))
+    return found
 
 
 class Pairs(NamedTuple):
@@ -37,6 +49,28 @@ class Pairs(NamedTuple):
         true = np.array([graph.paths(source)[nodes] for source in sources])
         points = place(nodes)
         return cls.of(true, np.linalg.norm(points[:_SOURCES, None] - points, axis=2))
+
+    @classmethod
+    def near(
+        cls, graph: Links, masses: Array, place: Callable[[Array], Array], radius: float
+    ) -> Self:
+        """Pairs within a radius, which those drawn at random seldom are. Shores count too."""
+        rng, pairs, true = np.random.default_rng(0), [], []
+        for source in rng.choice(graph.size, _NEAR_SOURCES, p=masses / masses.sum()):
+            found = graph.paths(source, limit=radius)
+            reached = np.flatnonzero(found <= radius)
+            reached = reached[np.argsort(found[reached])]
+            ranks = np.geomspace(1, len(reached), _NEAR_TARGETS).astype(int) - 1
+            pairs += [(source, target) for target in reached[np.unique(ranks)]]
+            true += found[reached[np.unique(ranks)]].tolist()
+        ends = place(np.ravel(pairs)).reshape(len(pairs), 2, -1)
+        return cls.of(np.array(true), np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1))
+
+    def about(self, length: float) -> Self:
+        """Those within a factor of 2 of a length, or else the nearest to it."""
+        gaps = np.abs(np.log(self.true / length))
+        kept = np.argsort(gaps)[: max(np.count_nonzero(gaps < np.log(2)), _FEWEST_IN_A_BAND)]
+        return type(self)(self.true[kept], self.embedded[kept])
 
     @property
     def errors(self) -> Array:

@@ -76,6 +76,7 @@ def blend(
             weight = (1 + 4 * t) * (1 - t) ** 4  # Wendland's: smooth at 0, and as it fades out
             sums[site, -1] += weight
             for axis in range(charts.shape[2]):
-                slope = xy[site, 0] * charts[landmark, 0, axis]
-                slope += xy[site, 1] * charts[landmark, 1, axis]
-                sums[site, axis] += weight * (slope + charts[landmark, 2, axis])
+                slope = 0.0
+                for given in range(xy.shape[1]):
+                    slope += xy[site, given] * charts[landmark, given, axis]
+                sums[site, axis] += weight * (slope + charts[landmark, -1, axis])

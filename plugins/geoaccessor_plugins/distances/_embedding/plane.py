@@ -5,46 +5,68 @@ from typing import Any, NamedTuple, Self
 import geopandas as gpd
 import numpy as np
 import pyproj
+import scipy
 import shapely
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._projection import equidistant_about
+from geoaccessor_plugins.distances.chordal import Chordal
 
 # Degrees from the centre at which the local projection stretches lengths by 2%.
 _WIDE = 20.0
+# The most by which a projection may stretch lengths and still be the plane: if the samples are in
+# it too, and if they are not.
+_STRETCH_OF_BOTH, _STRETCH_OF_ONE = 0.1, 0.002
 
 
 class Plane(NamedTuple):
-    """Where lengths are measured.
+    """Where lengths are measured. It follows from the geometry, whatever the samples' CRS.
 
     Attributes
     ----------
     crs
-        The samples' CRS if that is projected, or else a local projection in metres.
+        The geometry's projection or a local one; for the whole globe, longitude and latitude.
     assumed
-        The CRS in which sites without one are taken to be.
+        The samples' CRS, in which sites without one are taken to be.
     origin
         Taken off all coordinates, to keep their digits for the geometry.
+    scale
+        Brings lengths to the unit of the samples' CRS.
     """
 
     crs: pyproj.CRS | None
     assumed: pyproj.CRS | None
     origin: Array
+    scale: float = 1.0
 
     @classmethod
     def around(cls, shapes: gpd.GeoSeries, samples_crs: pyproj.CRS | None) -> Self:
-        crs = assumed = samples_crs or shapes.crs
-        west, south, east, north = shapes.total_bounds
-        centre = np.array([[west + east, south + north]]) / 2
-        if crs is not None and crs.is_geographic:
-            crs = _local_projection(shapes, centre)
-        middle = ga.Sites(coordinates=centre, crs=shapes.crs).to_crs(crs)
-        return cls(crs, assumed, middle.coordinates[0])
+        crs, assumed = shapes.crs, samples_crs or shapes.crs
+        if crs is not None and assumed is not None and not _is_flat_enough(shapes, assumed):
+            is_own = is_wide(shapes) and not assumed.is_geographic
+            crs = assumed if is_own else _local_projection(shapes)
+        middle = ga.Sites(coordinates=_centre(shapes), crs=shapes.crs).to_crs(crs)
+        return cls(crs, assumed, middle.coordinates[0], _metres(crs) / _metres(assumed))
+
+    @classmethod
+    def of_globe(cls, shapes: gpd.GeoSeries, samples_crs: pyproj.CRS | None) -> Self:
+        """For shapes in degrees."""
+        return cls(shapes.crs, samples_crs or shapes.crs, _centre(shapes)[0] * [1, 0])
+
+    @property
+    def is_globe(self) -> bool:
+        return self.crs is not None and self.crs.is_geographic
+
+    def saved(self) -> tuple[Any, ...]:
+        return tuple(self)[: 3 if self.scale == 1 else 4]
 
     def points(self, xy: Array, crs: pyproj.CRS | None) -> Array:
         sites = ga.Sites(coordinates=xy, crs=crs or self.assumed)
-        return sites.to_crs(self.crs).coordinates - self.origin
+        moved = (sites.to_crs(self.crs).coordinates - self.origin) * self.scale
+        if self.is_globe:
+            moved[:, 0] -= 360 * np.round(moved[:, 0] / 360)
+        return moved
 
     def shapes(self, shapes: gpd.GeoSeries) -> Array:
         geometry = shapes.to_numpy()
@@ -77,8 +99,37 @@ def read_shapes(given: Any, option: str) -> gpd.GeoSeries:
     return gpd.GeoSeries(shapes, crs=getattr(given, "crs", None))
 
 
+def read_lines(given: Any, crs: pyproj.CRS | None) -> gpd.GeoSeries:
+    """Single lines with a length, indexed by the position of the row that each comes from."""
+    shapes = unwrapped(read_shapes(given, "lines"), crs, "lines")
+    shapes = shapes[shapely.get_num_coordinates(shapes.to_numpy()) > 0]
+    if others := set(shapes.geom_type) - {"LineString", "MultiLineString", "LinearRing"}:
+        raise ga.DataError(
+            f"lines must hold lines alone, but has a {' and a '.join(sorted(others))}. Drop those "
+            "rows. For polygons of water or land, use the water distance."
+        )
+    shapes = shapes.explode(index_parts=False)
+    shapes = shapes[shapely.length(shapes.to_numpy()) > 0]
+    if not len(shapes):
+        raise ga.DataError("lines holds no line with a length. Check what was read or selected.")
+    return shapes
+
+
 def unwrapped(shapes: gpd.GeoSeries, crs: pyproj.CRS | None, option: str) -> gpd.GeoSeries:
     """The shapes, in `crs` if they have none, and without a seam at 180° of longitude."""
+    if (found := without_seam(shapes, crs, option)) is None:
+        raise ga.DataError(
+            f"{option} spans half the longitudes or more, and lengths are measured on a flat "
+            "map. Clip it to the region of the samples; round a pole, convert both to a polar "
+            "projection with to_crs."
+        )
+    return found
+
+
+def without_seam(
+    shapes: gpd.GeoSeries, crs: pyproj.CRS | None, option: str
+) -> gpd.GeoSeries | None:
+    """As `unwrapped`, but None for shapes that reach half way round the globe."""
     crs, geometry = shapes.crs or crs, shapely.force_2d(shapes.to_numpy())
     xy = shapely.get_coordinates(geometry)
     if not np.isfinite(xy).all():
@@ -93,11 +144,7 @@ def unwrapped(shapes: gpd.GeoSeries, crs: pyproj.CRS | None, option: str) -> gpd
         turns = np.round((xy[:, 0] - xy[0, 0]) / turn)
         xy[:, 0] -= turn * turns
         if np.ptp(xy[:, 0]) >= turn / 2 or np.ptp(turns) > 1 or _girdles(geometry, turn):
-            raise ga.DataError(
-                f"{option} spans half the longitudes or more, and lengths are measured on a flat "
-                "map. Clip it to the region of the samples; round a pole, convert both to a polar "
-                "projection with to_crs."
-            )
+            return None
         geometry = shapely.set_coordinates(geometry.copy(), xy)
     return gpd.GeoSeries(geometry, crs=crs)
 
@@ -112,16 +159,68 @@ def _girdles(geometry: Array, turn: float) -> bool:
     return bool(((np.abs(np.diff(xy[:, 0])) >= turn) & (np.diff(owner) == 0)).any())
 
 
-def _local_projection(shapes: gpd.GeoSeries, centre: Array) -> pyproj.CRS:
-    geographic = shapes.crs.geodetic_crs
-    places = np.vstack([centre, shapely.get_coordinates(shapes.to_numpy())])
-    places = ga.Sites(coordinates=places, crs=shapes.crs).to_crs(geographic).coordinates
-    longitude, latitude = (places * degrees_per_unit(geographic)).T
+def is_wide(shapes: gpd.GeoSeries) -> bool:
+    """Whether no flat map shows the shapes true to scale."""
+    return shapes.crs is not None and shapes.crs.geodetic_crs is not None and _reach(shapes) > _WIDE
+
+
+def warn_if_cut(shapes: gpd.GeoSeries) -> None:
+    """A world projection shows one meridian twice, and no path passes from one to the other."""
+    if not is_wide(shapes) or shapes.crs.is_geographic:
+        return
+    xy = shapely.get_coordinates(shapes.to_numpy())
+    places = Chordal().coordinates(ga.Sites(coordinates=xy, crs=shapes.crs))
+    known = np.isfinite(places).all(axis=1)
+    a, b = scipy.spatial.KDTree(places[known]).query_pairs(5e4, output_type="ndarray").T
+    if (np.hypot(*(xy[known][a] - xy[known][b]).T) > np.ptp(xy, axis=0).max() / 10).any():
+        ga.warn(
+            f"The projection {shapes.crs.name} cuts the ocean at the edge of its map, so no path "
+            "crosses there, and it stretches lengths. Give the water in longitude and latitude."
+        )
+
+
+def _centre(shapes: gpd.GeoSeries) -> Array:
+    return np.reshape(shapes.total_bounds, (2, 2)).mean(axis=0, keepdims=True)
+
+
+def _metres(crs: pyproj.CRS | None) -> float:
+    return 1.0 if crs is None or crs.is_geographic else crs.axis_info[0].unit_conversion_factor
+
+
+def _in_degrees(xy: Array, crs: pyproj.CRS) -> Array:
+    geographic = crs.geodetic_crs or crs
+    places = ga.Sites(coordinates=xy, crs=crs).to_crs(geographic).coordinates
+    return places * degrees_per_unit(geographic)
+
+
+def _reach(shapes: gpd.GeoSeries) -> float:
+    """In degrees from the centre."""
+    places = np.vstack([_centre(shapes), shapely.get_coordinates(shapes.to_numpy())])
+    longitude, latitude = _in_degrees(places, shapes.crs).T
     east = ((longitude - longitude[0] + 180) % 360 - 180) * np.cos(np.radians(latitude))
-    if (reach := np.hypot(east, latitude - latitude[0]).max()) > _WIDE:
+    return float(np.nan_to_num(np.hypot(east, latitude - latitude[0])).max())
+
+
+def _is_flat_enough(shapes: gpd.GeoSeries, samples_crs: pyproj.CRS) -> bool:
+    """Whether the shapes' own coordinates will do as the plane."""
+    crs = shapes.crs
+    if crs.is_geographic or crs.geodetic_crs is None:
+        return not crs.is_geographic
+    ends = _centre(shapes) + np.array([[0, 0], [1, 0], [0, 1]]) / _metres(crs)
+    places = _in_degrees(ends, crs)
+    lengths = crs.get_geod().inv(*places[[0, 0]].T, *places[1:].T)[2]
+    stretched = np.abs(lengths - 1).max() > (
+        _STRETCH_OF_BOTH if crs == samples_crs else _STRETCH_OF_ONE
+    )
+    return not stretched or (crs == samples_crs and is_wide(shapes))
+
+
+def _local_projection(shapes: gpd.GeoSeries) -> pyproj.CRS:
+    if (reach := _reach(shapes)) > _WIDE:
         ga.warn(
             f"The distance's geometry reaches {reach:.0f}° from its centre, and lengths are "
             "measured on a flat map, which stretches them by over 2% at the rim. Clip it to the "
             "region of the samples if you can."
         )
-    return equidistant_about((longitude[0] + 180) % 360 - 180, latitude[0], geographic)
+    longitude, latitude = _in_degrees(_centre(shapes), shapes.crs)[0]
+    return equidistant_about((longitude + 180) % 360 - 180, latitude, shapes.crs.geodetic_crs)

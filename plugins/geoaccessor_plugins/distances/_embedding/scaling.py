@@ -39,6 +39,15 @@ def embed(distances: Array, masses: Array, ndim: int | None, least: int = 1) -> 
     return points * scale
 
 
+def pair_weights(distances: Array, masses: Array) -> Array:
+    # The floors keep a few places that all but coincide from outweighing the rest.
+    usual = np.median(distances.min(axis=1, where=distances > 0, initial=distances.max()))
+    weights = np.outer(masses, masses) / np.maximum(distances, usual)
+    weights /= np.maximum(distances, usual / 100) ** 2
+    np.fill_diagonal(weights, 0.0)
+    return weights
+
+
 def classical(distances: Array, ndim: int) -> Array:
     """Torgerson's scaling, which is exact for distances that are Euclidean in `ndim` dimensions."""
     squares = distances**2
@@ -87,11 +96,7 @@ def _interpolate(points: Array, distances: Array) -> Array:
 
 def _smacof(distances: Array, masses: Array, start: Array, steps: int) -> tuple[Array, float]:
     """Stress majorisation with Nesterov's momentum. Returns the points and their stress."""
-    # The floors keep a few places that all but coincide from outweighing the rest.
-    usual = np.median(distances.min(axis=1, where=distances > 0, initial=1.0))
-    weights = np.outer(masses, masses) / np.maximum(distances, usual)
-    weights /= np.maximum(distances, usual / 100) ** 2
-    np.fill_diagonal(weights, 0.0)
+    weights = pair_weights(distances, masses)
     pulls = weights * distances
     system = np.diag(weights.sum(axis=1)) - weights + 1.0  # the constant fixes the centre
     inverse = np.linalg.inv(system)

@@ -1,5 +1,6 @@
-"""The distance along lines."""
+"""The distances along lines."""
 
 from geoaccessor_plugins.distances.network.distance import Network
+from geoaccessor_plugins.distances.network.stream import Stream
 
-__all__ = ["Network"]
+__all__ = ["Network", "Stream"]

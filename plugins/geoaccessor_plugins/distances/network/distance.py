@@ -1,7 +1,6 @@
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
-import geopandas as gpd
 import numpy as np
 import pyproj
 import shapely
@@ -10,21 +9,19 @@ import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.atlas import Atlas, chart, landmark_counts
 from geoaccessor_plugins.distances._embedding.checks import require_array
-from geoaccessor_plugins.distances._embedding.confined import Confined
 from geoaccessor_plugins.distances._embedding.distance import State
-from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
+from geoaccessor_plugins.distances._embedding.faithfulness import measured
 from geoaccessor_plugins.distances._embedding.graphs import Links, tabulated
-from geoaccessor_plugins.distances._embedding.plane import Plane, read_shapes, unwrapped
+from geoaccessor_plugins.distances._embedding.plane import Plane, read_lines
 from geoaccessor_plugins.distances.network.edges import ALONG, PART, Edges, X, Y
+from geoaccessor_plugins.distances.network.junctions import bridges, joined_anywhere, joined_at_ends
+from geoaccessor_plugins.distances.network.linear import Linear, state_of
 from geoaccessor_plugins.distances.network.resistance import Circuit
-
-# Lines that come within this share of the network's extent of each other are meant to meet.
-_TOUCHING = 1e-9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Network(Confined):
-    """The distance along lines, such as rivers or roads. They join wherever they touch or cross.
+class Network(Linear):
+    """The distance along lines, such as rivers or roads.
 
     Path length on a tree, and resistance on any network, are of negative type, so the exponential
     covariance is valid with them and the Gaussian is not. Nothing is proven of path length where
@@ -37,6 +34,9 @@ class Network(Confined):
     ----------
     lines
         Lines in a GeoDataFrame or GeoSeries of any CRS, or Shapely geometry in that of the samples.
+    join
+        `"anywhere"` joins lines wherever they touch or cross. So does the default, which warns of
+        likely bridges. `"ends"` joins them only where one ends, so that a bridge is no junction.
     metric
         `"path"` is the length of the shortest route. `"resistance"` takes the lines as wires, so
         that several routes bring two places closer than one does. On a tree they are equal.
@@ -59,15 +59,16 @@ class Network(Confined):
     """
 
     name = "network"
+    later_fields = ("join",)
     _medium = "the network"
-    lines: Any = None
     metric: str = "path"
+    join: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.lines is None:
+        if self.join not in (None, "anywhere", "ends"):
             raise ga.InvalidModelError(
-                'The network distance needs lines, as in ga.distance("network", lines=rivers).'
+                f"join={self.join!r} is not known. Choose from 'anywhere', 'ends'."
             )
         if self.metric not in ("path", "resistance"):
             raise ga.InvalidModelError(
@@ -78,6 +79,16 @@ class Network(Confined):
                 "Only path lengths are embedded. Leave out embed and ndim; for a smooth "
                 "covariance of the resistance, pass power=0.5, which makes it Euclidean."
             )
+
+    def learn(self, observations: ga.Observations) -> Self:
+        learned = super().learn(observations)
+        if count := learned._known.get("bridges"):
+            ga.warn(
+                f"The lines meet at their ends, but {count:,} pairs also cross without a shared "
+                "vertex, and are joined there. If those are bridges or tunnels, pass join='ends'; "
+                "if not, join='anywhere'."
+            )
+        return learned
 
     def describe(self) -> list[str]:
         edges = self._edges
@@ -97,30 +108,18 @@ class Network(Confined):
         return "atlas" in self._known
 
     @property
-    def _edges(self) -> Edges:
-        return Edges(*self._known["edges"])
-
-    @property
     def _unbranched(self) -> bool:
         """Whether each part is one open line, and so as good as straight."""
         return len(self._edges.xy) == 2 * len(self._edges.ends) and not self._known["loops"]
 
-    def _own_crs(self) -> pyproj.CRS | None:
-        return getattr(self.lines, "crs", None)
-
-    def _build(self, crs: pyproj.CRS | None) -> State:
+    def _build(self, crs: pyproj.CRS | None, sites: ga.Sites | None) -> State:
         # Joined before they are projected, which would move a line's end off the line it meets.
-        lines = _joined(unwrapped(read_shapes(self.lines, "lines"), crs, "lines"))
+        given = read_lines(self.lines, crs)
+        lines = (joined_at_ends if self.join == "ends" else joined_anywhere)(given)
         plane = Plane.around(lines, crs)
         edges = Edges.of(plane.shapes(lines))
-        west, south, east, north = shapely.total_bounds(edges.lines)
-        state = {
-            "plane": tuple(plane),
-            "edges": tuple(edges),
-            "loops": edges.loops,
-            "span": float(edges.lengths.sum()),
-            "snap": 0.01 * float(np.hypot(east - west, north - south)),
-        }
+        state = state_of(edges, plane) | {"loops": edges.loops}
+        state["bridges"] = bridges(given) if self.join is None else 0
         if self.metric == "resistance" and edges.loops:
             return {**state, "circuit": Circuit.of(edges)[1:]}
         if self.embed or self.ndim or (self.embed is None and edges.loops):
@@ -134,9 +133,6 @@ class Network(Confined):
         if "circuit" in state:
             require_array(state["circuit"][0], (len(edges.xy),), "f")
             require_array(state["circuit"][1], (len(edges.ends),), "f")
-
-    def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
-        return self._edges.snap(xy, limit)
 
     def _coordinates(self, places: Array) -> Array:
         if self._embedded:
@@ -163,23 +159,6 @@ class Network(Confined):
         return coordinates[..., [ALONG] if self._unbranched else [X, Y]]
 
 
-def _joined(shapes: gpd.GeoSeries) -> gpd.GeoSeries:
-    """The lines cut where they meet, and run together from one junction to the next."""
-    shapes = shapes[shapely.get_num_coordinates(shapes.to_numpy()) > 0]
-    if others := set(shapes.geom_type) - {"LineString", "MultiLineString", "LinearRing"}:
-        raise ga.DataError(
-            f"lines must hold lines alone, but has a {' and a '.join(sorted(others))}. Drop those "
-            "rows. For polygons of water, use the water distance."
-        )
-    if not shapely.length(shapes.to_numpy()).sum():
-        raise ga.DataError("lines holds no line with a length. Check what was read or selected.")
-    west, south, east, north = shapes.total_bounds
-    # A power of two, so that rounding to it leaves round coordinates as they are.
-    grid = 2.0 ** np.ceil(np.log2(_TOUCHING * max(east - west, north - south)))
-    cut = shapely.union_all(shapes.to_numpy(), grid_size=grid)
-    return gpd.GeoSeries(shapely.get_parts(shapely.line_merge(cut)), crs=shapes.crs)
-
-
 def _embed(edges: Edges, ndim: int | None) -> State:
     counts = landmark_counts(edges.sizes(), shapely.get_num_coordinates(edges.lines).sum())
     spacing = edges.sizes() / (4 * counts)
@@ -194,10 +173,9 @@ def _embed(edges: Edges, ndim: int | None) -> State:
         itself = Links.of(np.arange(len(nodes)), nodes, np.zeros(len(nodes)), len(nodes))
         return atlas.place(edges.xy[nodes], itself)
 
-    pairs = Pairs.drawn(graph, masses, place)
     return {
         "edges": tuple(edges),
         "atlas": tuple(atlas),
         "ndim": atlas.charts.shape[2],
-        "pairs": tuple(pairs),
+        **measured(graph, masses, place, atlas.reach),
     }

@@ -65,11 +65,20 @@ class Edges(NamedTuple):
         own_parts = self.parts[self.ends[:, 0]]
         lines = shapely.segmentize(self.lines, spacing[own_parts])
         xy, owner = shapely.get_coordinates(lines, return_index=True)
+        # New nodes by number and not by place, because a bridge may share a vertex with a road.
         inner = np.diff(owner) == 0
-        edges = Edges.of(shapely.linestrings(np.stack([xy[:-1], xy[1:]], axis=1)[inner]))
-        parts = np.empty_like(edges.parts)  # numbered as before
-        parts[edges.ends] = own_parts[owner[1:][inner], None]
-        return edges._replace(parts=parts)
+        is_first, is_last = np.append(True, ~inner), np.append(~inner, True)
+        between = ~(is_first | is_last)
+        node = len(self.xy) + between.cumsum() - 1
+        node[is_first], node[is_last] = self.ends.T
+        pieces = shapely.linestrings(np.stack([xy[:-1], xy[1:]], axis=1)[inner])
+        return Edges(
+            lines=pieces,
+            lengths=shapely.length(pieces),
+            ends=np.column_stack([node[:-1], node[1:]])[inner],
+            xy=np.vstack([self.xy, xy[between]]),
+            parts=np.append(self.parts, own_parts[owner[between]]),
+        )
 
     def snap(self, xy: Array, limit: float) -> tuple[Array, Array]:
         """The nearest place to each point, and how far it is: infinite past `limit`."""

@@ -7,36 +7,30 @@ import pyproj
 import shapely
 
 import geoaccessor as ga
-from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances._embedding.atlas import Atlas, landmark_counts
-from geoaccessor_plugins.distances._embedding.checks import require_array
-from geoaccessor_plugins.distances._embedding.confined import Confined
 from geoaccessor_plugins.distances._embedding.distance import State
-from geoaccessor_plugins.distances._embedding.graphs import Links, tabulated
 from geoaccessor_plugins.distances._embedding.plane import (
     Plane,
-    degrees_per_unit,
+    is_wide,
     read_shapes,
-    unwrapped,
+    warn_if_cut,
+    without_seam,
 )
-from geoaccessor_plugins.distances.water.embedding import Embedding, embed
-from geoaccessor_plugins.distances.water.mesh import Mesh, Spots
-from geoaccessor_plugins.distances.water.routes import Routes
-
-# A finer shore would take minutes and gigabytes to mesh, for detail that the landmarks smooth away.
-MOST_VERTICES = 1_000_000
+from geoaccessor_plugins.distances.water.meshed import Meshed, require_few_vertices
+from geoaccessor_plugins.distances.water.sea import sea_by
+from geoaccessor_plugins.distances.water.windows import beside, repeated, turn_of, window_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Water(Confined):
+class Water(Meshed):
     """The length of the shortest path through water, round islands and peninsulas.
 
     Such lengths are not Euclidean, and no covariance is proven valid with them. So the whole water
     is embedded in a Euclidean space, where straight lines are as near to the path lengths as can
     be; `stress`, `errors()` and `plot_shepard()` tell how near. That work is done once for this
-    object, and does not depend on the samples. Separate waters have no covariance.
+    object, and for a `domain` does not depend on the samples. Separate waters have no covariance.
 
-    Lengths are in the unit of the samples' CRS, or in metres if that is geographic.
+    Lengths are in the unit of the samples' CRS, or in metres if that is geographic. Water in
+    degrees may be the whole ocean.
 
     Parameters
     ----------
@@ -44,8 +38,10 @@ class Water(Confined):
         The water: polygons in a GeoDataFrame or GeoSeries of any CRS, or Shapely geometry in that
         of the samples. They are repaired and merged, and may have a million vertices.
     land
-        In place of `domain`: the land. The water is the rest of its bounding box, grown on every
-        side by the box's longer side.
+        In place of `domain`: the land. The water is then the sea round the samples, and none
+        beyond the edges at which the land was clipped.
+    bounds
+        `(xmin, ymin, xmax, ymax)` in the samples' CRS: the part of the water to use.
     embed
         False gives the path lengths themselves, which need `validity="numerical"`.
     ndim
@@ -68,7 +64,6 @@ class Water(Confined):
     _medium = "the water"
     domain: Any = None
     land: Any = None
-    embed: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -78,12 +73,7 @@ class Water(Confined):
                 'ga.distance("water", domain=estuary). If you have both, pass their difference.'
             )
         if self.state is None:
-            count = shapely.get_num_coordinates(self._shapes().to_numpy()).sum()
-            if count > MOST_VERTICES:
-                raise ga.DataError(
-                    f"{self._option} has {count:,} vertices, and the limit is {MOST_VERTICES:,}. "
-                    "Clip it to the region of the samples, or thin it with simplify()."
-                )
+            require_few_vertices(self._shapes(), self._option)
 
     def footprint(self) -> gpd.GeoSeries:
         return self._known["water"]
@@ -100,8 +90,8 @@ class Water(Confined):
         return "domain" if self.land is None else "land"
 
     @property
-    def _mesh(self) -> Mesh:
-        return Mesh(*self._known["mesh"])
+    def _follows_the_samples(self) -> bool:
+        return self.land is not None
 
     def _shapes(self) -> gpd.GeoSeries:
         return read_shapes(getattr(self, self._option), self._option)
@@ -109,90 +99,52 @@ class Water(Confined):
     def _own_crs(self) -> pyproj.CRS | None:
         return getattr(getattr(self, self._option), "crs", None)
 
-    def _build(self, crs: pyproj.CRS | None) -> State:
-        stages = ga.progress(range(3), "Preparing the water")
-        next(stages)
-        water = ga.merge_polygons(unwrapped(self._shapes(), crs, self._option), self._option)
-        if self.land is not None:
-            water = _sea_around(water)
-        plane = Plane.around(water, crs)
-        polygons = shapely.get_parts(plane.shapes(water))
-        if not shapely.is_valid(polygons).all():
-            polygons = shapely.get_parts(ga.merge_polygons(polygons).to_numpy())
-        areas = shapely.area(polygons)
-        counts = landmark_counts(areas, shapely.get_num_coordinates(polygons).sum())
-        next(stages)
-        routes = Routes.through(polygons, counts)
-        state = {
-            "water": water,
-            "plane": tuple(plane),
-            "mesh": tuple(routes.mesh),
-            "lattice": tuple(routes.lattice),
-            "span": float(shapely.length(polygons).max()),
-            "snap": 0.02 * float(np.sqrt(areas.sum())),
-        }
-        next(stages)
-        if self.embed:
-            embedding, pairs = embed(routes, polygons, counts, self.ndim)
-            atlas = embedding.atlas
-            state.update(atlas=tuple(atlas), ndim=atlas.charts.shape[2], pairs=tuple(pairs))
-        else:
-            state.update(
-                graph=tuple(routes.graph), relays=(routes.relays, routes.spacing, routes.exact)
-            )
-        next(stages, None)
-        return state
-
-    def _check(self, state: State) -> None:
-        mesh, lattice = Mesh(*state["mesh"]), Spots(*state["lattice"])
-        mesh.check()
-        require_array(lattice.xy, (len(lattice.homes), 2), "f")
-        require_array(lattice.homes, (len(lattice.xy),), "i", 0, len(mesh.triangles))
-        nodes, parts = len(mesh.xy) + len(lattice.xy), int(mesh.parts.max()) + 1
-        if "atlas" in state:
-            Atlas(*state["atlas"]).check(nodes, parts, state["ndim"])
-            return
-        Links(*state["graph"]).check(nodes, nodes)
-        require_array(state["relays"][0], (len(mesh.xy),), "b")
-        require_array(state["relays"][1], (parts,), "f", 0)
-
-    def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
-        spots, gaps = self._mesh.snap(xy, limit)
-        return np.column_stack([self._mesh.parts_at(spots.homes), spots.xy, spots.homes]), gaps
-
-    def _coordinates(self, places: Array) -> Array:
-        if not self.embed:
-            return places
-        state = self._known
-        embedding = Embedding(self._mesh, Atlas(*state["atlas"]), Spots(*state["lattice"]))
-        return np.column_stack([places[:, 0], embedding.place(_spots(places))])
-
-    def _plain(self, a: Array, b: Array) -> Array:
-        state = self._known
-        routes = Routes(
-            self._mesh, Links(*state["graph"]), Spots(*state["lattice"]), *state["relays"]
+    def _build(self, crs: pyproj.CRS | None, sites: ga.Sites | None) -> State:
+        given = self._shapes()
+        whole = without_seam(given, crs, self._option)
+        area = ga.merge_polygons(
+            given.set_crs(given.crs or crs) if whole is None else whole, self._option
         )
-        return tabulated(lambda *ends: routes.table(*map(_spots, ends)), a, b)
+        water, shown = self._part_of(area, crs, sites)
+        flat = without_seam(water, crs, self._option)
+        in_degrees = bool(turn_of(water.crs) and turn_of(crs))
+        if flat is None or (in_degrees and is_wide(flat)):
+            water = water.to_crs(4326) if turn_of(water.crs) != 360 else water
+            plane = Plane.of_globe(water, crs)
+            polygons = shapely.transform(water.to_numpy(), lambda xy: xy - plane.origin)
+        else:
+            warn_if_cut(flat)
+            polygons = (plane := Plane.around(flat, crs)).shapes(flat)
+        return {"water": shown, **self._meshed(shapely.get_parts(polygons), plane)}
 
-    def _rough(self, coordinates: Array) -> Array:
-        return coordinates[..., 1:3]
+    def _part_of(
+        self, area: gpd.GeoSeries, crs: pyproj.CRS | None, sites: ga.Sites | None
+    ) -> tuple[gpd.GeoSeries, gpd.GeoSeries]:
+        """The water in which paths run, and the part of it to map."""
+        shape, turn = area.iloc[0], turn_of(area.crs)
+        window = None if self.bounds is None else window_of(self.bounds, crs, area)
+        if self.land is None and window is None:
+            return area, area
+        if self.land is None:
+            water = shown = repeated(shape, turn, window) & window
+        else:
+            xy = np.empty((0, 2)) if sites is None else beside(area, sites.coordinates, crs)
+            centre = (xy[:, 0].min() + xy[:, 0].max()) / 2 if len(xy) else shape.centroid.x
+            globe = shapely.box(centre - turn / 2, -turn / 4, centre + turn / 2, turn / 4)
+            water, shown = sea_by(repeated(shape, turn, globe), xy, window)
+            water, shown = (water & globe, shown & globe) if turn else (water, shown)
+        if not water.area:
+            raise ga.DataError(
+                f"There is no water {'round the samples' if window is None else 'within bounds'}. "
+                f"Check the CRS of {self._option}, and that bounds are in that of the samples."
+            )
+        found, to_map = (
+            ga.merge_polygons(gpd.GeoSeries([s], crs=area.crs)) for s in (water, shown)
+        )
+        return found, to_map
 
     def _mend(self) -> str:
-        frame = " If they lie far out at sea, give the water itself as domain=."
-        return super()._mend() + frame * (self.land is not None)
-
-
-def _spots(places: Array) -> Spots:
-    return Spots(places[:, 1:3], places[:, 3].astype(int))
-
-
-def _sea_around(land: gpd.GeoSeries) -> gpd.GeoSeries:
-    west, south, east, north = land.total_bounds
-    margin, pole = max(east - west, north - south), np.inf
-    if land.crs is not None and land.crs.is_geographic:
-        degree = 1 / degrees_per_unit(land.crs)
-        margin, pole = min(margin, 10 * degree), 89.9 * degree
-    frame = shapely.box(
-        west - margin, max(south - margin, -pole), east + margin, min(north + margin, pole)
-    )
-    return gpd.GeoSeries([frame.difference(land.iloc[0])], crs=land.crs)
+        framed = self.land is not None or self.bounds is not None
+        return super()._mend() + (
+            " If they lie beyond the sea in use, widen bounds." if framed else ""
+        )

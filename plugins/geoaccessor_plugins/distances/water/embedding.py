@@ -1,13 +1,14 @@
 """The embedding of the water, and placing points in it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
 
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.atlas import Atlas, chart
-from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
+from geoaccessor_plugins.distances._embedding.faithfulness import measured
+from geoaccessor_plugins.distances.water import globe
 from geoaccessor_plugins.distances.water.mesh import Mesh, Spots
 from geoaccessor_plugins.distances.water.routes import Routes
 
@@ -31,7 +32,7 @@ class Embedding(NamedTuple):
     def place(self, spots: Spots) -> Array:
         """Embed points. Those in a water without landmarks, a convex one, stay in the plane."""
         mesh, atlas, vertices = self.mesh, self.atlas, len(self.mesh.xy)
-        ashore = np.zeros(vertices, bool)
+        ashore = mesh.seam  # landmarks beyond the cut are reached through it
         ashore[atlas.nodes[atlas.nodes < vertices]] = True
         afloat = atlas.nodes[atlas.nodes >= vertices]
         node = np.append(np.arange(vertices), afloat).astype(np.int32)
@@ -41,34 +42,40 @@ class Embedding(NamedTuple):
         for first in range(0, len(points), _BATCH):
             rows = slice(first, first + _BATCH)
             batch = spots.take(rows)
-            links = mesh.links(batch, reach[rows], ashore, corners, landmarks)
-            points[rows] = atlas.place(batch.xy, links._replace(ends=node[links.ends]))
+            links = mesh.links(batch, mesh.radii(batch.xy, reach[rows]), ashore, corners, landmarks)
+            points[rows] = atlas.place(
+                mesh.positions(batch.xy), links._replace(ends=node[links.ends])
+            )
         flat = reach == 0
         points[flat] = spots.xy[flat] @ np.eye(2, points.shape[1])
         return points
 
 
-def embed(
-    routes: Routes, polygons: Array, counts: Array, ndim: int | None
-) -> tuple[Embedding, Pairs]:
-    """Embed each water with `counts` landmarks, and check the result."""
+def embed(routes: Routes, polygons: Array, counts: Array, ndim: int | None) -> dict[str, Any]:
+    """Embed each water with `counts` landmarks, and check the result. This is part of a state."""
     nodes = routes.nodes()
     parts = routes.mesh.parts_at(nodes.homes)
     # A relay on the bank stands for half as much water as a point of the lattice.
     shares = np.append(routes.relays / 2, np.ones(len(routes.lattice.xy)))
     masses = shares * routes.spacing[parts] ** 2
+    spacing, on_globe = routes.spacing, routes.mesh.on_globe
+    if on_globe:
+        masses *= np.cos(np.radians(nodes.xy[:, 1])).clip(1e-3)
+        masses[np.flatnonzero(routes.mesh.seam)] *= 1e-3
+        spacing = spacing * globe.DEGREE
     # A convex water is its own embedding. Its shore tells, as a thin levee has hardly any area.
     flat = shapely.length(polygons) <= (1 + 1e-5) * shapely.length(shapely.convex_hull(polygons))
-    counts = np.where(flat & (ndim != 1), 0, counts)
+    counts = np.where(flat & (ndim != 1 and not on_globe), 0, counts)
     atlas = chart(
         routes.graph,
-        nodes.xy,
+        routes.mesh.positions(nodes.xy),
         parts,
         masses=masses,
         counts=counts,
-        spacing=routes.spacing,
+        spacing=spacing,
         ndim=ndim,
+        polish=True,
     )
     embedding = Embedding(routes.mesh, atlas, routes.lattice)
-    pairs = Pairs.drawn(routes.graph, masses, lambda drawn: embedding.place(nodes.take(drawn)))
-    return embedding, pairs
+    pairs = measured(routes.graph, masses, lambda at: embedding.place(nodes.take(at)), atlas.reach)
+    return {"atlas": tuple(atlas), "ndim": atlas.charts.shape[2], **pairs}

@@ -1,6 +1,6 @@
 """A triangulation that keeps every vertex of the shore, and what can be seen across it."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import geopandas as gpd
 import numpy as np
@@ -10,6 +10,7 @@ import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.graphs import Links, components, runs
+from geoaccessor_plugins.distances.water import globe
 
 
 class Spots(NamedTuple):
@@ -41,6 +42,9 @@ class Mesh(NamedTuple):
         The vertices before and after each vertex along the shore, with the water on the left.
     parts
         The separate water to which each vertex belongs.
+    on_globe
+        Whether `xy` are degrees, from -180 to 180 east. Lines of sight are then straight on that
+        map, and their lengths are great circles in metres.
     """
 
     xy: Array
@@ -48,9 +52,10 @@ class Mesh(NamedTuple):
     across: Array
     beside: Array
     parts: Array
+    on_globe: bool = False
 
     @classmethod
-    def of(cls, polygons: Array) -> Self:
+    def of(cls, polygons: Array, on_globe: bool = False) -> Self:
         points, owners = _triangulate(polygons)
         _, place = np.unique(points.view(complex).ravel(), return_inverse=True)
         sides = np.arange(len(place))
@@ -68,7 +73,27 @@ class Mesh(NamedTuple):
             across=across.reshape(-1, 3).astype(np.int32),
             beside=beside,
             parts=owners[first // 3].astype(np.int32),
+            on_globe=on_globe,
         )
+
+    def saved(self) -> tuple[Any, ...]:
+        return tuple(self)[: None if self.on_globe else -1]
+
+    def positions(self, xy: Array) -> Array:
+        """Coordinates in which short straight lines have their true length."""
+        return globe.positions(xy) if self.on_globe else xy
+
+    def lengths(self, a: Array, b: Array) -> Array:
+        return globe.arcs(a, b) if self.on_globe else np.hypot(*(a - b).T)
+
+    def radii(self, xy: Array, lengths: Array) -> Array:
+        """How far to look on the map, to see all that is within some lengths of some points."""
+        return globe.radii(xy, lengths) if self.on_globe else lengths
+
+    @property
+    def seam(self) -> Array:
+        """Which vertices lie where the map of the globe is cut."""
+        return globe.on_seam(self.xy) & self.on_globe
 
     def check(self) -> None:
         vertices, count = len(self.xy), len(self.triangles)
@@ -124,17 +149,15 @@ class Mesh(NamedTuple):
             tails = self.triangles[triangle, side]
             shore = shapely.linestrings(self.xy[np.column_stack([tails, self.beside[tails, 1]])])
             points = shapely.points(xy[ashore])
-            (near, edge), gap = shapely.STRtree(shore).query_nearest(
-                points, max_distance=limit, return_distance=True, all_matches=False
+            reach = float(self.radii(xy[ashore], np.full(len(ashore), limit)).max())
+            near, edge = shapely.STRtree(shore).query_nearest(
+                points, max_distance=reach, all_matches=False
             )
-            ways = shapely.shortest_line(shore[edge], points[near])
+            feet = shapely.get_coordinates(shapely.shortest_line(shore[edge], points[near]))[::2]
             moved = ashore[near]
-            xy[moved], homes[moved], gaps[moved] = (
-                shapely.get_coordinates(ways)[::2],
-                triangle[edge],
-                gap,
-            )
-        return Spots(xy, homes), gaps
+            gaps[moved] = self.lengths(feet, xy[moved])
+            xy[moved], homes[moved] = feet, triangle[edge]
+        return Spots(xy, homes), np.where(gaps <= limit, gaps, np.inf)
 
     def links(
         self, eyes: Spots, radii: Array, always: Array, grazed: Array, spots: Spots = NO_SPOTS
@@ -142,7 +165,7 @@ class Mesh(NamedTuple):
         """Straight links from points to what they see; the arguments are those of `sight`."""
         inside = self._inside(eyes)
         seers, seen = self.sight(inside, radii, always, grazed, self._inside(spots))
-        lengths = np.hypot(*(np.vstack([self.xy, spots.xy])[seen] - eyes.xy[seers]).T)
+        lengths = self.lengths(np.vstack([self.xy, spots.xy])[seen], eyes.xy[seers])
         return Links.of(seers, seen, lengths, len(eyes.xy))
 
     def sight(

@@ -13,6 +13,7 @@ import shapely
 
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.graphs import Links, runs
+from geoaccessor_plugins.distances.water import globe
 from geoaccessor_plugins.distances.water.mesh import NO_SPOTS, Mesh, Spots
 
 # Up to this many vertices of the shore, corners are linked however far apart they are.
@@ -42,12 +43,12 @@ class Routes(NamedTuple):
     exact: bool
 
     @classmethod
-    def through(cls, polygons: Array, counts: Array) -> Self:
+    def through(cls, polygons: Array, counts: Array, on_globe: bool = False) -> Self:
         """The routes through some polygons, fine enough to choose `counts` landmarks from."""
         spacing = _spacing(polygons, counts)
-        exact = bool(shapely.get_num_coordinates(polygons).sum() <= EXACT_VERTICES)
-        mesh = Mesh.of(shapely.segmentize(polygons, spacing))
-        lattice, relays = _lattice(mesh, spacing), _relays(mesh, spacing)
+        exact = not on_globe and bool(shapely.get_num_coordinates(polygons).sum() <= EXACT_VERTICES)
+        mesh = Mesh.of(shapely.segmentize(polygons, spacing), on_globe)
+        lattice, relays = _lattice(mesh, spacing), _relays(mesh, spacing) | mesh.seam
         corners, none = mesh.corners(), np.zeros_like(relays)
         radii = _LINK * spacing
         seers, seen = mesh.sight(lattice, radii[mesh.parts_at(lattice.homes)], none, none, lattice)
@@ -55,6 +56,8 @@ class Routes(NamedTuple):
             (seers + len(mesh.xy), seen),
             _from_shore(mesh, radii, relays, corners, lattice),
         ]
+        if on_globe:
+            pairs.append(globe.stitches(mesh.xy))
         if exact:
             pairs.append(
                 _from_shore(mesh, radii * np.inf, none, mesh.corners(straight=False), NO_SPOTS)
@@ -63,7 +66,7 @@ class Routes(NamedTuple):
         a, b = np.sort(np.concatenate(pairs, axis=1), axis=0)
         keys = np.sort((a * len(xy) + b)[a < b])
         a, b = np.divmod(keys[np.diff(keys, prepend=-1) > 0], len(xy))
-        graph = Links.both_ways(a, b, np.hypot(*(xy[a] - xy[b]).T), len(xy))
+        graph = Links.both_ways(a, b, mesh.lengths(xy[a], xy[b]), len(xy))
         return cls(mesh, graph, lattice, relays, spacing, exact)
 
     def nodes(self) -> Spots:
@@ -76,7 +79,9 @@ class Routes(NamedTuple):
         """The length of the shortest path from each source to each target."""
         leaving, arriving = self._entries(sources), self._entries(targets)
         none = np.zeros_like(self.relays)
-        direct = self.mesh.links(sources, np.full(leaving.size, np.inf), none, none, targets)
+        # Far along a straight line on the map of the globe, the great circle may cross land.
+        reach = _LINK * self.spacing.max() if self.mesh.on_globe else np.inf
+        direct = self.mesh.links(sources, np.full(leaving.size, reach), none, none, targets)
         table = np.empty((leaving.size, arriving.size))
         for source, row in enumerate(table):
             row[:] = arriving.arrive(self.graph.paths(*leaving.row(source)))
@@ -97,7 +102,9 @@ class Routes(NamedTuple):
         return Links.of(
             np.append(np.arange(count).repeat(np.diff(links.starts)), np.arange(count).repeat(3)),
             np.append(links.ends, own),
-            np.append(links.lengths, np.linalg.norm(mesh.xy[own] - spots.xy[:, None], axis=2)),
+            np.append(
+                links.lengths, mesh.lengths(mesh.xy[own.ravel()], spots.xy.repeat(3, axis=0))
+            ),
             count,
         )
 

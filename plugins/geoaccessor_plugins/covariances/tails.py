@@ -1,0 +1,75 @@
+"""Ver Hoef and Peterson's (2010) moving averages along a stream."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.covariances.exponential import Exponential
+from geoaccessor_plugins.covariances.spherical import Spherical
+
+_MODELS = {"exponential": Exponential(), "spherical": Spherical()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Tail(ga.Covariance):
+    needs_flow = True
+
+    model: str = "exponential"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.model not in tuple(_MODELS):
+            raise ga.InvalidModelError(
+                f"model={self.model!r} is not known. Choose from 'exponential', 'spherical'."
+            )
+
+    def validity(self) -> ga.CovarianceValidity:
+        return ga.CovarianceValidity(on_stream=True)
+
+    def correlation(self, t: Array) -> Array:
+        return _MODELS[self.model].correlation(t)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TailUp(_Tail):
+    """What the water carries down: `√share · ρ(t)` if one site flows into the other, or else 0.
+
+    `share` is the part of the lower site's flow that comes from the upper one.
+
+    Parameters
+    ----------
+    model
+        `ρ`: `"exponential"` or `"spherical"`.
+    """
+
+    name = "tail_up"
+
+    def between(self, lags: ga.Lags) -> Array:
+        return np.where(
+            np.greater(lags.to_junction, 0), 0.0, np.sqrt(lags.share)
+        ) * super().between(lags)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TailDown(_Tail):
+    """What can also move upstream, as fish do, so that branches are related through their junction.
+
+    With `a ≤ b` the sites' distances to it in ranges, the exponential is `exp(-a - b)`, and the
+    spherical `(1 - 1.5a + 0.5b)(1 - b)²` up to `b = 1`.
+
+    Parameters
+    ----------
+    model
+        `"exponential"` or `"spherical"`.
+    """
+
+    name = "tail_down"
+
+    def between(self, lags: ga.Lags) -> Array:
+        if self.model == "exponential":
+            return super().between(lags)
+        a = lags.to_junction / self.range
+        b = np.minimum(lags.distance / self.range - a, 1.0)
+        return self.sill * (1 - 1.5 * a + 0.5 * b) * np.square(1 - b)

@@ -1,0 +1,95 @@
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+
+import geoaccessor as ga
+from geoaccessor_plugins.distances._embedding.distance import State
+from geoaccessor_plugins.distances._embedding.plane import Plane, read_lines
+from geoaccessor_plugins.distances.water.meshed import Meshed, require_few_vertices
+from geoaccessor_plugins.distances.water.windows import beside, window_of
+
+# The ground reaches this share of the samples' longer side beyond them. More is resolved less well.
+_MARGIN = 0.5
+# A line becomes a wall of this share of the ground's size: no sample is meant to be within it.
+_THICKNESS = 1e-6
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Barrier(Meshed):
+    """The shortest path round lines that cannot be crossed, such as faults, walls and ridges.
+
+    A map steps across a line, and is continuous round its end. The paths are embedded as those of
+    `water` are, with the same `embed`, `ndim`, `stress` and `errors()`.
+
+    Parameters
+    ----------
+    lines
+        Lines in a GeoDataFrame or GeoSeries of any CRS, or Shapely geometry in that of the samples.
+    bounds
+        `(xmin, ymin, xmax, ymax)` in the samples' CRS: the ground in which paths run, and beyond
+        which targets get NaN. By default the samples' box, grown by half of its longer side.
+
+    Examples
+    --------
+    >>> import geopandas as gpd, shapely, geoaccessor as ga
+    >>> fault = ga.distance("barrier", lines=shapely.LineString([(0, -9), (0, 3)]), embed=False)
+    >>> sites = gpd.GeoDataFrame(geometry=gpd.points_from_xy([-4, 4], [0, 0]))
+    >>> round(float(sites.geostat.distances(fault)[0, 1]), 3)
+    10.0
+    """
+
+    name = "barrier"
+    _medium = "the ground"
+
+    lines: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lines is None:
+            raise ga.InvalidModelError(
+                'The barrier distance needs lines, as in ga.distance("barrier", lines=faults).'
+            )
+
+    def describe(self) -> list[str]:
+        count = int(self._mesh.parts.max()) + 1
+        cut = [f"the lines cut the ground into {count:,} parts, with no covariance between them"]
+        return super().describe() + (cut if count > 1 else [])
+
+    @property
+    def _follows_the_samples(self) -> bool:
+        return self.bounds is None
+
+    def _own_crs(self) -> pyproj.CRS | None:
+        return getattr(self.lines, "crs", None)
+
+    def _build(self, crs: pyproj.CRS | None, sites: ga.Sites | None) -> State:
+        require_few_vertices(lines := read_lines(self.lines, crs), "lines")
+        if self.bounds is not None:
+            area = window_of(self.bounds, crs, lines)
+        else:
+            xy = np.empty((0, 2)) if sites is None else beside(lines, sites.coordinates, crs)
+            if not (len(xy) and np.ptp(xy, axis=0).any()):
+                xy = np.vstack([xy, lines.total_bounds.reshape(2, 2)])
+            margin = _MARGIN * np.ptp(xy, axis=0).max()
+            area = shapely.box(*(xy.min(axis=0) - margin), *(xy.max(axis=0) + margin))
+        if not lines.intersects(area).any():
+            ga.warn("No barrier lies near the samples. Check the CRS of lines.")
+        frame = gpd.GeoSeries([area], crs=lines.crs)
+        plane = Plane.around(frame, crs)
+        ground = plane.shapes(frame)[0].convex_hull
+        near = lines.intersection(area.buffer(area.length / 40))
+        near = near[~near.is_empty]
+        width = _THICKNESS * ground.length / 4
+        walls = shapely.buffer(
+            plane.shapes(near) if len(near) else [], width, cap_style="square", join_style="mitre"
+        )
+        return self._meshed(
+            shapely.get_parts(ground - shapely.union_all([*walls, shapely.Polygon()])), plane
+        )
+
+    def _mend(self) -> str:
+        return "Check their coordinates and the CRS, or widen bounds."

@@ -1,0 +1,131 @@
+"""A tree of edges that drains to its outlets, and the junction of any two places on it."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy
+import shapely
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.checks import require_array
+from geoaccessor_plugins.distances.network.edges import Edges
+
+# An outlet within this share of the network's diagonal of another network probably flows into it.
+_GAP = 0.005
+
+# Words for the user's rows, given some edges.
+Naming = Callable[[Array], str]
+
+
+class Drainage(NamedTuple):
+    """The edges in an order in which all that drains through one comes straight after it.
+
+    Attributes
+    ----------
+    ranks
+        The place of each edge in that order. The other fields are in that order.
+    bottoms
+        The length from an edge's lower end down to the outlet.
+    stops
+        The place after the last edge that drains through this one.
+    log_shares
+        `log Ω`: the sum, over the confluences down to the outlet, of the log share of their flow.
+    """
+
+    ranks: Array
+    bottoms: Array
+    stops: Array
+    log_shares: Array
+
+    @classmethod
+    def of(cls, edges: Edges, flows: Array, name: Naming) -> Self:
+        _require_draining(edges, name)
+        count, lower = len(edges.ends), edges.ends[:, 1]
+        below = downstream(edges)
+        is_confluent = np.bincount(lower)[lower] > 1
+        if (dry := is_confluent & (flows == 0)).any():
+            raise ga.DataError(
+                f"The flow is 0 where rows {name(dry)} of lines join others. Give a positive one."
+            )
+        shares = np.where(is_confluent, flows / np.bincount(lower, flows)[lower].clip(1e-300), 1.0)
+        # The edges are the nodes of this tree, under a root that stands for all outlets.
+        tree = scipy.sparse.csr_array(
+            (np.ones(count), (below % (count + 1), np.arange(count))), (count + 1,) * 2
+        )
+        order = scipy.sparse.csgraph.depth_first_order(tree, count, return_predecessors=False)[1:]
+        bottoms, logs, sizes = np.zeros(count), np.log(shares), np.ones(count + 1, dtype=int)
+        for edge in order[below[order] >= 0]:
+            bottoms[edge] = bottoms[below[edge]] + edges.lengths[below[edge]]
+            logs[edge] += logs[below[edge]]
+        for edge in order[::-1]:
+            sizes[below[edge]] += sizes[edge]
+        return cls(np.argsort(order), bottoms[order], np.arange(count) + sizes[order], logs[order])
+
+    def check(self, count: int) -> None:
+        require_array(self.ranks, (count,), "i", 0, count)
+        require_array(self.stops, (count,), "i", 0, count + 1)
+        require_array(self.bottoms, (count,), "f", 0)
+        require_array(self.log_shares, (count,), "f")
+
+    def minima(self) -> Array:
+        """Row `k` has the least of each run of `2^k` bottoms."""
+        rows = [self.bottoms]
+        while (step := 2 ** (len(rows) - 1)) < len(self.bottoms):
+            rows.append(np.minimum(rows[-1], np.append(rows[-1][step:], rows[-1][-step:])))
+        return np.array(rows)
+
+    def junctions(self, minima: Array, a: Array, b: Array) -> Array:
+        """For edges by rank: how far up from the outlet they join; infinite if one drains into the
+        other. The lowest edge that lies between two in the order ends at their junction.
+        """
+        first, last = np.minimum(a, b), np.maximum(a, b)
+        level = np.frexp(np.maximum(last - first, 1))[1] - 1
+        runs = minima[level, np.minimum(first + 1, last)], minima[level, last - 2**level + 1]
+        return np.where(last < self.stops[first], np.inf, np.minimum(*runs))
+
+
+def downstream(edges: Edges) -> Array:
+    """The edge into which each drains, or -1."""
+    leaving = np.full(len(edges.xy), -1)
+    leaving[edges.ends[:, 0]] = np.arange(len(edges.ends))
+    return leaving[edges.ends[:, 1]]
+
+
+def doubts(edges: Edges, name: Naming) -> list[str]:
+    """What is a valid stream, but more likely a fault of the drawing."""
+    found, lower = [], edges.ends[:, 1]
+    last = np.flatnonzero(downstream(edges) < 0)
+    if len(sunk := last[np.bincount(lower)[lower[last]] > 1]):
+        found.append(
+            f"Rows {name(sunk)} of lines end at one point from which nothing flows on. If that is "
+            "not the outlet, one of them is drawn upstream: reverse it."
+        )
+    reach = _GAP * float(np.hypot(*np.ptp(edges.xy, axis=0)))
+    outlet, line = shapely.STRtree(edges.lines).query(
+        shapely.points(edges.xy[lower[last]]), "dwithin", reach
+    )
+    if len(loose := last[outlet[edges.parts[lower[last[outlet]]] != edges.parts[lower[line]]]]):
+        found.append(
+            f"There may be a gap in the stream: rows {name(loose)} of lines end near another line "
+            "but not on it, so nothing flows between them. If it should, snap those ends."
+        )
+    return found
+
+
+def _require_draining(edges: Edges, name: Naming) -> None:
+    upper = edges.ends[:, 0]
+    forks = np.bincount(upper)[upper] > 1
+    if edges.loops:
+        where = f", which parts at rows {name(forks)} of lines" if forks.any() else ""
+        raise ga.DataError(
+            f"The stream has a braid or a loop{where}. Keep only the main channel there, or use "
+            "the network distance, which knows no flow."
+        )
+    if forks.any():
+        raise ga.DataError(
+            f"Lines must be drawn from upstream to downstream, but rows {name(forks)} flow away "
+            "from one point, so some are drawn the wrong way. Turn those with .reverse(), or all "
+            "if the source draws them upstream. Where a river truly parts, keep one branch."
+        )

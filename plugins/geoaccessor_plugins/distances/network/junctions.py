@@ -1,0 +1,81 @@
+"""Deciding where lines meet, and cutting them there."""
+
+import geopandas as gpd
+import numpy as np
+import scipy
+import shapely
+
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.graphs import components
+
+# Lines that come within this share of the network's extent of each other are meant to meet.
+_TOUCHING = 1e-9
+# The same for an end. Files round the foot of a line that was drawn onto another.
+_ENDING = 1e-7
+
+
+def joined_anywhere(lines: gpd.GeoSeries) -> gpd.GeoSeries:
+    """The lines cut where they touch or cross, and run together from one junction to the next."""
+    # A power of two, so that rounding to it leaves round coordinates as they are.
+    grid = 2.0 ** np.ceil(np.log2(_TOUCHING * _extent(lines)))
+    return _merged(shapely.union_all(lines.to_numpy(), grid_size=grid), lines)
+
+
+def joined_at_ends(lines: gpd.GeoSeries) -> gpd.GeoSeries:
+    pieces = cut_at_ends(lines).normalize().drop_duplicates()
+    return _merged(shapely.multilinestrings(pieces.to_numpy()), lines)
+
+
+def cut_at_ends(lines: gpd.GeoSeries) -> gpd.GeoSeries:
+    """The lines cut where one of them ends, with their direction and their index."""
+    shapes, reach = lines.to_numpy(), _ENDING * _extent(lines)
+    tips = _tips(shapes).reshape(-1, 2)
+    same = scipy.spatial.KDTree(tips).query_pairs(reach, output_type="ndarray")
+    node = components(same[:, 0], same[:, 1], len(tips))
+    nodes = tips[np.unique(node, return_index=True)[1]]
+    xy, owner = shapely.get_coordinates(shapes, return_index=True)
+    first = np.searchsorted(owner, np.arange(len(shapes) + 1))
+    xy[first[:-1]], xy[first[1:] - 1] = nodes[node[::2]], nodes[node[1::2]]
+    met, line = shapely.STRtree(shapes).query(shapely.points(nodes), "dwithin", reach)
+    inner = (met != node[2 * line]) & (met != node[2 * line + 1])
+    pieces = [[part] for part in shapely.linestrings(xy, indices=owner)]
+    for own in np.unique(line[inner]):
+        pieces[own] = _cut(pieces[own][0], nodes[met[inner & (line == own)]], reach)
+    index = lines.index.repeat(list(map(len, pieces)))
+    found = gpd.GeoSeries([piece for parts in pieces for piece in parts], index, lines.crs)
+    return found[shapely.length(found.to_numpy()) > 0]
+
+
+def bridges(lines: gpd.GeoSeries) -> int:
+    """How many pairs cross without a shared vertex, if the lines mostly meet end to end."""
+    shapes = lines.to_numpy()
+    a, b = shapely.STRtree(shapes).query(shapes, "crosses")
+    vertices = shapely.extract_unique_points(shapes)
+    count = int((~shapely.intersects(vertices[a[a < b]], vertices[b[a < b]])).sum())
+    meetings = (np.unique(_tips(shapes).reshape(-1, 2), axis=0, return_counts=True)[1] > 1).sum()
+    return count if count < meetings else 0
+
+
+def _extent(lines: gpd.GeoSeries) -> float:
+    return float(np.ptp(lines.total_bounds.reshape(2, 2), axis=0).max())
+
+
+def _tips(shapes: Array) -> Array:
+    return shapely.get_coordinates(shapely.get_point(shapes[:, None], [0, -1])).reshape(-1, 2, 2)
+
+
+def _merged(cut: shapely.Geometry, lines: gpd.GeoSeries) -> gpd.GeoSeries:
+    return gpd.GeoSeries(shapely.get_parts(shapely.line_merge(cut)), crs=lines.crs)
+
+
+def _cut(line: shapely.LineString, nodes: Array, reach: float) -> list[shapely.LineString]:
+    xy = shapely.get_coordinates(line)
+    along = np.append(0, np.hypot(*np.diff(xy, axis=0).T).cumsum())
+    at = shapely.line_locate_point(line, shapely.points(nodes))
+    stops, ends = [0, *np.sort(at), along[-1]], [xy[0], *nodes[np.argsort(at)], xy[-1]]
+    return [
+        shapely.LineString(
+            [ends[k], *xy[(along > stops[k] + reach) & (along < stops[k + 1] - reach)], ends[k + 1]]
+        )
+        for k in range(len(nodes) + 1)
+    ]

@@ -1,0 +1,60 @@
+"""What the distances share whose sites lie on lines."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.confined import Confined
+from geoaccessor_plugins.distances._embedding.plane import Plane, read_shapes
+from geoaccessor_plugins.distances.network.edges import Edges, X, Y
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Linear(Confined):
+    lines: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lines is None:
+            raise ga.InvalidModelError(
+                f"The {self.name} distance needs lines, as in "
+                f'ga.distance("{self.name}", lines=rivers).'
+            )
+
+    def routes(self) -> gpd.GeoDataFrame:
+        if isinstance(self.lines, gpd.GeoDataFrame):
+            return self.lines
+        if isinstance(self.lines, gpd.GeoSeries):
+            return gpd.GeoDataFrame(geometry=self.lines)
+        return gpd.GeoDataFrame(
+            geometry=read_shapes(self.lines, "lines").explode(ignore_index=True)
+        )
+
+    @property
+    def _edges(self) -> Edges:
+        return Edges(*self._known["edges"])
+
+    def _own_crs(self) -> pyproj.CRS | None:
+        return getattr(self.lines, "crs", None)
+
+    def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
+        return self._edges.snap(xy, limit)
+
+    def _positions(self, places: Array) -> Array:
+        return places[..., [X, Y]]
+
+
+def state_of(edges: Edges, plane: Plane) -> dict[str, Any]:
+    west, south, east, north = shapely.total_bounds(edges.lines)
+    return {
+        "plane": plane.saved(),
+        "edges": tuple(edges),
+        "span": float(edges.lengths.sum()),
+        "snap": 0.01 * float(np.hypot(east - west, north - south)),
+    }

@@ -1,0 +1,128 @@
+"""What the distances share whose paths run freely within polygons."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import shapely
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.atlas import Atlas, landmark_counts
+from geoaccessor_plugins.distances._embedding.checks import require_array
+from geoaccessor_plugins.distances._embedding.confined import Confined
+from geoaccessor_plugins.distances._embedding.distance import State
+from geoaccessor_plugins.distances._embedding.graphs import Links, tabulated
+from geoaccessor_plugins.distances._embedding.plane import Plane
+from geoaccessor_plugins.distances.water import globe
+from geoaccessor_plugins.distances.water.embedding import Embedding, embed
+from geoaccessor_plugins.distances.water.mesh import Mesh, Spots
+from geoaccessor_plugins.distances.water.routes import Routes
+
+# A finer shore would take minutes and gigabytes to mesh, for detail that the landmarks smooth away.
+MOST_VERTICES = 1_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Meshed(Confined):
+    later_fields = ("bounds",)
+
+    embed: bool = True
+    bounds: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bounds is None:
+            return
+        try:
+            west, south, east, north = bounds = tuple(map(float, self.bounds))
+        except (TypeError, ValueError):
+            west = south = east = north = np.nan
+        if not (west != east and south < north and np.isfinite(east - west + north - south)):
+            raise ga.InvalidModelError(
+                f"bounds must be (xmin, ymin, xmax, ymax), not {self.bounds!r}."
+            )
+        object.__setattr__(self, "bounds", bounds)
+
+    @property
+    def _mesh(self) -> Mesh:
+        return Mesh(*self._known["mesh"])
+
+    def _meshed(self, polygons: Array, plane: Plane) -> dict[str, Any]:
+        """The state for some polygons in the plane."""
+        stages = ga.progress(range(2), f"Preparing {self._medium}")
+        next(stages)
+        if not shapely.is_valid(polygons).all():
+            polygons = shapely.get_parts(ga.merge_polygons(polygons).to_numpy())
+        if plane.is_globe:
+            polygons = globe.stitched(polygons)
+        areas, unit = shapely.area(polygons), globe.DEGREE if plane.is_globe else 1.0
+        counts = landmark_counts(areas, shapely.get_num_coordinates(polygons).sum())
+        routes = Routes.through(polygons, counts, plane.is_globe)
+        state = {
+            "plane": plane.saved(),
+            "mesh": routes.mesh.saved(),
+            "lattice": tuple(routes.lattice),
+            "span": unit * float(shapely.length(polygons).max()),
+            "snap": unit * 0.02 * float(np.sqrt(areas.sum())),
+        }
+        next(stages)
+        if self.embed:
+            state |= embed(routes, polygons, counts, self.ndim)
+        else:
+            state.update(
+                graph=tuple(routes.graph), relays=(routes.relays, routes.spacing, routes.exact)
+            )
+        next(stages, None)
+        return state
+
+    def _check(self, state: State) -> None:
+        mesh, lattice = Mesh(*state["mesh"]), Spots(*state["lattice"])
+        mesh.check()
+        require_array(lattice.xy, (len(lattice.homes), 2), "f")
+        require_array(lattice.homes, (len(lattice.xy),), "i", 0, len(mesh.triangles))
+        nodes, parts = len(mesh.xy) + len(lattice.xy), int(mesh.parts.max()) + 1
+        if "atlas" in state:
+            Atlas(*state["atlas"]).check(nodes, parts, state["ndim"], 3 if mesh.on_globe else 2)
+            return
+        Links(*state["graph"]).check(nodes, nodes)
+        require_array(state["relays"][0], (len(mesh.xy),), "b")
+        require_array(state["relays"][1], (parts,), "f", 0)
+
+    def _snapped(self, xy: Array, limit: float) -> tuple[Array, Array]:
+        spots, gaps = self._mesh.snap(xy, limit)
+        return np.column_stack([self._mesh.parts_at(spots.homes), spots.xy, spots.homes]), gaps
+
+    def _coordinates(self, places: Array) -> Array:
+        if not self.embed:
+            return places
+        state = self._known
+        embedding = Embedding(self._mesh, Atlas(*state["atlas"]), Spots(*state["lattice"]))
+        return np.column_stack([places[:, 0], embedding.place(_spots(places))])
+
+    def _positions(self, places: Array) -> Array:
+        return self._mesh.positions(places[..., 1:3])
+
+    def _plain(self, a: Array, b: Array) -> Array:
+        state = self._known
+        routes = Routes(
+            self._mesh, Links(*state["graph"]), Spots(*state["lattice"]), *state["relays"]
+        )
+        return tabulated(lambda *ends: routes.table(*map(_spots, ends)), a, b)
+
+    def _rough(self, coordinates: Array) -> Array:
+        return self._positions(coordinates)
+
+
+def require_few_vertices(shapes: gpd.GeoSeries, option: str) -> None:
+    if (count := shapely.get_num_coordinates(shapes.to_numpy()).sum()) > MOST_VERTICES:
+        raise ga.DataError(
+            f"{option} has {count:,} vertices, and the limit is {MOST_VERTICES:,}. "
+            "Clip it to the region of the samples, or thin it with simplify()."
+        )
+
+
+def _spots(places: Array) -> Spots:
+    return Spots(places[:, 1:3], places[:, 3].astype(int))

@@ -1,0 +1,59 @@
+"""Bringing sites and bounds into the coordinates of a shoreline, which may wrap round the globe."""
+
+from collections.abc import Sequence
+
+import geopandas as gpd
+import numpy as np
+import pyproj
+import shapely
+
+import geoaccessor as ga
+from geoaccessor_plugins._typing import Array
+from geoaccessor_plugins.distances._embedding.plane import degrees_per_unit
+
+
+def turn_of(crs: pyproj.CRS | None) -> float:
+    """A full turn in the unit of a geographic CRS, and 0 for any other."""
+    return 360 / degrees_per_unit(crs) if crs is not None and crs.is_geographic else 0.0
+
+
+def beside(shapes: gpd.GeoSeries, xy: Array, crs: pyproj.CRS | None) -> Array:
+    """Points in the shapes' CRS, with longitudes that have no seam and are near theirs."""
+    xy = np.array(ga.Sites(coordinates=xy[:, :2], crs=crs).to_crs(shapes.crs).coordinates)
+    xy = xy[np.isfinite(xy).all(axis=1)]
+    if (turn := turn_of(shapes.crs)) and len(xy):
+        around = np.sort(xy[:, 0] % turn)
+        first = around[(np.diff(around, append=around[0] + turn).argmax() + 1) % len(around)]
+        xy[:, 0] = first + (xy[:, 0] % turn - first) % turn
+        middle = (xy[:, 0].min() + xy[:, 0].max()) / 2
+        xy[:, 0] -= turn * np.round((middle - shapes.total_bounds[::2].mean()) / turn)
+    return xy
+
+
+def window_of(
+    bounds: Sequence[float], crs: pyproj.CRS | None, shapes: gpd.GeoSeries
+) -> shapely.Polygon:
+    """Bounds in the samples' CRS, as a polygon in that of the shapes."""
+    west, south, east, north = bounds
+    east += turn_of(crs) if east < west else 0.0
+    if east < west or (turn_of(crs) and max(-south, north) > turn_of(crs) / 4):
+        raise ga.InvalidModelError(
+            f"bounds must be (xmin, ymin, xmax, ymax) in the samples' CRS, not {bounds!r}."
+        )
+    box = shapely.box(west, south, east, north)
+    if turn_of(crs) and turn_of(shapes.crs) and east - west > 0.9 * turn_of(crs):
+        return box
+    outline = shapely.get_coordinates(shapely.segmentize(box, box.length / 200))
+    return shapely.Polygon(beside(shapes, outline, crs))
+
+
+def repeated(area: shapely.Geometry, turn: float, window: shapely.Geometry) -> shapely.Geometry:
+    """An area, with its copies a turn to the east and west as far as a window needs them."""
+    west, _, east, _ = area.bounds
+    shifts = [
+        s
+        for s in (-turn, turn)
+        if s and west + s < window.bounds[2] and east + s > window.bounds[0]
+    ]
+    copies = [shapely.transform(area, lambda xy, s=s: xy + np.array([s, 0])) for s in shifts]
+    return shapely.union_all([area, *copies], grid_size=1e-9) if copies else area

@@ -33,6 +33,13 @@ DISTANCES = {
         "lines": gpd.GeoSeries(_ROWS + _COLUMNS, crs=UTM),
         "metric": "resistance",
     },
+    "barrier": lambda: {"lines": shapely.LineString([(250, -900), (250, 420)])},
+    "stream": lambda: {
+        "lines": gpd.GeoDataFrame(
+            {"q": 1.0 + np.arange(48) % 5}, geometry=shapely.reverse(_ROWS + _COLUMNS[:6]), crs=UTM
+        ),
+        "flow": "q",
+    },
     "matrix": lambda: {
         "matrix": pd.DataFrame(cdist(_places(), _places(), "cityblock")),
         "key": "stop",

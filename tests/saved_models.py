@@ -42,6 +42,8 @@ def cases():
         name: {"covariance": name, "time": "day" if ga.covariance(name).needs_time else None}
         for name in table[table.kind == "covariance"].name
     }
+    for name in ("tail_up", "tail_down"):
+        variants[name]["distance"] = catalogue.case("stream")[1]
     zonal = ga.covariance("wave", range=99).on("axis") * ga.covariance("cauchy", shape=1, decay=2)
     local = ga.covariance(
         "convolution",

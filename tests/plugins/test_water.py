@@ -118,8 +118,8 @@ class TestPaths:
     def test_go_round_land(self):
         island = ga.distance("water", land=shapely.box(0, 0, 100, 800), embed=False)
         assert measured(island, [(-300, 400), (400, 400)])[0, 1] == pytest.approx(1100)
-        with pytest.raises(ga.DataError, match="give the water itself as domain="):
-            measured(island, [(-300, 400), (9000, 400)])
+        far = np.hypot(300, 400) + 100 + np.hypot(8900, 400)
+        assert measured(island, [(-300, 400), (9000, 400)])[0, 1] == pytest.approx(far)
 
     def test_are_unproven(self, survey):
         raw = ga.distance("water", domain=LAKE, embed=False)
@@ -299,7 +299,8 @@ class TestInput:
             ({"domain": LAKE, "ndim": 2.5}, "whole number"),
             ({"domain": LAKE, "ndim": 2, "embed": False}, "embed=True"),
             ({"domain": gpd.GeoSeries([LAKE], crs=4326)}, "out of range"),
-            ({"domain": gpd.GeoSeries([shapely.box(-180, 60, 180, 90)], crs=4326)}, "polar"),
+            ({"domain": LAKE, "bounds": (0, 9, 9)}, "xmin, ymin"),
+            ({"domain": LAKE, "bounds": (2000, 0, 3000, 9)}, "no water within bounds"),
         ],
     )
     def test_that_cannot_be_used_is_refused(self, options, message):

@@ -13,11 +13,11 @@ from geoaccessor._version import __version__
 
 __all__ = [
     "Component", "Covariance", "CovarianceValidity", "DataError", "Distance", "DistanceValidity",
-    "Embeddability", "Estimate", "Formula", "GeostatError", "GeostatWarning", "InvalidModelError",
-    "Lags", "Model", "Observations", "Posterior", "Sites", "Verdict", "__version__", "check",
-    "compare", "covariance", "datasets", "distance", "embeddability", "hookimpl", "load",
-    "merge_polygons", "parameter", "plot", "plugins", "progress", "register", "scores", "simulate",
-    "testing", "transform", "valid_pairs", "warn",
+    "Embeddability", "Estimate", "Family", "Formula", "GeostatError", "GeostatWarning",
+    "InvalidModelError", "Lags", "Model", "Observations", "Posterior", "Sites", "Verdict",
+    "__version__", "check", "compare", "covariance", "datasets", "distance", "embeddability",
+    "family", "hookimpl", "load", "merge_polygons", "parameter", "plot", "plugins", "progress",
+    "register", "scores", "simulate", "testing", "transform", "valid_pairs", "warn",
 ]  # fmt: skip
 
 if _typing.TYPE_CHECKING:

@@ -18,8 +18,9 @@ from geoaccessor.model import Model, compare, load
 from geoaccessor.plugin.base import Covariance, Distance, Lags
 from geoaccessor.plugin.component import Component
 from geoaccessor.plugin.embeddability import Embeddability, embeddability
+from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.parameters import Estimate, parameter
-from geoaccessor.plugin.registry import covariance, distance, hookimpl, register
+from geoaccessor.plugin.registry import covariance, distance, family, hookimpl, register
 from geoaccessor.plugin.validity import CovarianceValidity, DistanceValidity, Verdict
 from geoaccessor.prediction.posterior import Posterior
 from geoaccessor.prediction.scores import scores

@@ -1,24 +1,26 @@
 """Checks for plugin authors: the contract, and a hunt for counter-examples to their claims.
 
-Both checks raise `AssertionError`, so each makes a one-line test.
+The checks raise `AssertionError`, so each makes a one-line test.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 import geopandas as gpd
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import PointSource, Selection, read_samples
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.plugin.base import Covariance, Distance, Plugin
-from geoaccessor.plugin.component import assign, at_starts, slots
+from geoaccessor.plugin.component import Component, assign, at_starts, slots
 from geoaccessor.plugin.embeddability import centred, embeddability
+from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.registry import as_plugin, contract_fault
 from geoaccessor.plugin.structure import Structure, learned
 from geoaccessor.plugin.validity import DistanceValidity
@@ -29,7 +31,7 @@ from geoaccessor.storage.codec import Encoder
 from geoaccessor.validity.counterexample import NEGATIVE, counterexample, designs
 from geoaccessor.validity.verdict import default_plugins
 
-__all__ = ["check_covariance", "check_distance"]
+__all__ = ["check_covariance", "check_distance", "check_family"]
 
 P = TypeVar("P", bound=Plugin)
 
@@ -96,6 +98,50 @@ def check_covariance(
                 _check_values(pair, design)
                 if pair.proven and (found := counterexample(pair, name, design)):
                     _require(False, variant, f"it overstates its validity: {found}")
+
+
+def check_family(
+    plugin: Family | type[Family] | str,
+    *,
+    values: ArrayLike | None = None,
+    columns: Mapping[Hashable, float] | None = None,
+) -> None:
+    """Test that a family's link rises and inverts, and that its density sums to 1 about that mean.
+
+    Parameters
+    ----------
+    values
+        All that a value can be, at latent values from -1 to 1: whole numbers, or a fine, even grid
+        to integrate over. By default the counts up to 2,000.
+    columns
+        A number for each of the family's columns; by default 1.
+    """
+    family: Any = at_starts(_well_formed(plugin, Family))
+    support = np.arange(2_001.0) if values is None else np.array(values, dtype=float)
+    given = {
+        name: np.full(len(support), (columns or {}).get(name, 1.0))
+        for name in family.required_columns()
+    }
+    Encoder()([getattr(family, field.name) for field in fields(family)])
+    if (limits := family.limits(support, given)) is not None:
+        holds = (limits[0] <= support).all() and (support <= limits[1]).all()
+        _require(holds, family, "each value must lie within its limits")
+        return
+    latent = np.linspace(-1, 1, 5)
+    means = family.inverse_link(latent)
+    _require((np.diff(means) > 0).all(), family, "inverse_link must rise")
+    _require(_close(family.link(means), latent), family, "link must undo inverse_link")
+    with np.errstate(all="ignore"):
+        densities = np.exp(family.log_density(latent[:, None], support, given))
+    _require(np.shape(densities) == (5, len(support)), family, "log_density must broadcast")
+    weights = np.nan_to_num(densities) * np.gradient(support)
+    _require(np.allclose(weights.sum(axis=1), 1, atol=1e-3), family, "the density must sum to 1")
+    found = weights @ family.rate(support, given)
+    _require(np.allclose(found, means, 1e-2, 1e-3), family, "the mean rate must be inverse_link")
+    if (cumulative := family.cumulative(latent[:, None], support, given)) is not None:
+        middle = np.nan_to_num(sum(cumulative) / 2, nan=1.0)
+        holds = np.allclose(middle, weights.cumsum(axis=1) - weights / 2, atol=1e-2)
+        _require(holds, family, "cumulative must be the sum of the density")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -250,7 +296,7 @@ def _learned(plugin: P, sites: Sites, seed: int) -> P:
     return plugin
 
 
-def _well_formed(given: Any, base: type[P]) -> P:
+def _well_formed(given: Any, base: type[Component]) -> Any:
     if not isinstance(given, str):
         fault = contract_fault(given if isinstance(given, type) else type(given), base)
         _require(fault is None, given, str(fault))
@@ -262,6 +308,6 @@ def _close(a: Any, b: Any) -> bool:
     return bool(np.allclose(a, b, rtol=1e-7, atol=1e-9 * size))
 
 
-def _require(holds: Any, plugin: Plugin, message: str) -> None:
+def _require(holds: Any, plugin: Component, message: str) -> None:
     if not holds:
         raise AssertionError(f"{plugin!r}: {message}.")

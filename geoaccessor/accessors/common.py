@@ -16,6 +16,7 @@ from geoaccessor.data.transforms import Transform
 from geoaccessor.estimation.fit import fit
 from geoaccessor.model import Model
 from geoaccessor.plugin.base import Covariance, Distance
+from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.matrices import PointsLike, distance_matrix
 from geoaccessor.problem.options import DEFAULT_COVARIANCE, FitOptions
@@ -45,6 +46,7 @@ class Accessor:
         nugget: ArrayLike | None = None,
         error_variance: Names = None,
         transform: Transform | str | None = None,
+        family: Family | str | None = None,
         method: str = "reml",
         neighbors: int | str | None = None,
         by: Hashable | None = None,
@@ -80,6 +82,9 @@ class Accessor:
         transform
             `"log"`, `"sqrt"`, `"boxcox"`, `"logit"` or `"normal_score"`; see `ga.transform`.
             Results come back on the original scale.
+        family
+            How a value arises from the field, for counts, presence and detection limits; see
+            `ga.family`. Results are of the rate for a unit exposure, or of the probability.
         method
             `"reml"`, `"ml"`, or `"wls"` for weighted least squares on the variogram.
         neighbors
@@ -125,6 +130,7 @@ class Accessor:
             covariates=covariates,
             use_z=use_z,
             scale=scale,
+            family=family,
             method=method,
             neighbors=neighbors,
             validity=validity,

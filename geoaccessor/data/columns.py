@@ -36,11 +36,18 @@ def to_numbers(column: pd.Series, name: Hashable) -> Array:
         raise DataError(f"Column {name!r} holds {column.dtype}. Convert it to real numbers.")
     numbers, unreadable = _parse(column)
     if unreadable.any():
+        mend = "Write numbers with a decimal point, and replace codes by a number or by NaN."
+        if any(str(item).lstrip().startswith(("<", ">")) for item in column[unreadable]):
+            mend += (
+                f" For detection limits, keep the limit as the value and mark its rows: "
+                f"frame['below'] = frame[{name!r}].str.startswith('<'), then "
+                f"frame[{name!r}] = frame[{name!r}].str.lstrip('<'), and fit with "
+                "family=ga.family('censored', below='below')."
+            )
         raise DataError(
             f"Column {name!r} has {counted(unreadable.sum(), 'value')} that cannot be read as a "
             f"number: {some(pd.unique(column[unreadable]))} (rows "
-            f"{some(column.index[unreadable])}). Write numbers with a decimal point, and replace "
-            "codes and detection limits by a number or by NaN."
+            f"{some(column.index[unreadable])}). {mend}"
         )
     if (infinite := np.isinf(numbers)).any():
         raise DataError(

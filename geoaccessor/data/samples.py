@@ -37,6 +37,7 @@ class Selection:
     by: Hashable | None = None
     time: Hashable | None = None
     use_z: bool = False
+    of_family: tuple[Hashable, ...] = ()
 
     @property
     def keys(self) -> tuple[Hashable, ...]:
@@ -45,7 +46,11 @@ class Selection:
 
     @property
     def names(self) -> tuple[Hashable, ...]:
-        return tuple(dict.fromkeys([*self.values, *self.covariates, *self.errors, *self.keys]))
+        return tuple(
+            dict.fromkeys(
+                [*self.values, *self.covariates, *self.errors, *self.of_family, *self.keys]
+            )
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +83,8 @@ class PointSource:
 class Samples:
     """The user's complete rows: `Sites` with their values, and what each column is for.
 
-    `values` and `errors` are `(n, variables)`; only cokriging leaves NaN there. `dropped` holds
+    `values` and `errors` are `(n, variables)`; only cokriging leaves NaN there. `of_family` has
+    the columns that a family reads. `dropped` holds
     the positions of the incomplete rows in the user's table.
     """
 
@@ -91,6 +97,7 @@ class Samples:
     clock: str | None = None
     dropped: tuple[int, ...] = ()
     ignores_z: bool = False
+    of_family: Array | None = None
 
     @property
     def names(self) -> tuple[Hashable, ...]:
@@ -108,6 +115,11 @@ class Samples:
             return int(measured.sum())
         return int(np.bincount(self.replicates, measured).max())
 
+    @property
+    def family_columns(self) -> dict[Hashable, Array]:
+        columns = () if self.of_family is None else self.of_family.T
+        return dict(zip(self.selection.of_family, columns, strict=True))
+
     def __len__(self) -> int:
         return len(self.sites)
 
@@ -118,6 +130,7 @@ class Samples:
             values=self.values[rows],
             errors=None if self.errors is None else self.errors[rows],
             replicates=None if self.replicates is None else self.replicates[rows],
+            of_family=None if self.of_family is None else self.of_family[rows],
         )
 
 
@@ -157,6 +170,9 @@ def read_samples(table: Table, selection: Selection) -> Samples:
     errors = _errors(frame, selection) if selection.errors else None
     if errors is not None:
         missing[some(selection.errors)] = (np.isnan(errors) & ~np.isnan(values)).any(axis=1)
+    of_family = _numbers(frame, selection.of_family) if selection.of_family else None
+    if of_family is not None:
+        missing[some(selection.of_family)] = np.isnan(of_family).any(axis=1)
     time, clock = None, None
     if selection.time is not None:
         time, clock = read_times(find_column(frame, selection.time), selection.time)
@@ -174,7 +190,9 @@ def read_samples(table: Table, selection: Selection) -> Samples:
         columns=covariates,
         labels=frame.index,
     )
-    samples = Samples(selection=selection, sites=sites, values=values, errors=errors)[keep]
+    samples = Samples(
+        selection=selection, sites=sites, values=values, errors=errors, of_family=of_family
+    )[keep]
     for name, column in zip(selection.values, samples.values.T, strict=True):
         warn_of_missing_codes(column, name)
     for name, column in samples.sites.columns.items():

@@ -1,6 +1,6 @@
 """Estimating the free parameters of a structure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +11,7 @@ from geoaccessor.common.progress import bars
 from geoaccessor.common.threads import one_blas_thread
 from geoaccessor.common.typing import Array
 from geoaccessor.data.transforms import BoxCox
+from geoaccessor.estimation.family_likelihood import FamilyLikelihood, likelihood_of
 from geoaccessor.estimation.likelihood import Likelihood, evaluate
 from geoaccessor.estimation.optimiser import Objective, Optimum, minimise
 from geoaccessor.estimation.parameter_space import ParameterSpace
@@ -24,7 +25,6 @@ from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import is_local
-from geoaccessor.solvers.interface import Factor
 
 # Box-Cox exponents below 0 would give predictions no finite mean.
 _EXPONENTS = (0.0, 2.0)
@@ -98,6 +98,8 @@ def _search(
     # The gain in log-likelihood that may be left. With more values, steps cost more.
     values = sum(batch.values.size for batch in batches)
     tolerance = np.clip(_LOOSEST * (values / 1e5) ** 3, 1e-6, _LOOSEST)
+    if problem.family is not None:  # its likelihood is itself found by iteration
+        tolerance = max(tolerance, _LOOSEST if settings.neighbors else 1e-8 * values)
     rounds = 2 if _neighbours_may_change(problem, space, settings) else 1
     if settings.method == "wls":
         objective = BinnedPairs(problem, space.structure)
@@ -106,7 +108,7 @@ def _search(
         start = space.locate(near)
     else:
         small = pilot(batches, space.kernel(start))
-        trial = Likelihood(small, space.kernel(start), None, settings.restricted)
+        trial = likelihood_of(small, space.kernel(start), None, settings.restricted)
         exact = not any(is_local(batch.points, settings.neighbors) for batch in batches)
         if small is batches and exact:
             # Matrices start too far from their best for the ranges' starts to be ranked.
@@ -131,7 +133,7 @@ def _climb(
     start: Array,
     tolerance: float,
     rounds: int,
-) -> tuple[Optimum, Likelihood]:
+) -> tuple[Optimum, Likelihood | FamilyLikelihood]:
     """Search from one start. Each round chooses the neighbours anew."""
     steps = 0
     while True:
@@ -180,11 +182,16 @@ def _neighbours_may_change(problem: Problem, space: ParameterSpace, settings: Se
 def _restandardised(found: SearchResult, settings: Settings) -> tuple[Problem, float]:
     """The problem with the best exponent and stations' scales, and how much they changed."""
     problem, kernel = found.problem, found.space.kernel(found.optimum.iterate.coordinates)
-    factors = settings.likelihood(problem.informative_batches, kernel)(kernel).factors
+    if problem.family is not None:
+        return _with_exponent(
+            problem, lambda batches: settings.likelihood(batches, kernel)(kernel).value
+        )
+    factors = [
+        s.factor(kernel) for s in settings.likelihood(problem.informative_batches, kernel).solvers
+    ]
     held, change = (factors, settings.restricted, bool(found.space.scaling)), 0.0
-    if isinstance(before := problem.transform, BoxCox):
-        problem = replace(problem, transform=(transform := _best_exponent(problem, *held)))
-        change = abs(transform.exponent - before.exponent)
+    if isinstance(problem.transform, BoxCox):
+        problem, change = _with_exponent(problem, lambda batches: evaluate(batches, *held).value)
     if problem.site_scales is not None:
         scales = best_site_scales(problem, *held)
         change = max(change, float(np.std(scales.logs - problem.site_scales.logs)))
@@ -192,19 +199,22 @@ def _restandardised(found: SearchResult, settings: Settings) -> tuple[Problem, f
     return problem, change
 
 
-def _best_exponent(
-    problem: Problem, factors: Sequence[Factor], restricted: bool, profiled: bool
-) -> BoxCox:
+def _with_exponent(
+    problem: Problem, value: Callable[[Sequence[Batch]], float]
+) -> tuple[Problem, float]:
+    """`value` is minus the log-likelihood of transformed values."""
     transform = problem.transform
     assert isinstance(transform, BoxCox)
 
+    def under(exponent: float) -> Problem:
+        return replace(problem, transform=replace(transform, exponent=float(exponent)))
+
     def loss(exponent: float) -> float:
-        trial = replace(problem, transform=replace(transform, exponent=exponent))
-        batches = trial.informative_batches
-        if len(batches) != len(factors):
+        batches = (trial := under(exponent)).informative_batches
+        if len(batches) != len(problem.informative_batches):
             return np.inf
-        value = evaluate(batches, factors, restricted, profiled).value
-        return value - trial.log_jacobian(batches)
+        return value(batches) - trial.log_jacobian(batches)
 
     inner = scipy.optimize.minimize_scalar(loss, bounds=_EXPONENTS, options={"xatol": 1e-5}).x
-    return replace(transform, exponent=float(min([*_EXPONENTS, inner], key=loss)))
+    best = min([*_EXPONENTS, inner], key=loss)
+    return under(best), abs(best - transform.exponent)

@@ -14,6 +14,7 @@ from geoaccessor.estimation.estimate import (
     estimate_with_transform,
     restart_from_defaults,
 )
+from geoaccessor.estimation.family_likelihood import FamilyEvaluation
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.pure_nugget import (
     constant_variables,
@@ -62,6 +63,8 @@ def fit(
     asked = _without_idle_ranges(shape_variances(asked, variables), problem)
     require_enough(problem, asked)
     fitted, notes = _fit_problem(problem, asked, settings, near)
+    if problem.family is not None:
+        fitted = with_working_values(fitted, notes)
     if fitted.report.jitter:
         notes.append(Note(jitter_note(fitted.report.jitter)))
     if not fitted.structure.proven:
@@ -83,11 +86,33 @@ def with_second_structure(fitted: Fitted, covariance: Covariance) -> Fitted:
     if not (any(map(fitted.pools, problem.batches)) and problem.variables == 1 and asked.free):
         return fitted
     nested = replace(asked, covariance=asked.covariance + covariance)
-    if fitted.settings.method == "wls" or valid_parameters(nested).unprovable:
+    if fitted.settings.method == "wls" or problem.family or valid_parameters(nested).unprovable:
         return fitted
     rival, _ = _fit_problem(problem, nested, fitted.settings)
     margin = _PLAIN_GAIN + 2 * fitted.shortfall
     return rival if rival.aic < fitted.aic - margin else fitted
+
+
+def with_working_values(fitted: Fitted, notes: list[Note]) -> Fitted:
+    """Under a family, with the values to krige. Less its skew, a mode is nearly the mean."""
+    problem, kernel, batches = fitted.problem, fitted.kernel, fitted.problem.batches
+    with blas_threads(problem.largest_batch, fitted.settings.neighbors):
+        found = fitted.settings.likelihood(batches, kernel)(kernel)
+    assert isinstance(found, FamilyEvaluation)
+    working, value = np.empty((len(problem.samples), 2)), 0.0
+    for batch, settled in zip(batches, found.settled, strict=True):
+        assert batch.measurements is not None
+        values, errors, _ = settled.kriged.working
+        values = batch.measurements.base + values - errors * settled.skew
+        working[batch.rows[:, 0]] = np.column_stack([values, errors])
+        value += settled.value if batch in fitted.likelihood_batches else 0.0
+    if not all(settled.converged for settled in found.settled):
+        notes.append(
+            Note("The latent field did not settle, so the map is unsure. Fix a smaller sill.")
+        )
+    loglik = problem.log_jacobian(fitted.likelihood_batches) - value
+    report = replace(fitted.report, loglik=loglik)
+    return replace(fitted, problem=replace(problem, working=working), report=report)
 
 
 def _fit_problem(
@@ -158,7 +183,8 @@ def _without_unseen_cross_nuggets(fitted: Fitted) -> Fitted:
 def _evaluated(fitted: Fitted) -> Fitted:
     """Try given values on the data. A large, proven model waits until its likelihood is needed."""
     batches, settings = fitted.likelihood_batches, fitted.settings
-    if fitted.structure.proven and fitted.problem.largest_batch > _ROWS_TO_TRY_AT_ONCE:
+    is_large = fitted.structure.proven and fitted.problem.largest_batch > _ROWS_TO_TRY_AT_ONCE
+    if is_large or fitted.problem.family is not None:  # which gets it with its working values
         return fitted
     kernel = fitted.kernel
     with blas_threads(fitted.problem.largest_batch, settings.neighbors):

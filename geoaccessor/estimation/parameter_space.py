@@ -38,7 +38,7 @@ class ParameterSpace:
     def __init__(
         self, structure: Structure, problem: Problem, proven_only: bool, profile: bool = False
     ) -> None:
-        self.structure, self._observed = structure, problem
+        self.structure, self._problem = structure, problem
         parameters = [self._working(slot) for slot in structure.free.values()]
         self.matrices = [working for working in parameters if isinstance(working, WorkingMatrix)]
         scalars = {
@@ -74,7 +74,7 @@ class ParameterSpace:
         """Whatever is unchanged from `like` stays the same object, so cached distances serve."""
         values = self.values(coordinates)
         if like is None:
-            return Kernel(assign(self.structure, values), self._observed.landmarks)
+            return Kernel(assign(self.structure, values), self._problem.landmarks)
         known = {slot.path: slot.value for slot in like.structure.parameters.values()}
         changed = {path: v for path, v in values.items() if not np.array_equal(v, known[path])}
         return replace(like, structure=assign(like.structure, changed))
@@ -143,7 +143,7 @@ class ParameterSpace:
             result[path] = values[path] ** ((values[power_path] / start) ** sign)
         for index, path in self._unbounded_amplitudes:
             term = assign(self.structure, result if sign > 0 else values).terms[index]
-            lags, _ = self._observed.landmarks.pairs.lags(term)
+            lags, _ = self._problem.landmarks.pairs.lags(term)
             result[path] = values[path] * float(-term.unit_covariance.between(lags).min()) ** -sign
         return result
 
@@ -172,7 +172,7 @@ class ParameterSpace:
     @cached_property
     def _covariance(self) -> Array:
         """Of the variables about their trends, with correlations tamed so as to be a safe start."""
-        residuals = self._observed.residuals
+        residuals = self._problem.residuals
         spreads = np.sqrt(np.nanmean(np.square(residuals), axis=0))
         correlation = pd.DataFrame(residuals).corr(min_periods=3).fillna(0.0).to_numpy()
         values, vectors = np.linalg.eigh(correlation)
@@ -186,10 +186,10 @@ class ParameterSpace:
         unit, carriers = slot.declared.unit, self.structure.carriers
         if slot.path == NUGGET or (unit == "variance" and self._owner(slot) in carriers):
             share = 1.0 if slot.path == NUGGET else 1 / len(carriers)
-            if self._observed.variables > 1:
+            if self._problem.variables > 1:
                 return WorkingMatrix.of(slot, self._covariance, share)
             working = WorkingScalar.of(slot, variance := float(self._covariance[0, 0]), share)
-            if slot.path == NUGGET and len(self._observed.repeated_rows):
+            if slot.path == NUGGET and len(self._problem.repeated_rows):
                 low, high = working.limits
                 return replace(
                     working, limits=(min(max(low, _LEAST_NUGGET * variance), high), high)
@@ -197,12 +197,12 @@ class ParameterSpace:
             return working
         if unit == "distance":
             return self._working_range(slot)
-        if unit == "time" and self._observed.samples.sites.time is not None:
-            return WorkingScalar.of(slot, float(np.ptp(self._observed.samples.sites.time)) or 1.0)
+        if unit == "time" and self._problem.samples.sites.time is not None:
+            return WorkingScalar.of(slot, float(np.ptp(self._problem.samples.sites.time)) or 1.0)
         return WorkingScalar.of(slot)
 
     def _working_range(self, slot: Slot) -> WorkingScalar:
-        term, landmarks = self._owner(slot), self._observed.landmarks
+        term, landmarks = self._owner(slot), self._problem.landmarks
         working = WorkingScalar.of(slot, across := extent(term, landmarks) or 1.0)
         if not _unguided(slot) or slot.path[-1] != "range" or term.covariance.needs_time:
             return working
@@ -215,7 +215,7 @@ class ParameterSpace:
         if not np.array_equal(self.structure.nugget, 0) or NUGGET in scalars:
             paths.append(NUGGET)
         unbounded = all(path in scalars and not scalars[path].guided for path in paths)
-        return paths if unbounded and self._observed.samples.errors is None else []
+        return paths if unbounded and self._problem.errors is None else []
 
 
 def _unguided(slot: Slot) -> bool:

@@ -18,8 +18,8 @@ from geoaccessor.common.memory import require_memory
 from geoaccessor.common.progress import progress
 from geoaccessor.common.typing import Array, Seed
 from geoaccessor.data.transforms import BoxCox
+from geoaccessor.estimation.family_likelihood import likelihood_of
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.estimation.likelihood import Likelihood
 from geoaccessor.estimation.optimiser import DIFFERENCE, value_at
 from geoaccessor.estimation.parameter_space import ParameterSpace
 from geoaccessor.plugin.structure import NUGGET
@@ -44,7 +44,7 @@ def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Seed) ->
     space = ParameterSpace(fitted.asked, fitted.problem, fitted.settings.proven_only)
     if not len(space):
         raise GeostatError("Every parameter is fixed, so there is no posterior. Leave some out.")
-    likelihood = Likelihood(
+    likelihood = likelihood_of(
         fitted.likelihood_batches,
         fitted.kernel,
         fitted.settings.neighbors,

@@ -62,7 +62,7 @@ def noise_note(found: SearchResult, restricted: bool) -> Note:
 def _gain_over_noise(found: SearchResult, restricted: bool) -> float:
     problem, carriers = found.problem, found.space.structure.carriers
     can_vanish = all(term.amplitude and term.amplitude.free for term in carriers)
-    if not can_vanish or problem.variables > 1 or problem.samples.errors is not None:
+    if not can_vanish or problem.variables > 1 or problem.errors is not None:
         return np.inf
     noise = pure_nugget_likelihood(problem.informative_batches, restricted)
     return noise.value - found.optimum.iterate.value

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from geoaccessor.estimation.family_likelihood import FamilyLikelihood, likelihood_of
 from geoaccessor.estimation.likelihood import Likelihood
 from geoaccessor.problem.batch import Batch
 from geoaccessor.solvers.choice import POOLED, MapNeighbors
@@ -39,5 +40,5 @@ class Settings:
     def proven_only(self) -> bool:
         return self.validity == "proven"
 
-    def likelihood(self, batches: Sequence[Batch], kernel: Kernel) -> Likelihood:
-        return Likelihood(batches, kernel, self.neighbors, self.restricted, self.pooled)
+    def likelihood(self, batches: Sequence[Batch], kernel: Kernel) -> Likelihood | FamilyLikelihood:
+        return likelihood_of(batches, kernel, self.neighbors, self.restricted, self.pooled)

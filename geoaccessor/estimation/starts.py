@@ -114,8 +114,8 @@ def _clusters(batch: Batch, kernel: Kernel) -> Batch:
 
 
 def _part(batch: Batch, rows: Array) -> Batch:
-    points = batch.points[rows]
+    points = (batch := batch[rows]).points
     # The trend is already off the values, and its terms might be collinear on so few.
     constants = (points.variable[:, None] == np.unique(points.variable)) * 1.0
     design = constants if batch.design.shape[1] else constants[:, :0]
-    return replace(batch, points=points, design=design, values=batch.values[rows])
+    return replace(batch, design=design)

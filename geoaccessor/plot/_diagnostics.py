@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from geoaccessor.common.errors import require_choice
+from geoaccessor.common.errors import DataError, require_choice
 from geoaccessor.data.columns import find_column
 from geoaccessor.estimation.report import Z95
 from geoaccessor.model import Model
@@ -36,7 +36,12 @@ def cross_validation(
     columns = [
         find_column(table, prefix + n, "the table") for n in ("observed", "prediction", "zscore")
     ]
-    observed, predicted, zscores = pd.concat(columns, axis=1).dropna().to_numpy().T
+    # A censored row has a z-score but no observed value, and a family may give no z-scores.
+    needed = columns[:2] if kind == "observed" else columns[1:]
+    complete = pd.concat(needed, axis=1).notna().all(axis=1).to_numpy()
+    if not complete.any():
+        raise DataError(f"The table has no complete rows for kind={kind!r}. Choose another kind.")
+    observed, predicted, zscores = (column.to_numpy(float)[complete] for column in columns)
     ax = axes(ax)
     dots = {
         "s": 12,

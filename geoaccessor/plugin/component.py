@@ -13,7 +13,7 @@ Path = tuple[str | int, ...]
 T = TypeVar("T")
 
 # Fields that only hold the tree together are left out of parameter names.
-_UNNAMED = frozenset({"terms", "distance", "covariance"})
+_UNNAMED = frozenset({"terms", "distance", "covariance", "family"})
 
 
 @dataclass(frozen=True, kw_only=True)

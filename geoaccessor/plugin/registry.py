@@ -12,6 +12,8 @@ import pluggy
 
 from geoaccessor.common.errors import GeostatError, offer, warn
 from geoaccessor.plugin.base import Covariance, Distance, Plugin
+from geoaccessor.plugin.component import Component
+from geoaccessor.plugin.family import Family
 
 GROUP = "geoaccessor"
 hookimpl = pluggy.HookimplMarker(GROUP)
@@ -29,8 +31,17 @@ class Hooks:
         """Return the package's `Covariance` subclasses."""
         raise NotImplementedError
 
+    @_hookspec
+    def geostat_families(self) -> Iterable[type[Family]]:
+        """Return the package's `Family` subclasses."""
+        raise NotImplementedError
 
-_BASES: dict[str, type[Plugin]] = {"geostat_distances": Distance, "geostat_covariances": Covariance}
+
+_BASES: dict[str, type[Component]] = {
+    "geostat_distances": Distance,
+    "geostat_covariances": Covariance,
+    "geostat_families": Family,
+}
 
 
 @dataclass(frozen=True)
@@ -40,7 +51,7 @@ class Entry:
     name: str
     kind: str | None
     package: str
-    cls: type[Plugin] | None = None
+    cls: type[Component] | None = None
     error: str | None = None
 
 
@@ -90,7 +101,7 @@ class Registry:
     def classes(self, kind: str) -> dict[str, Any]:
         return {e.name: e.cls for e in self.entries if e.kind == kind and e.cls is not None}
 
-    def _call(self, hook: pluggy.HookImpl, base: type[Plugin], label: str, package: str) -> None:
+    def _call(self, hook: pluggy.HookImpl, base: type[Component], label: str, package: str) -> None:
         # Each hook is called alone: in pluggy's joint call, one exception would lose all results.
         try:
             offered: Any = hook.function()
@@ -101,7 +112,7 @@ class Registry:
         for cls in classes:
             self._admit(cls, base, package)
 
-    def _admit(self, cls: Any, base: type[Plugin], package: str) -> None:
+    def _admit(self, cls: Any, base: type[Component], package: str) -> None:
         name = getattr(cls, "name", "") or getattr(cls, "__name__", repr(cls))
         if fault := contract_fault(cls, base):
             self._reject(str(name), base.kind, package, fault)
@@ -118,7 +129,7 @@ class Registry:
         warn(f"The plugin {name!r} from {package} was not loaded: {fault}")
 
 
-def contract_fault(cls: Any, base: type[Plugin]) -> str | None:
+def contract_fault(cls: Any, base: type[Component]) -> str | None:
     """Why a class cannot serve as a plugin, if it cannot."""
     if not (inspect.isclass(cls) and issubclass(cls, base)):
         return f"it is not a subclass of ga.{base.__name__}"
@@ -176,6 +187,18 @@ def covariance(name: str, /, **options: Any) -> Covariance:
     return _instance("covariance", name, options)
 
 
+def family(name: str, /, **options: Any) -> Family:
+    """Make a family plugin by name. A parameter that is left out will be estimated.
+
+    Examples
+    --------
+    >>> import geoaccessor as ga
+    >>> ga.family("negative_binomial", exposure="hours")
+    negative_binomial(exposure='hours')
+    """
+    return _instance("family", name, options)
+
+
 def as_distance(given: object) -> Distance:
     return as_plugin(given, Distance)
 
@@ -184,7 +207,7 @@ def as_covariance(given: object) -> Covariance:
     return as_plugin(given, Covariance)
 
 
-def as_plugin(given: object, base: type[Plugin]) -> Any:
+def as_plugin(given: object, base: type[Component]) -> Any:
     if isinstance(given, str):
         return _instance(base.kind, given, {})
     if inspect.isclass(given) and issubclass(given, base):

@@ -1,4 +1,4 @@
-"""A distance, a covariance and a nugget, taken together."""
+"""A distance, a covariance, a nugget and any family, taken together."""
 
 from collections import Counter
 from collections.abc import Hashable, Iterator
@@ -13,6 +13,7 @@ from geoaccessor.common.threads import one_blas_thread
 from geoaccessor.data.sites import Observations
 from geoaccessor.plugin.base import Combination, Covariance, Distance, Plugin, Product
 from geoaccessor.plugin.component import Component, Path, Slot, assign, slots
+from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.parameters import parameter
 from geoaccessor.plugin.validity import CovarianceValidity, DistanceValidity, proof, raised
 
@@ -82,6 +83,7 @@ class Structure(Component):
     nugget: Any = parameter(start=(0.05, 0.5), search=(0.0, 1e8), scale="linear", unit="variance")
     ndim: int = 2
     z_scale: float = 1.0
+    family: Family | None = None
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -115,8 +117,11 @@ class Structure(Component):
             and (field != "distance" or isinstance(plugin, Distance))
         ]
         found.append(next(slot for slot in slots(self) if slot.path == NUGGET))
+        found += slots(self.family, ("family",))
         uses = Counter(slot.name for slot in found)
-        clashes = [slot for slot in found if uses[slot.name] > 1 and "distance" in slot.path]
+        clashes = [
+            slot for slot in found if uses[slot.name] > 1 and {"distance", "family"} & {*slot.path}
+        ]
         return {_distinct_name(slot) if slot in clashes else slot.name: slot for slot in found}
 
     @property
@@ -261,4 +266,4 @@ def _reading_order(path: Path) -> tuple[Any, ...]:
 
 def _distinct_name(slot: Slot) -> str:
     *prefix, last = slot.name.split(".")
-    return ".".join([*prefix, "distance", last])
+    return ".".join([*prefix, "family" if "family" in slot.path else "distance", last])

@@ -14,8 +14,10 @@ from geoaccessor.common.threads import one_blas_thread, threaded
 from geoaccessor.common.typing import Array, Seed
 from geoaccessor.data.times import time_labels
 from geoaccessor.data.transforms import Transform
+from geoaccessor.estimation.fit import with_working_values
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.likelihood import GlsTrend, predictive_scales
+from geoaccessor.prediction.family_scores import family_columns
 from geoaccessor.prediction.flattery import warn_if_flattering
 from geoaccessor.prediction.folds import Folds, InFolds, OneByOne, Plan, assign_folds
 from geoaccessor.prediction.predictor import Predictor
@@ -83,7 +85,11 @@ def cross_validate(fitted: Fitted, plan: Plan, quiet: bool = False) -> gpd.GeoDa
     if isinstance(plan, InFolds) and plan.labels is not None:
         columns["fold"] = plan.labels
     for index, name in enumerate(samples.names):
-        found = _columns(problem, *(v[tested, index] for v in (samples.values, means, variances)))
+        values, *moments = (v[tested, index] for v in (samples.values, means, variances))
+        if (family := fitted.structure.family) is None:
+            found = _columns(problem, values, *moments)
+        else:
+            found = family_columns(problem, family, tested, *moments)
         columns |= {f"{name}_{k}" if problem.variables > 1 else k: v for k, v in found.items()}
     sites = samples.sites[tested]
     geometry = gpd.points_from_xy(*sites.coordinates.T, crs=sites.crs)
@@ -131,6 +137,8 @@ def _leave_out(fitted: Fitted, plan: OneByOne) -> Array:
         result[0][where] = problem.values[where] - found.errors * spreads
         result[1][where] = variances * np.square(spreads)
     result[0] += problem.mean
+    if problem.family is not None and problem.errors is not None:  # of the latent value alone
+        result[1] = np.maximum(result[1] - problem.errors, fitted.structure.nugget)
     return result
 
 
@@ -222,6 +230,8 @@ def _by_folds(fitted: Fitted, plan: InFolds) -> Array:
         kept = ~np.isin(np.arange(len(samples)), hidden)
         whole = _relearned(fitted, kept)
         rest = replace(whole, problem=whole.problem[kept])
+        if problem.family is not None:
+            rest = with_working_values(rest, [])
         located = TargetPoints(
             whole.problem.points[tested],
             problem.design[tested],

@@ -17,6 +17,7 @@ def scores(table: pd.DataFrame) -> pd.Series:
     table
         From `Model.cross_validate`, or any table with the columns `observed`, `prediction` and
         `variance`. Predictions count as Gaussian unless it has columns `zscore` and `crps`.
+        A family's table has `log_score` in place of `crps`, and presence adds `brier`.
         Incomplete rows are left out. A cokriging table gives `<value>_rmse` and so on.
 
     Examples
@@ -31,12 +32,34 @@ def scores(table: pd.DataFrame) -> pd.Series:
         raise DataError(
             f"scores takes a table, as cross_validate gives, not a {type(table).__name__}."
         )
+    if {"log_score", "observed", "prediction", "zscore"} <= set(table.columns):
+        return _of_family(table)
     prefixes = [
         str(n).removesuffix("observed") for n in table.columns if str(n).endswith("_observed")
     ]
     if "observed" in table.columns or not prefixes:
         prefixes = [""]
     return pd.concat([_scores(table, prefix).add_prefix(prefix) for prefix in prefixes])
+
+
+def _of_family(table: pd.DataFrame) -> pd.Series:
+    """Censored rows have no error, but count in the rest."""
+    table = table[table["log_score"].notna()]
+    errors, zscores = (table["observed"] - table["prediction"]).dropna(), table["zscore"].dropna()
+    found = {"rmse": np.sqrt(np.square(errors).mean()), "mae": errors.abs().mean()}
+    if table["observed"].isin([0, 1]).all() and table["prediction"].between(0, 1).all():
+        found["brier"] = np.square(errors).mean()
+    found["log_score"] = table["log_score"].mean()
+    if len(zscores):
+        found |= _calibration(zscores)
+    return pd.Series(found)
+
+
+def _calibration(zscores: pd.Series) -> dict[str, float]:
+    return {
+        "coverage": (zscores.abs() <= Z95).mean(),
+        "mean_squared_zscore": np.square(zscores).mean(),
+    }
 
 
 def _scores(table: pd.DataFrame, prefix: str) -> pd.Series:
@@ -60,7 +83,6 @@ def _scores(table: pd.DataFrame, prefix: str) -> pd.Series:
             "rmse": np.sqrt(np.square(errors).mean()),
             "mae": errors.abs().mean(),
             "crps": found.get("crps", crps).mean(),
-            "coverage": (zscores.abs() <= Z95).mean(),
-            "mean_squared_zscore": np.square(zscores).mean(),
+            **_calibration(zscores),
         }
     )

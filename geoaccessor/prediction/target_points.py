@@ -88,7 +88,10 @@ def data_at(
     if replicates is not None:
         same = code == replicates[target]
         row, target, code = row[same], target[same], 0 * code[same]
-    for variable, values in enumerate((problem.values + problem.mean)[row].T):
+    data = problem.values + problem.mean
+    if problem.measurements is not None:
+        data = np.where(problem.measurements.is_exact[:, None], data, np.nan)
+    for variable, values in enumerate(data[row].T):
         known = ~np.isnan(values)
         cells, inverse = np.unique((code * len(sites) + target)[known], return_inverse=True)
         average = np.bincount(inverse, values[known]) / np.bincount(inverse)

@@ -9,6 +9,7 @@ import scipy
 
 from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.trend import null_space
+from geoaccessor.problem.measurements import Measurements
 from geoaccessor.solvers.points import Points
 
 
@@ -55,6 +56,8 @@ class Batch:
         Whether anything is left after the trend from which to learn the covariance.
     own_scales
         Whether each replicate has a variance of its own.
+    measurements
+        Under a family, what was measured. `values` and the points' errors are then working ones.
     """
 
     points: Points
@@ -66,6 +69,7 @@ class Batch:
     offset: Array
     informative: bool
     own_scales: bool = False
+    measurements: Measurements | None = None
 
     @classmethod
     def split(
@@ -86,7 +90,8 @@ class Batch:
 
     def __getitem__(self, entries: Rows) -> Self:
         names = ("points", "design", "rows", "values")
-        return replace(self, **{name: getattr(self, name)[entries] for name in names})
+        parts = {name: getattr(self, name)[entries] for name in names}
+        return replace(self, **parts, measurements=self.measurements and self.measurements[entries])
 
     def freedom(self, restricted: bool = True) -> int:
         """Of each replicate."""

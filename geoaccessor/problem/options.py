@@ -11,6 +11,7 @@ from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.samples import Names
 from geoaccessor.data.transforms import Transform, as_transform
 from geoaccessor.plugin.base import Covariance, Distance
+from geoaccessor.plugin.family import Family, has_link
 from geoaccessor.plugin.structure import Structure
 
 # Each variable is numbered in one byte.
@@ -22,6 +23,12 @@ _UNSUPPORTED = (
     ("method='wls'", "time=", "Use 'reml'"),
     ("method='wls'", "transform='boxcox'", "Use 'reml'"),
     ("method='wls'", "scale=", "Use 'reml'"),
+    ("family=", "method='wls'", "Use 'reml'"),
+    ("family=", "cokriging", "Fit one value at a time"),
+    ("family=", "scale=", "Leave one of them out"),
+    ("family=", "error_variance=", "Leave one of them out"),
+    ("family=", "transform='normal_score'", "Use 'log'"),
+    ("transform=", "a family with a link", "The link is the transform, so leave this one out"),
     ("scale=", "cokriging", "Fit one value at a time"),
     ("scale=", "error_variance=", "Leave one of them out"),
     ("scale='site'", "a variogram without a sill", "Choose a covariance with a sill"),
@@ -59,6 +66,7 @@ class FitOptions:
     mean: float | Sequence[float] | None = None
     error_variance: Names = None
     transform: Transform | str | None = None
+    family: Family | str | None = None
     by: Hashable | None = None
     scale: str | None = None
     time: Hashable | None = None
@@ -97,6 +105,9 @@ def _features(options: FitOptions, structure: Structure, variables: int) -> dict
         "transform='normal_score'": transform == "normal_score",
         "mean=": options.mean is not None,
         "error_variance=": options.error_variance is not None,
+        "family=": structure.family is not None,
+        "a family with a link": has_link(structure.family),
+        "transform=": transform is not None,
         "scale=": options.scale is not None,
         "scale='site'": options.scale == "site",
         "time=": options.time is not None,

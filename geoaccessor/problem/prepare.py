@@ -15,10 +15,13 @@ from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.transforms import Transform, as_transform, require_in_domain
 from geoaccessor.data.trend import Formula
 from geoaccessor.plugin.base import Distance
-from geoaccessor.plugin.registry import as_covariance, as_distance
-from geoaccessor.plugin.structure import Structure
+from geoaccessor.plugin.family import Family, Link, has_link
+from geoaccessor.plugin.registry import as_covariance, as_distance, as_plugin
+from geoaccessor.plugin.structure import Structure, listed
+from geoaccessor.problem.measurements import Measurements
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.problem import Problem
+from geoaccessor.problem.separation import without_hopeless_replicates
 from geoaccessor.problem.site_scales import SiteScales
 
 
@@ -29,6 +32,7 @@ def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         distance=as_distance("euclidean" if options.distance is None else options.distance),
         nugget=options.nugget,
         ndim=3 if options.use_z else 2,
+        family=None if options.family is None else as_plugin(options.family, Family),
     )
     in_trend = () if options.trend is None else Formula.columns(options.trend)
     errors = options.error_variance
@@ -39,6 +43,9 @@ def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         by=options.by,
         time=options.time,
         use_z=options.use_z,
+        of_family=tuple(dict.fromkeys(listed(structure.family.required_columns())))
+        if structure.family
+        else (),
     )
     if options.by is not None and as_names(options.by, "by") != (options.by,):
         raise GeostatError("by takes one column. Combine several into one column of labels first.")
@@ -50,6 +57,11 @@ def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         raise GeostatError(f"The trend holds the value {some(used)} itself. Take it out.")
     table = with_layers(source.table(selection), options.covariates, selection)
     samples = read_samples(table, selection)
+    if (family := structure.family) is not None:
+        family.check(samples.values[:, 0], samples.family_columns, samples.sites)
+        has_room = family.has_room_for_a_nugget(samples.values[:, 0], samples.family_columns)
+        if options.nugget is None and not has_room:
+            structure = replace(structure, nugget=0.0)
     if options.distance is None:
         structure = replace(structure, distance=straight_line(samples.sites))
     _warn_of_degrees(samples.sites, structure)
@@ -70,6 +82,8 @@ def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[P
     """Let the plugins learn from the samples, and locate the samples by them."""
     require_in_domain(transform := as_transform(options.transform), samples)
     transform = transform.learned(samples.values)
+    if structure.family is not None and has_link(structure.family):
+        transform = Link(structure.family)
     structure = structure.learned(observations_of(samples, transform))
     trend = "1" if options.trend is None and options.mean is None else options.trend
     mean = _known_mean(options, len(samples.names))
@@ -84,6 +98,8 @@ def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[P
             f"All {len(samples)} rows are at one site, as this distance sees them, so there is no "
             "spatial structure to find. Check the geometry."
         )
+    if structure.family is not None:
+        problem = without_hopeless_replicates(problem, structure.family)
     return problem, structure
 
 
@@ -93,6 +109,9 @@ def straight_line(sites: Sites) -> Distance:
 
 def observations_of(samples: Samples, transform: Transform) -> Observations:
     values = transform.forward(samples.values)
+    if isinstance(transform, Link):
+        measured = Measurements.of(samples, transform.family, transform, 0.0)
+        values = measured.first_guess(transform.family, transform)[:, :1]
     return Observations(sites=samples.sites, values=values, replicates=samples.replicates)
 
 

@@ -13,8 +13,10 @@ from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.transforms import BoxCox, Transform
 from geoaccessor.data.trend import Formula, categorical_terms, collinear_columns
+from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
+from geoaccessor.problem.measurements import Measurements
 from geoaccessor.problem.site_scales import SiteScales
 from geoaccessor.solvers.points import Points
 
@@ -32,6 +34,9 @@ class Problem:
     `points` and `design`, which is `X`, have a row for each sample. There is a `trend` or a known
     `mean`. With `replicate_scales` each replicate has a variance of its own. With `site_scales` the
     batches hold values and trend terms over their site's standard deviation.
+
+    Under a `family`, the algebra takes `working`: for each row, a Gaussian value and a known error
+    variance that tell as much of the latent value as the measurement does.
     """
 
     samples: Samples
@@ -42,6 +47,8 @@ class Problem:
     design: Array
     replicate_scales: bool = False
     site_scales: SiteScales | None = None
+    family: Family | None = None
+    working: Array | None = None
 
     @classmethod
     def of(
@@ -59,13 +66,15 @@ class Problem:
             mean=mean,
             transform=transform,
             points=Points.locate(structure, samples.sites).require_placed(samples.sites),
+            family=structure.family,
             design=np.empty((len(samples), 0)) if trend is None else trend.checked_design(),
         )
 
     def __getitem__(self, rows: Rows) -> Self:
         parts = {name: getattr(self, name)[rows] for name in ("samples", "points", "design")}
         scales = self.site_scales and self.site_scales.only(parts["samples"].sites)
-        return replace(self, **parts, site_scales=scales)
+        working = None if self.working is None else self.working[rows]
+        return replace(self, **parts, site_scales=scales, working=working)
 
     @property
     def variables(self) -> int:
@@ -108,7 +117,26 @@ class Problem:
 
     @cached_property
     def values(self) -> Array:
+        if self._working is not None:
+            return self._working[:, :1] - self.mean
         return self.transform.forward(self.samples.values) - self.mean
+
+    @property
+    def errors(self) -> Array | None:
+        """The known error variances of `values`."""
+        return self.samples.errors if self._working is None else self._working[:, 1:]
+
+    @cached_property
+    def measurements(self) -> Measurements | None:
+        if self.family is None:
+            return None
+        return Measurements.of(self.samples, self.family, self.transform, self.mean[0])
+
+    @cached_property
+    def _working(self) -> Array | None:
+        if self.working is None and self.family and self.measurements:
+            return self.measurements.first_guess(self.family, self.transform)
+        return self.working
 
     @cached_property
     def order(self) -> Array:
@@ -175,6 +203,10 @@ class Problem:
         return residuals
 
     def log_jacobian(self, batches: Sequence[Batch]) -> float:
+        if self.measurements is not None:
+            rows = np.concatenate([batch.rows[:, 0] for batch in batches])
+            slopes = self.transform.log_slope(self.samples.values[:, 0])
+            return float(slopes[rows[self.measurements.is_exact[rows]]].sum())
         entries = (self.samples.values[b.rows, b.points.variable[:, None]].ravel() for b in batches)
         of_spreads = sum(np.log(self.spreads[batch.rows]).sum() for batch in batches)
         return float(self.transform.log_slope(np.concatenate(list(entries))).sum() - of_spreads)
@@ -192,13 +224,15 @@ class Problem:
 
     @property
     def _identity(self) -> Array:
-        errors = [] if self.samples.errors is None else [np.nan_to_num(self.samples.errors)]
+        errors = [] if self.errors is None else [np.nan_to_num(self.errors)]
+        if self.family is not None:  # each replicate's working errors will be its own
+            errors.append(np.arange(len(self.samples))[:, None])
         places = [self.points.table, self.spreads[:, None]]
         return np.hstack([*places, self.design, np.isnan(self.values), *errors])
 
     def _batch(self, rows: Array) -> list[Batch]:
         site, variable = np.nonzero(~np.isnan(self.values[rows[:, 0]]))
-        rows, errors, codes = rows[site], self.samples.errors, self.samples.replicates
+        rows, errors, codes = rows[site], self.errors, self.samples.replicates
         points = replace(
             self.points[rows[:, 0]],
             variable=variable.astype(np.int8),
@@ -214,4 +248,8 @@ class Problem:
         replicates = np.zeros(1, dtype=int) if codes is None else codes[rows[0]]
         values = self.values[rows, variable[:, None]] / spreads
         batches = Batch.split(points, design, idle, rows, replicates, values)
+        if self.measurements is not None:
+            (batch,), measured = batches, self.measurements[rows[:, 0]]
+            base = measured.base + batch.design @ batch.offset[:, 0]
+            return [replace(batch, measurements=replace(measured, base=base))]
         return [replace(batch, own_scales=self.replicate_scales) for batch in batches]

@@ -1,6 +1,7 @@
 """Setting the likelihoods and scores of models side by side."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from geoaccessor.common.errors import GeostatError, held_back, offer, some, warn
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.prediction.baselines import NAMES, baseline_scores
 from geoaccessor.prediction.cross_validation import cross_validate, make_plan
+from geoaccessor.prediction.family_scores import observed_rates
 from geoaccessor.prediction.folds import Folds
 from geoaccessor.prediction.scores import scores
 
@@ -36,7 +38,10 @@ def comparison(
     table = table.join(pd.DataFrame(scored, table.index))
     if not baselines:
         return table
-    return pd.concat([table, baseline_scores(first.problem.samples, shared)]).rename_axis("model")
+    samples = first.problem.samples
+    if first.problem.family is not None:
+        samples = replace(samples, values=observed_rates(first.problem)[:, None])
+    return pd.concat([table, baseline_scores(samples, shared)])[table.columns].rename_axis("model")
 
 
 def likelihood_table(fits: Mapping[str, Fitted]) -> pd.DataFrame:
@@ -82,6 +87,8 @@ def _obstacle(a: Fitted, b: Fitted) -> str | None:
     (values, design), (other_values, other_design) = _data(a), _data(b)
     if not np.array_equal(values, other_values, equal_nan=True):
         return "they were fitted to different rows or values, so their scores differ in kind too."
+    if not _same_measure(a, b):
+        return "one is a probability where the other is a density. Use the scores."
     if a.settings.restricted != b.settings.restricted:
         return "one is restricted and the other is not. Fit all with one method."
     transforms = a.problem.transform, b.problem.transform
@@ -98,6 +105,15 @@ def _obstacle(a: Fitted, b: Fitted) -> str | None:
     if a.settings.restricted and not (same_trend and same_count):
         return "they are restricted and have different trends. Use the scores, or method='ml'."
     return None
+
+
+def _same_measure(a: Fitted, b: Fitted) -> bool:
+    """Whether the same values count as measured exactly."""
+    exact = (
+        len(own.samples) if own.measurements is None else own.measurements.is_exact.sum()
+        for own in (a.problem, b.problem)
+    )
+    return len(set(exact)) == 1
 
 
 def _data(fitted: Fitted) -> tuple[Any, Any]:

@@ -1,6 +1,8 @@
 """A fitted model's variogram, beside the empirical one."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -10,10 +12,13 @@ from geoaccessor.data.directions import bearings
 from geoaccessor.data.layer import cell_edges
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.wls import sample_pairs
-from geoaccessor.plugin.base import Distance, Lags
+from geoaccessor.plugin.base import Lags
 from geoaccessor.plugin.component import Path
-from geoaccessor.solvers.points import Pairs
+from geoaccessor.solvers.points import Pairs, Points
 from geoaccessor.variogram.empirical import Binning, variogram
+
+# A value for each pair, and its weight.
+Weighted = tuple[Array, Array]
 
 
 def empirical_and_fitted(
@@ -23,6 +28,9 @@ def empirical_and_fitted(
     distances, path = fitted.structure.distances, fitted.structure.spatial_path
     table = variogram(fitted.problem, path, distances[path], binning)
     table = table.isel(variable=a, other=b, missing_dims="ignore")
+    if fitted.problem.family is not None:
+        latent = _binned(fitted, table, path, binning, partial(_of_working_values, fitted))
+        table = table.assign(semivariance=latent)
     by_lags_alone = all(
         (term.distance_path == path or term.distance.needs_time)
         and not (term.covariance.needs_offsets or term.covariance.needs_flow)
@@ -31,7 +39,7 @@ def empirical_and_fitted(
     )
     if by_lags_alone:
         return table, _curve(fitted, table, path, a, b)
-    return table, _averages(fitted, table, path, distances[path], binning, a, b)
+    return table, _binned(fitted, table, path, binning, partial(_of_model, fitted, a, b))
 
 
 def _curve(fitted: Fitted, table: xr.Dataset, path: Path, a: int, b: int) -> xr.DataArray:
@@ -53,22 +61,36 @@ def _curve(fitted: Fitted, table: xr.Dataset, path: Path, a: int, b: int) -> xr.
     )
 
 
-def _averages(
+def _of_model(fitted: Fitted, a: int, b: int, points: Points, i: Array, j: Array) -> Weighted:
+    ends = points.of_variable(a), points.of_variable(b)
+    own = fitted.kernel(Pairs(*ends, (slice(None), slice(None))))
+    return (own[i] + own[j]) / 2 - fitted.kernel(Pairs(*ends, (i, j))), np.ones(len(i))
+
+
+def _of_working_values(fitted: Fitted, points: Points, i: Array, j: Array) -> Weighted:
+    """Less their errors, and weighted by their precision, as Monestiez and others (2006) do."""
+    problem, residuals = fitted.problem, np.empty(len(points))
+    assert problem.errors is not None
+    for batch in problem.batches:
+        residuals[batch.rows[:, 0]] = fitted.gls(batch).residuals[:, 0]
+    noise = (problem.errors[i, 0] + problem.errors[j, 0]) / 2
+    usual = _of_model(fitted, 0, 0, points, i, j)[0].mean()
+    return np.square(residuals[i] - residuals[j]) / 2 - noise, (usual + noise) ** -2
+
+
+def _binned(
     fitted: Fitted,
     table: xr.Dataset,
     path: Path,
-    distance: Distance,
     binning: Binning,
-    a: int,
-    b: int,
+    of_pairs: Callable[[Points, Array, Array], Weighted],
 ) -> xr.DataArray:
-    problem, kernel = fitted.problem, fitted.kernel
+    """The mean of some quantity over the pairs in each of the table's bins."""
+    problem, distance = fitted.problem, fitted.structure.distances[path]
     points = replace(problem.points, row=np.arange(len(problem.points)))
     sites = problem.samples.sites
     i, j = sample_pairs(problem, problem.order)
-    ends = points.of_variable(a), points.of_variable(b)
-    own = kernel(Pairs(*ends, (slice(None), slice(None))))
-    values = (own[i] + own[j]) / 2 - kernel(Pairs(*ends, (i, j)))
+    values, weights = of_pairs(points, i, j)
     lags, apart = Pairs(points, points, (i, j)).distance(path, distance)
     lags = lags if apart is None else np.where(apart, np.inf, lags)
     result = xr.full_like(table["semivariance"], np.nan).transpose(..., "lag")
@@ -82,10 +104,10 @@ def _averages(
         if sites.time is not None:
             edges = cell_edges(table["time_lag"].values)
             kept &= np.searchsorted(edges, np.abs(sites.time[i] - sites.time[j])) == place[-1] + 1
-        result[place] = _means(lags[kept], values[kept], table.attrs["edges"])
+        result[place] = _means(lags[kept], values[kept], weights[kept], table.attrs["edges"])
     return result
 
 
-def _means(lags: Array, values: Array, edges: Array) -> Array:
-    counts = np.histogram(lags, edges)[0]
-    return np.histogram(lags, edges, weights=values)[0] / np.where(counts, counts, np.nan)
+def _means(lags: Array, values: Array, weights: Array, edges: Array) -> Array:
+    counts = np.histogram(lags, edges, weights=weights)[0]
+    return np.histogram(lags, edges, weights=weights * values)[0] / np.where(counts, counts, np.nan)

@@ -17,6 +17,7 @@ from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import interval
 from geoaccessor.plugin.base import Distance
 from geoaccessor.plugin.component import Slot
+from geoaccessor.plugin.family import has_link
 from geoaccessor.plugin.structure import Term, listed
 from geoaccessor.plugin.validity import Verdict
 from geoaccessor.results.intervals import (
@@ -66,6 +67,9 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
         *_approximations(fitted),
         ("practical range", "; ".join(_practical_ranges(fitted))),
     ]
+    if structure.family is not None:
+        method = "Laplace's method" if has_link(structure.family) else "expectation propagation"
+        facts.insert(1, ("family", f"{structure.family!r}, by {method}"))
     if fitted.problem.replicate_scales:
         facts.append(("scale", "each replicate has its own variance; sill and nugget are the mean"))
     if (scales := fitted.problem.site_scales) is not None:

@@ -57,7 +57,8 @@ class _Candidate:
 
     @property
     def row(self) -> dict[str, Any]:
-        return {"aic": self.fitted.unit_free_aic, "crps": self.crps[0], "rmse": self.rmse[0]}
+        score = {"log_score": np.log(self.crps[0])} if self.asked.family else {"crps": self.crps[0]}
+        return {"aic": self.fitted.unit_free_aic, **score, "rmse": self.rmse[0]}
 
 
 def choose(samples: Samples, asked: Structure, options: FitOptions) -> Fitted:
@@ -114,14 +115,17 @@ class _Trial:
                 whole = replace(fitted, problem=pose(samples, fitted.structure, options)[0])
             self._plan = self._plan or _plan_for(whole)
             found = scores(cross_validate(whole, self._plan, quiet=True))
+        if "log_score" in found:  # as the inverse of a typical probability, it has ratios too
+            found["crps"] = np.exp(found["log_score"])
         crps, rmse = (found.filter(regex=f"{name}$").to_numpy() for name in ("crps", "rmse"))
         return _Candidate(asked, options, fitted, warnings, crps, rmse)
 
     def verdict(self, new: _Candidate, old: _Candidate) -> tuple[bool, str]:
         crps, rmse = float(np.mean(new.crps / old.crps)), float(np.mean(new.rmse / old.rmse))
+        name = "score" if new.asked.family else "CRPS"
         if isinstance(self._plan, InFolds):
-            return crps < 1 - _LEAST_GAIN and rmse < _MOST_RMSE, f"CRPS in gaps {crps - 1:+.1%}"
-        scored = f"leave-one-out CRPS {crps - 1:+.1%} and RMSE {rmse - 1:+.1%}"
+            return crps < 1 - _LEAST_GAIN and rmse < _MOST_RMSE, f"{name} in gaps {crps - 1:+.1%}"
+        scored = f"leave-one-out {name} {crps - 1:+.1%} and RMSE {rmse - 1:+.1%}"
         transforms = [own.fitted.problem.transform for own in (new, old)]
         if transforms[0].name != transforms[1].name and not all(
             transform.has_density(self._samples.values) for transform in transforms

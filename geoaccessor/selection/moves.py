@@ -9,6 +9,7 @@ from geoaccessor.data.crs import is_geographic
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.transforms import Log, Sqrt
 from geoaccessor.plugin.base import Covariance, Distance
+from geoaccessor.plugin.family import has_link
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.registry import covariance, distance, is_built_in
 from geoaccessor.plugin.structure import Structure
@@ -78,4 +79,8 @@ def _is_free_of_units(asked: Structure, options: FitOptions) -> bool:
     """Whether nothing that the user gave is on the scale of the values."""
     variances = (s for s in asked.parameters.values() if s.declared.unit == "variance")
     given = any(s.value.start or s.value.bounds if s.free else np.any(s.value) for s in variances)
-    return not given and options.mean is None and options.error_variance is None
+    return (
+        not (given or has_link(asked.family))
+        and options.mean is None
+        and options.error_variance is None
+    )

@@ -18,6 +18,7 @@ from geoaccessor.solvers.interface import (
     SMALLEST_PIVOT,
     Derivatives,
     ErrorBlock,
+    Factor,
     NotPositiveDefinite,
     Whitener,
 )
@@ -57,6 +58,13 @@ def average_information(
     white = white - np.einsum("ip,pj->ij", trend, np.einsum("ip,ij->pj", trend, white))
     white = white.reshape(len(white), steps, count)
     return np.einsum("iac,ibc->ab", white, white) / 2
+
+
+def with_skew(factor: Factor, solved: Array, skew: Array | None) -> Array:
+    """`V⁻¹` times the columns, with twice the skew taken off the first."""
+    if skew is None:
+        return solved
+    return np.hstack([solved[:, :1] - 2 * factor.solve(skew), solved[:, 1:]])
 
 
 class ExactSolver:
@@ -103,10 +111,13 @@ class ExactFactor:
     def precision(self, i: Array, j: Array) -> Array:
         return self._inverse[np.maximum(i, j), np.minimum(i, j)]
 
-    def derivatives(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Derivatives:
+    def derivatives(
+        self, nearby: Sequence[Kernel], residuals: Array, basis: Array, skew: Array | None = None
+    ) -> Derivatives:
         """`Δlog|V| = tr(V⁻¹ΔV)` and `Δ(c'V⁻¹c) = -c'V⁻¹ ΔV V⁻¹c`."""
         count, size = residuals.shape[1], len(residuals)
         solved = self.solve(np.hstack([residuals, np.sqrt(count) * basis]))
+        pulled = with_skew(self, solved, skew)
         change, inverse = np.empty((size, size)), self._inverse
         logdet, quadratic, directions = [], [], []
         for kernel in nearby:
@@ -121,7 +132,7 @@ class ExactFactor:
             below = sum(threaded(fill, range(len(self._blocks))))
             logdet.append(2 * below - (np.diag(change) * np.diag(inverse)).sum())
             moved = scipy.linalg.blas.dsymm(1.0, change.T, solved)
-            quadratic.append(-(moved * solved).sum())
+            quadratic.append(-(moved * pulled).sum())
             directions.append(moved[:, :count])
         information = average_information(self, directions, residuals, basis)
         return Derivatives((count * np.array(logdet) + quadratic) / 2, information)

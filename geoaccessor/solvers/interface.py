@@ -84,8 +84,13 @@ class Factor(Whitener, Protocol):
     def precision(self, i: Array, j: Array) -> Array:
         """Entries of `V⁻¹`."""
 
-    def derivatives(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Derivatives:
-        """The columns are `residuals`, and for each the trend's `basis`, with `B'V⁻¹B = I`."""
+    def derivatives(
+        self, nearby: Sequence[Kernel], residuals: Array, basis: Array, skew: Array | None = None
+    ) -> Derivatives:
+        """The columns are `residuals`, and for each the trend's `basis`, with `B'V⁻¹B = I`.
+
+        With a column `skew`, the gradient is also that of `-skew'V⁻¹ residuals`.
+        """
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,12 +31,14 @@ KnownTerms = dict[Path, tuple[Term, Array]]
 class Kernel:
     """`landmarks` are a few of the samples, which tell the extent of the data.
 
-    `summands` are the numbers of the only terms of a sum to count, if not all are.
+    `summands` are the numbers of the only terms of a sum to count, if not all are. `errors` replace
+    the points' known error variances, by their `row`.
     """
 
     structure: Structure
     landmarks: Points
     summands: tuple[int, ...] | None = None
+    errors: Array | None = None
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -99,11 +101,14 @@ class Kernel:
         if len(i):
             a, b = pairs.a.variable[i], pairs.b.variable[j]
             noise = _entries(self.structure.nugget, a, b)
-            if pairs.a.error is not None:
-                noise = noise + np.where(a == b, pairs.a.error[i], 0.0)
+            if (errors := self.known_errors(pairs.a)) is not None:
+                noise = noise + np.where(a == b, errors[i], 0.0)
             values = values if values.flags.writeable else values.copy()
             values[where] += noise
         return values
+
+    def known_errors(self, points: Points) -> Array | None:
+        return points.error if self.errors is None else self.errors[points.row]
 
     def at_lags(self, lags: Callable[[Term], Lags], a: int, b: int) -> Array:
         """The signal's covariance between two variables, at given lags for each term."""

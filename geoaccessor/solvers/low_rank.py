@@ -18,7 +18,7 @@ import scipy
 from geoaccessor.common.threads import one_blas_thread, slices, threaded
 from geoaccessor.common.typing import Array
 from geoaccessor.solvers._blas import solve_rows
-from geoaccessor.solvers.exact import average_information, factorise
+from geoaccessor.solvers.exact import average_information, factorise, with_skew
 from geoaccessor.solvers.interface import JITTERS, SMALLEST_PIVOT, Derivatives, ErrorBlock
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
@@ -64,8 +64,8 @@ class LowRankSolver:
 
     def noise(self, kernel: Kernel) -> Array:
         """The diagonal of `D`."""
-        nuggets = kernel.nuggets(self.points.variable)
-        return nuggets if self.points.error is None else nuggets + self.points.error
+        nuggets, errors = kernel.nuggets(self.points.variable), kernel.known_errors(self.points)
+        return nuggets if errors is None else nuggets + errors
 
 
 class LowRankFactor:
@@ -105,10 +105,13 @@ class LowRankFactor:
         explained = self._posterior[effects[i, :, None], effects[j, None, :]].sum(axis=(1, 2))
         return (np.where(i == j, noise[i], 0.0) - explained) / (noise[i] * noise[j])
 
-    def derivatives(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Derivatives:
+    def derivatives(
+        self, nearby: Sequence[Kernel], residuals: Array, basis: Array, skew: Array | None = None
+    ) -> Derivatives:
         """As for exact algebra, with `ΔV = ΔD + Z ΔK Z'`."""
         solver, count, rows = self._solver, residuals.shape[1], np.arange(len(residuals))
         solved = self.solve(np.hstack([residuals, np.sqrt(count) * basis]))
+        pulled = with_skew(self, solved, skew)
         of_rows, sums = self.precision(rows, rows), solver.incidence.T @ solved
         of_effects = self._gram - self._gram @ self._posterior @ self._gram
         logdet, quadratic, directions = [], [], []
@@ -117,7 +120,7 @@ class LowRankFactor:
             signal = solver.signal(kernel) - self._signal
             moved = noise[:, None] * solved + solver.incidence @ (signal @ sums)
             logdet.append(noise @ of_rows + (signal * of_effects).sum())
-            quadratic.append(-(moved * solved).sum())
+            quadratic.append(-(moved * pulled).sum())
             directions.append(moved[:, :count])
         information = average_information(self, directions, residuals, basis)
         return Derivatives((count * np.array(logdet) + quadratic) / 2, information)

@@ -16,6 +16,7 @@ from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import Report
 from geoaccessor.estimation.settings import Settings
 from geoaccessor.plugin.base import Covariance, Distance
+from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.structure import Structure, listed
 from geoaccessor.problem.checks import shape_variances
 from geoaccessor.problem.options import FitOptions
@@ -99,6 +100,16 @@ def check_model(
             _require(is_sound and (np.diff(table) > 0).all(), "the transform")
     if isinstance(transform, BoxCox):
         _require(0 <= transform.exponent <= 2 and 0 < transform.pivot < _HUGE, "the transform")
+
+
+def check_family(samples: Samples, family: Family, working: Array) -> None:
+    _require(isinstance(family, Family) and len(samples.names) == 1, "the family")
+    shape = (len(samples), len(samples.selection.of_family))
+    _require(_are_numbers(samples.of_family, shape) or not shape[1], "the family's columns")
+    family.check(samples.values[:, 0], samples.family_columns, samples.sites)
+    _require(
+        _are_numbers(working, (len(samples), 2)) and working[:, 1].min() >= 0, "the working values"
+    )
 
 
 def check_site_scales(samples: Samples, scales: SiteScales) -> None:

@@ -24,10 +24,12 @@ from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import Report
 from geoaccessor.estimation.settings import Settings
 from geoaccessor.plugin.component import saved_fields
+from geoaccessor.plugin.family import Link, has_link
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Problem
 from geoaccessor.problem.site_scales import SiteScales
 from geoaccessor.storage.checks import (
+    check_family,
     check_fit,
     check_model,
     check_samples,
@@ -41,12 +43,12 @@ _MANIFEST = "model.json"
 
 # These names are the file format. To change one, raise VERSION and migrate older files in `load`.
 _FIELDS: dict[type, tuple[str, ...]] = {
-    Selection: ("values", "covariates", "errors", "by", "time", "use_z"),
+    Selection: ("values", "covariates", "errors", "by", "time", "use_z", "of_family"),
     Samples: (
         *("sites", "values", "errors", "replicates", "replicate_labels", "clock"),
-        *("dropped", "ignores_z"),
+        *("dropped", "ignores_z", "of_family"),
     ),
-    Structure: ("covariance", "distance", "nugget", "ndim", "z_scale"),
+    Structure: ("covariance", "distance", "nugget", "ndim", "z_scale", "family"),
     Settings: ("method", "neighbors", "validity", "pooled"),
     Report: (
         "std_errors",
@@ -62,19 +64,11 @@ _FIELDS: dict[type, tuple[str, ...]] = {
 # The format that brought each later field or transform. A field is written only where it is not at
 # its default, so a file has the lowest format that can hold it, and an older file opens with the
 # default.
-_SINCE: dict[str | None, int] = dict.fromkeys(
-    (
-        "pooled",
-        "shortfall",
-        "z_scale",
-        "logit",
-        "normal_score",
-        "replicate_scales",
-        "site_scales",
-        "candidates",
-    ),
-    2,
+_IN_FORMAT_2 = (
+    *("pooled", "shortfall", "z_scale", "logit", "normal_score", "replicate_scales"),
+    *("site_scales", "candidates", "family", "of_family", "working"),
 )
+_SINCE: dict[str | None, int] = dict.fromkeys(_IN_FORMAT_2, 2)
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
@@ -84,7 +78,9 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         "samples": _fields(problem.samples),
         "trend": problem.trend.source if problem.trend else None,
         "mean": problem.mean,
-        "transform": (problem.transform.name, vars(problem.transform)),
+        "transform": (None, {})
+        if has_link(problem.family)
+        else (problem.transform.name, vars(problem.transform)),
         "asked": _fields(fitted.asked),
         "structure": _fields(fitted.structure),
         "settings": _fields(fitted.settings),
@@ -94,6 +90,8 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         content["replicate_scales"] = True
     if problem.site_scales is not None:
         content["site_scales"] = problem.site_scales.stations, problem.site_scales.logs
+    if problem.working is not None:
+        content["working"] = problem.working
     records = [record for record in content.values() if isinstance(record, dict)]
     names = [problem.transform.name, *content, *(name for record in records for name in record)]
     version = max(_SINCE.get(name, 1) for name in names)
@@ -173,7 +171,11 @@ def _rebuild(content: dict[str, Any]) -> Fitted:
             f"The saved pair, {structure.covariance!r} with {structure.distance!r}, is not proven "
             "valid by the plugins installed here. Install the versions that made it, or refit."
         )
+    if structure.family is not None:
+        check_family(samples, structure.family, content["working"])
+        transform = Link(structure.family) if has_link(structure.family) else transform
     problem = Problem.of(samples, structure, content["trend"], content["mean"], transform)
+    problem = replace(problem, working=content["working"]) if structure.family else problem
     if "site_scales" in content:
         stations, logs = content["site_scales"]
         check_site_scales(samples, scales := SiteScales(stations, logs, samples.sites.crs))

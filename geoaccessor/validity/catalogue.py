@@ -4,7 +4,7 @@ import pandas as pd
 
 from geoaccessor.common.console import printable
 from geoaccessor.plugin.base import Covariance, Distance, Plugin
-from geoaccessor.plugin.component import assign, slots
+from geoaccessor.plugin.component import Component, assign, slots
 from geoaccessor.plugin.registry import Entry, registry
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.plugin.valid_parameters import ValidParameters
@@ -14,7 +14,9 @@ from geoaccessor.validity.verdict import default_plugins, valid_parameters
 
 def plugins() -> pd.DataFrame:
     """The plugins: `name`, `kind`, `package`, `validity`, and `error` for one that did not load."""
-    defaults = {type(p): p for kind in ("distance", "covariance") for p in default_plugins(kind)}
+    defaults: dict[type[Component], Plugin] = {
+        type(p): p for kind in ("distance", "covariance") for p in default_plugins(kind)
+    }
     rows = [
         (entry.name, entry.kind, entry.package, _validity(entry, defaults), entry.error)
         for entry in registry().entries
@@ -69,9 +71,11 @@ def _is_slanted(valid: ValidParameters) -> bool:
     )
 
 
-def _validity(entry: Entry, defaults: dict[type, Plugin]) -> str | None:
+def _validity(entry: Entry, defaults: dict[type[Component], Plugin]) -> str | None:
     if entry.cls is None:
         return None
+    if entry.kind == "family":
+        return "with any valid pair"
     if (plugin := defaults.get(entry.cls)) is None:
         return "depends on its options"
     declared = {

@@ -3,6 +3,7 @@
 import geoaccessor as ga
 from geoaccessor_plugins.covariances import COVARIANCES
 from geoaccessor_plugins.distances import DISTANCES
+from geoaccessor_plugins.families import FAMILIES
 
 
 @ga.hookimpl
@@ -13,3 +14,8 @@ def geostat_distances() -> list[type[ga.Distance]]:
 @ga.hookimpl
 def geostat_covariances() -> list[type[ga.Covariance]]:
     return list(COVARIANCES)
+
+
+@ga.hookimpl
+def geostat_families() -> list[type[ga.Family]]:
+    return list(FAMILIES)

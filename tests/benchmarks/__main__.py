@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from tests.benchmarks import auto, exact, large, own, variogram
+from tests.benchmarks import auto, counts, exact, large, own, variogram
 
 JOBS = {
     "kriging": exact.kriging,
@@ -17,6 +17,7 @@ JOBS = {
     "nested": large.nested,
     "suite": auto.suite,
     "auto": auto.choosing,
+    "poisson": counts.poisson,
     "argo": own.argo,
     "space-time": own.space_time,
     "cokriging": own.cokriging,

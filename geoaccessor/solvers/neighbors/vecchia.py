@@ -129,14 +129,21 @@ class VecchiaFactor:
         return self._matrix.T @ (self._matrix @ columns)
 
     def precision(self, i: Array, j: Array) -> Array:
+        if np.array_equal(i, j):
+            return np.bincount(self._solver.members.ravel(), np.square(self._rows).ravel())[i]
         columns = self._matrix.tocsc()
         columns.sum_duplicates()
         return np.asarray(columns[:, i].multiply(columns[:, j]).sum(axis=0)).ravel()
 
-    def derivatives(self, nearby: Sequence[Kernel], residuals: Array, basis: Array) -> Derivatives:
+    def derivatives(
+        self, nearby: Sequence[Kernel], residuals: Array, basis: Array, skew: Array | None = None
+    ) -> Derivatives:
         count = residuals.shape[1]
         columns = np.hstack([residuals, np.sqrt(count) * basis])
 
+        signs = np.ones(columns.shape[1])
+        if skew is not None:  # r'r - 2c'r = (r - c)'(r - c) - c'c
+            columns, signs = np.hstack([residuals - skew, basis, skew]), np.append(signs, -1.0)
         stride = max(len(self._rows) // _ROWS_FOR_INFORMATION, 1)
 
         def of_group(group: Neighborhoods) -> tuple[Array, Array]:
@@ -147,8 +154,10 @@ class VecchiaFactor:
             white = np.einsum("rk,rkc->rc", rows, members)
             adjoint = Adjoint(
                 weights=-rows[:, :-1] / inverse_sd,
-                pulls=np.einsum("rc,rkc->rk", white * inverse_sd, members[:, :-1]),
-                factors=(count - np.square(white).sum(axis=1, keepdims=True)) * inverse_sd**2 / 2,
+                pulls=np.einsum("rc,rkc->rk", signs * white * inverse_sd, members[:, :-1]),
+                factors=(count - (signs * np.square(white)).sum(axis=1, keepdims=True))
+                * inverse_sd**2
+                / 2,
             )
             return group.differentiate(self._kernel, nearby, self.jitter, adjoint, stride)
 

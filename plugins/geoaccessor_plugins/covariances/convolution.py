@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 import geoaccessor as ga
-from geoaccessor_plugins._families import family
+from geoaccessor_plugins._by_name import by_name
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.pieces import CompletelyMonotone, Stable
 from geoaccessor_plugins.pieces._checks import require_pieces
@@ -62,7 +62,7 @@ class Convolution(ga.Covariance):
             varying = np.flatnonzero(np.ptp(design, axis=0) > 0)
             centre, spread = design.mean(axis=0)[varying], design.std(axis=0)[varying]
             state[option] = (formula, varying, centre, spread)
-            effects[field] = family(
+            effects[field] = by_name(
                 getattr(self, field), [formula.terms[i] for i in varying], field
             )
         return replace(self, state=state, **effects)

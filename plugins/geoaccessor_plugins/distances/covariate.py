@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 
 import geoaccessor as ga
-from geoaccessor_plugins._families import family
+from geoaccessor_plugins._by_name import by_name
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._straight import StraightLine
 from geoaccessor_plugins.distances.chordal import Chordal
@@ -37,7 +37,7 @@ class Covariate(StraightLine):
         if not columns:
             raise ga.InvalidModelError("The covariate distance needs at least one of columns.")
         object.__setattr__(self, "columns", columns)
-        object.__setattr__(self, "scales", family(self.scales, columns, "scales"))
+        object.__setattr__(self, "scales", by_name(self.scales, columns, "scales"))
         super().__post_init__()
 
     def required_columns(self) -> tuple[Hashable, ...]:

@@ -1,4 +1,4 @@
-"""A family of parameters whose names are only known once the data are."""
+"""A group of parameters whose names are only known once the data are."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import geoaccessor as ga
 
 
-def family(given: Any, names: Sequence[Any], option: str) -> dict[Any, Any]:
+def by_name(given: Any, names: Sequence[Any], option: str) -> dict[Any, Any]:
     """A value for each name, from one for all or from a dict. Those left out are estimated."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(names, given)

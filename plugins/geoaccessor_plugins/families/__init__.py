@@ -1,0 +1,8 @@
+"""The built-in families."""
+
+import geoaccessor as ga
+from geoaccessor_plugins.families.binomial import Binomial
+from geoaccessor_plugins.families.censored import Censored
+from geoaccessor_plugins.families.counts import NegativeBinomial, Poisson
+
+FAMILIES: list[type[ga.Family]] = [Poisson, NegativeBinomial, Binomial, Censored]

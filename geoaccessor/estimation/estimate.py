@@ -32,6 +32,9 @@ _EXPONENTS = (0.0, 2.0)
 _MOST_ALTERNATIONS = 12
 # A gain in log-likelihood that leaves the estimates a third of a standard error from the maximum.
 _LOOSEST = 0.05
+# From neighbours, a family's likelihood and its gradient disagree by this times the root of the
+# rows.
+_SLACK = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,10 +138,12 @@ def _climb(
     rounds: int,
 ) -> tuple[Optimum, Likelihood | FamilyLikelihood]:
     """Search from one start. Each round chooses the neighbours anew."""
-    steps = 0
+    steps, slack = 0, 0.0
+    if space.structure.family is not None and settings.neighbors:
+        slack = _SLACK * np.sqrt(sum(batch.values.size for batch in batches))
     while True:
         likelihood = settings.likelihood(batches, space.kernel(start))
-        optimum = minimise(likelihood, space, start, tolerance) or _best(
+        optimum = minimise(likelihood, space, start, tolerance, slack) or _best(
             likelihood, space, 1, tolerance
         )
         start, steps, rounds = optimum.iterate.coordinates, steps + optimum.steps, rounds - 1

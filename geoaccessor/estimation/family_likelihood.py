@@ -24,6 +24,8 @@ from geoaccessor.solvers.low_rank import LowRankSolver
 # What a latent value may still move, in standard deviations, with exact algebra and with
 # neighbours. The likelihood's error goes with the square.
 _TOLERANCE, _TOLERANCE_WITH_NEIGHBORS = 5e-4, 1e-2
+# Moments are matched to this many times that, in the latent value's own standard deviations.
+_OF_MOMENTS = 5.0
 
 
 class FamilyLikelihood:
@@ -45,6 +47,7 @@ class FamilyLikelihood:
             or make_solver(batch.points, kernel, neighbors)
             for batch in batches
         ]
+        self._is_warm = False
         self._working = [
             Working(batch.values[:, 0], np.asarray(batch.points.error), np.zeros(len(batch.points)))
             for batch in batches
@@ -64,6 +67,7 @@ class FamilyLikelihood:
             raise NotPositiveDefinite(kernel)
         if all(settled.converged for settled in found):
             self._working = [settled.kriged.working for settled in found]
+            self._is_warm = True
         return FamilyEvaluation(kernel, found)
 
     def shortfall(self, kernel: Kernel) -> float:
@@ -85,10 +89,14 @@ class FamilyLikelihood:
         is_near = is_local(batch.points, self._neighbors) and not isinstance(solver, LowRankSolver)
         tolerance = _TOLERANCE_WITH_NEIGHBORS if is_near else _TOLERANCE
         with np.errstate(all="ignore"):
-            if measured.limits is None:
+            if measured.limits is None and not self.restricted:
                 return by_laplace(krige, working, measured, family, measured.unit, tolerance)
+            if measured.limits is None and not self._is_warm:  # the mode is a safer start
+                working = by_laplace(
+                    krige, working, measured, family, measured.unit, 0.5
+                ).kriged.working
             least = float(kernel.structure.nugget) + 1e-6 * measured.unit**2
-            return by_propagation(krige, working, measured.limits - measured.base, least, tolerance)
+            return by_propagation(krige, working, measured, family, least, _OF_MOMENTS * tolerance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +130,7 @@ class FamilyEvaluation:
                 of_family[index], moved = self._of_family(settled, kernel, skew)
             kernels.append(with_errors(kernel, kriged.batch, moved))
         gradient, information = kriged.factor.derivatives(
-            kernels, kriged.residuals[:, None], kriged.basis, skew[:, None]
+            kernels, kriged.residuals[:, None], kriged.basis, skew[:, None] if skew.any() else None
         )
         gradient[list(of_family)] = list(of_family.values())
         return gradient, information
@@ -138,6 +146,9 @@ class FamilyEvaluation:
         here, there = (
             Slopes.of(measured, own, kriged.latent, measured.unit) for own in families if own
         )
+        if settled.cavity is not None:
+            before, after = (settled.cavity.tilted(measured, own)[0] for own in families if own)
+            return float((before - after).sum()), errors * here.information / there.information
         pulls = errors * (settled.skew - kriged.factor.solve(skew[:, None])[:, 0])
         change = (here.value - there.value).sum() + pulls @ (there.score - here.score)
         change += kriged.variances @ (there.information - here.information) / 2

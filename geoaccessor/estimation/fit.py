@@ -14,8 +14,8 @@ from geoaccessor.estimation.estimate import (
     estimate_with_transform,
     restart_from_defaults,
 )
-from geoaccessor.estimation.family_likelihood import FamilyEvaluation
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.latent import with_working_values
 from geoaccessor.estimation.pure_nugget import (
     constant_variables,
     is_like_noise,
@@ -91,28 +91,6 @@ def with_second_structure(fitted: Fitted, covariance: Covariance) -> Fitted:
     rival, _ = _fit_problem(problem, nested, fitted.settings)
     margin = _PLAIN_GAIN + 2 * fitted.shortfall
     return rival if rival.aic < fitted.aic - margin else fitted
-
-
-def with_working_values(fitted: Fitted, notes: list[Note]) -> Fitted:
-    """Under a family, with the values to krige. Less its skew, a mode is nearly the mean."""
-    problem, kernel, batches = fitted.problem, fitted.kernel, fitted.problem.batches
-    with blas_threads(problem.largest_batch, fitted.settings.neighbors):
-        found = fitted.settings.likelihood(batches, kernel)(kernel)
-    assert isinstance(found, FamilyEvaluation)
-    working, value = np.empty((len(problem.samples), 2)), 0.0
-    for batch, settled in zip(batches, found.settled, strict=True):
-        assert batch.measurements is not None
-        values, errors, _ = settled.kriged.working
-        values = batch.measurements.base + values - errors * settled.skew
-        working[batch.rows[:, 0]] = np.column_stack([values, errors])
-        value += settled.value if batch in fitted.likelihood_batches else 0.0
-    if not all(settled.converged for settled in found.settled):
-        notes.append(
-            Note("The latent field did not settle, so the map is unsure. Fix a smaller sill.")
-        )
-    loglik = problem.log_jacobian(fitted.likelihood_batches) - value
-    report = replace(fitted.report, loglik=loglik)
-    return replace(fitted, problem=replace(problem, working=working), report=report)
 
 
 def _fit_problem(

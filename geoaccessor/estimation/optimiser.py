@@ -90,9 +90,12 @@ def iterate_at(
 
 
 def minimise(
-    objective: Objective, space: ParameterSpace, start: Array, tolerance: float
+    objective: Objective, space: ParameterSpace, start: Array, tolerance: float, slack: float = 0.0
 ) -> Optimum | None:
-    """Take trust-region steps until under `tolerance` is left to gain; None if `start` fails."""
+    """Take trust-region steps until under `tolerance` is left to gain; None if `start` fails.
+
+    Where the values are only good to a `slack`, the gradient has the last word within that.
+    """
     if (iterate := iterate_at(objective, space, start)) is None:
         return None
     radius, secants = 1.0, deque[tuple[Array, Array]](maxlen=max(len(space), 1))
@@ -106,11 +109,11 @@ def minimise(
             )
         moved, promised = _best_step(iterate, curvature, space, radius)
         step = moved - iterate.coordinates
-        if (better := iterate_at(objective, space, moved, below=iterate.value)) is None:
+        if (better := iterate_at(objective, space, moved, below=iterate.value + slack)) is None:
             radius = np.abs(step).max() / 4
             secants.clear()
             continue
-        achieved = (iterate.value - better.value) / max(promised, np.finfo(float).tiny)
+        achieved = (iterate.value + slack - better.value) / max(promised, np.finfo(float).tiny)
         if achieved < 0.25:
             radius = np.abs(step).max() / 2
         elif achieved > 0.5:

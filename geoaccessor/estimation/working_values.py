@@ -1,8 +1,9 @@
 """Gaussian working values that stand in for measurements, found by kriging them in turns.
 
 Each row's density becomes that of a Gaussian value `z` with a known error variance `D`, so that the
-one likelihood and the one kriging routine serve. A family with a density gets Laplace's method, and
-one with limits gets expectation propagation (Minka 2001), as a limit has no curvature.
+one likelihood and the one kriging routine serve. Expectation propagation (Minka 2001) matches each
+latent value's mean and variance. Laplace's method matches the curvature at the mode, which
+understates the sill where a row tells little. It serves `method="ml"`, as in other packages.
 """
 
 from collections.abc import Callable
@@ -29,6 +30,8 @@ _LEAST_INFORMATION = 1e-8
 _MOST_STEPS = 60
 # The trend of a full likelihood has settled when it would move by this many standard errors.
 _TREND_TOLERANCE = 3e-3
+# More nodes follow a skewed density better, and each is a call of it.
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 
 
 class Working(NamedTuple):
@@ -96,6 +99,40 @@ class Kriged:
         return column - self.basis @ (self.basis.T @ self.factor.solve(column[:, None]))[:, 0]
 
 
+class Cavity(NamedTuple):
+    """What the other rows say of each latent value, and the row's own `z` and `D`."""
+
+    means: Array
+    variances: Array
+    values: Array
+    errors: Array
+
+    def tilted(self, measured: Measurements, family: Family) -> tuple[Array, Array, Array]:
+        """With the measurement: its log probability, and in standard units the mean and 1 -
+        variance.
+        """
+        spreads = np.sqrt(self.variances)
+        if measured.limits is not None:
+            return truncated((measured.limits - measured.base - self.means) / spreads)
+        # The nodes lie where the working value puts the latent one, which may be a narrow place.
+        gain = self.variances / (self.variances + self.errors)
+        nodes = gain * (self.values - self.means) / spreads + np.sqrt(1 - gain) * _NODES[:, None]
+        terms = measured.log_density(family, self.means + spreads * nodes)
+        terms += (np.square(_NODES[:, None]) - np.square(nodes)) / 2
+        weights = _WEIGHTS[:, None] * np.exp(terms - (top := terms.max(axis=0)))
+        weights /= (total := weights.sum(axis=0))
+        mean = (weights * nodes).sum(axis=0)
+        # A peak that falls between the nodes is approached in steps.
+        variance = np.maximum((weights * np.square(nodes - mean)).sum(axis=0), (1 - gain) / 20)
+        return top + np.log(total * np.sqrt((1 - gain) / (2 * np.pi))), mean, 1 - variance
+
+    def matching(self, shifts: Array, losses: Array) -> tuple[Array, Array]:
+        """The `z` and `D` that have the effect that `tilted` found."""
+        losses = losses.clip(_LEAST_INFORMATION, 1 - 1e-12)
+        values = self.means + shifts * np.sqrt(self.variances) / losses
+        return values, self.variances * (1 - losses) / losses
+
+
 class Settled(NamedTuple):
     """`value` is minus the log-likelihood, and `skew` is that of Laplace's method here."""
 
@@ -103,6 +140,7 @@ class Settled(NamedTuple):
     value: float
     skew: Array
     converged: bool
+    cavity: "Cavity | None" = None
 
 
 class Slopes(NamedTuple):
@@ -177,12 +215,18 @@ def by_laplace(
 
 
 def by_propagation(
-    krige: Krige, working: Working, limits: Array, least_variance: float, tolerance: float
+    krige: Krige,
+    working: Working,
+    measured: Measurements,
+    family: Family,
+    least_variance: float,
+    tolerance: float,
 ) -> Settled:
-    """Give each censored row the `z` and `D` with which its latent value has the mean and variance
-    that it would have, given the other rows, if it were cut at its limits.
+    """Give each row the `z` and `D` with which its latent value has the mean and variance that the
+    other rows and its own measurement would give it.
     """
-    rows, damping, last = limits[0] < limits[1], 1.0, np.inf
+    rows, damping, last = ~measured.is_exact, 1.0, np.inf
+    measured = measured[rows]
     for _ in range(_MOST_STEPS):
         kriged = krige(working)
         values, errors, precisions = (
@@ -192,22 +236,24 @@ def by_propagation(
         )
         means = values - kriged.solved[rows] / precisions
         variances = np.maximum(1 / precisions - errors, least_variance)
-        logs, shifts, losses = truncated((limits[:, rows] - means) / np.sqrt(variances))
+        cavity = Cavity(means, variances, values, errors)
+        logs, shifts, losses = cavity.tilted(measured, family)
         total = variances + errors
+        losses = losses.clip(_LEAST_INFORMATION, 1 - 1e-12)
         # What the row now does to its latent value, in the same standard units.
         misses = shifts - (values - means) * np.sqrt(variances) / total, losses - variances / total
-        if converged := (size := np.abs(misses).max(initial=0.0)) < tolerance:
+        size = np.abs(misses / np.array([np.sqrt(1 - losses), 1 - losses])).max(initial=0.0)
+        if (converged := size < tolerance) or np.isnan(size):
             break
         damping, last = max(damping / 2, 0.1) if size > last else min(1.1 * damping, 1.0), size
-        losses = losses.clip(_LEAST_INFORMATION, 1 - 1e-9)
-        weights = damping * losses / (variances * (1 - losses)), (1 - damping) / errors
-        wanted = means + shifts * np.sqrt(variances) / losses
+        wanted, its_errors = cavity.matching(shifts, losses)
+        weights = damping / its_errors, (1 - damping) / errors
         working = Working(working.values.copy(), working.errors.copy(), working.skew)
         working.errors[rows] = 1 / (weights[0] + weights[1])
         working.values[rows] = (weights[0] * wanted + weights[1] * values) * working.errors[rows]
     gaussian = -(np.log(2 * np.pi * total) + np.square(values - means) / total) / 2
     return Settled(
-        kriged, kriged.value - float((logs - gaussian).sum()), working.skew, bool(converged)
+        kriged, kriged.value - float((logs - gaussian).sum()), working.skew, bool(converged), cavity
     )
 
 

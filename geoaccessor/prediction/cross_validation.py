@@ -14,8 +14,8 @@ from geoaccessor.common.threads import one_blas_thread, threaded
 from geoaccessor.common.typing import Array, Seed
 from geoaccessor.data.times import time_labels
 from geoaccessor.data.transforms import Transform
-from geoaccessor.estimation.fit import with_working_values
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.latent import with_working_values
 from geoaccessor.estimation.likelihood import GlsTrend, predictive_scales
 from geoaccessor.prediction.family_scores import family_columns
 from geoaccessor.prediction.flattery import warn_if_flattering

@@ -68,7 +68,11 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
         ("practical range", "; ".join(_practical_ranges(fitted))),
     ]
     if structure.family is not None:
-        method = "Laplace's method" if has_link(structure.family) else "expectation propagation"
+        method = (
+            "Laplace's method"
+            if has_link(structure.family) and not fitted.settings.restricted
+            else "expectation propagation"
+        )
         facts.insert(1, ("family", f"{structure.family!r}, by {method}"))
     if fitted.problem.replicate_scales:
         facts.append(("scale", "each replicate has its own variance; sill and nugget are the mean"))

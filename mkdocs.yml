@@ -26,6 +26,7 @@ nav:
   - Guides:
       - guides/auto.md
       - guides/map.md
+      - guides/families.md
       - guides/check.md
       - guides/distance.md
       - guides/estuary.md

@@ -61,8 +61,26 @@ def cases():
         "simple": {"value": "positive", "transform": "log", "mean": 0.0, "method": "wls"},
         "cokriging": {"value": ["z", "other"], "covariance": "exponential"},
     }
+    frame = frame.assign(count=np.round(frame.positive), tries=99, low=frame.z < -0.5)
+    quick = {"value": "count", "covariance": "exponential"}
+    variants |= {
+        "poisson": quick | {"family": ga.family("poisson", exposure="depth"), "method": "ml"},
+        "negative_binomial": quick | {"family": "negative_binomial"},
+        "binomial": quick | {"family": ga.family("binomial", trials="tries")},
+        "censored": quick | {"value": "z", "family": ga.family("censored", below="low")},
+        "logit": quick | {"transform": ga.transform("logit", limits=(-1, 99))},
+        "normal_score": quick | {"transform": "normal_score"},
+        "replicate_scales": quick | {"by": "day", "scale": "replicate"},
+        "auto": quick | {"auto": True},
+        "local": quick | {"distance": ga.distance("anisotropic", local=True)},
+    }
     for name, options in variants.items():
         yield name, (frame.iloc[:-9].geostat.fit(**{"value": "z"} | options), frame.iloc[-9:])
+    days = pd.concat(frame[:20].assign(t=t, z=np.roll(frame.z, t)[:20]) for t in range(6))
+    yield (
+        "site_scales",
+        (days.geostat.fit("z", by="t", scale="site", covariance="exponential"), frame.iloc[-9:]),
+    )
     rng, stations = np.random.default_rng(0), field(80)
     readings = stations.iloc[np.arange(3_040) % 80]
     readings = readings.assign(z=readings.z + rng.normal(size=len(readings)))

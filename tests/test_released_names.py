@@ -71,7 +71,7 @@ def test_the_first_release_is_pinned():
 
 
 @pytest.mark.filterwarnings("error::geoaccessor.GeostatWarning")
-@pytest.mark.parametrize("hook", ["geostat_distances", "geostat_covariances"])
+@pytest.mark.parametrize("hook", ["geostat_distances", "geostat_covariances", "geostat_families"])
 def test_the_released_hooks_are_called_without_arguments(hook):
     calls = []
 

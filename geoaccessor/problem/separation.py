@@ -38,7 +38,7 @@ def _message(problem: Problem, rows: Array) -> str:
     measured = problem.measurements
     assert measured is not None
     where = f"{counted(len(rows), 'row')} ({samples.sites.name_rows(rows)})"
-    if len(rows) == len(samples) and measured.limits is not None:
+    if measured.limits is not None and not measured.is_exact.any():
         return f"Every value of {name!r} is censored, so its level is unknown. Add measured values."
     if not samples.values.any():
         return f"All values of {name!r} are zero, so there is no rate to map. Check the column."

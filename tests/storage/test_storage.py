@@ -24,6 +24,9 @@ def test_every_plugin_predicts_identically_in_a_new_process(tmp_path):
     used = {
         plugin.name for m, _ in cases.values() for plugin in m._fitted.structure.plugins.values()
     }
+    used |= {
+        m._fitted.structure.family.name for m, _ in cases.values() if m._fitted.structure.family
+    }
     assert used == set(ga.plugins().name)
     for name, (model, targets) in cases.items():
         model.save(tmp_path / name)

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geoaccessor.common.calls import public_call
-from geoaccessor.common.errors import GeostatError, offer
+from geoaccessor.common.errors import GeostatError, held_back, offer
 from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.samples import Names, Source
 from geoaccessor.data.sites import Observations
@@ -25,7 +25,14 @@ from geoaccessor.problem.problem import Problem
 from geoaccessor.selection.auto import choose
 from geoaccessor.selection.layering import warn_if_layered
 from geoaccessor.targets.layout import Places
-from geoaccessor.variogram.empirical import DEFAULT_BINS, Binning, variogram, variogram_map
+from geoaccessor.variogram.empirical import (
+    DEFAULT_BINS,
+    OF_SUMS,
+    Binning,
+    covariogram,
+    variogram,
+    variogram_map,
+)
 
 
 class Accessor:
@@ -47,6 +54,7 @@ class Accessor:
         error_variance: Names = None,
         transform: Transform | str | None = None,
         family: Family | str | None = None,
+        support: str = "point",
         method: str = "reml",
         neighbors: int | str | None = None,
         by: Hashable | None = None,
@@ -85,6 +93,9 @@ class Accessor:
         family
             How a value arises from the field, for counts, presence and detection limits; see
             `ga.family`. Results are of the rate for a unit exposure, or of the probability.
+        support
+            With `"area"`, the value of a polygon or cell is the field's average over it, and the
+            map is of the field itself. Points may be mixed in.
         method
             `"reml"`, `"ml"`, or `"wls"` for weighted least squares on the variogram.
         neighbors
@@ -130,6 +141,7 @@ class Accessor:
             covariates=covariates,
             use_z=use_z,
             scale=scale,
+            support=support,
             family=family,
             method=method,
             neighbors=neighbors,
@@ -220,6 +232,23 @@ class Accessor:
         with public_call(progress):
             problem, structure = self._pose(options)
             return variogram(problem, ("distance",), structure.distance, binning)
+
+    def covariogram(self, value: Names = None, **options: Any) -> xr.Dataset:
+        """The empirical covariogram and correlogram, with the options of `variogram`.
+
+        Returns
+        -------
+        Dataset
+            `covariance` is the mean product of the residuals of a bin's pairs, and `correlation` is
+            that over their mean square. With `pairs`, on the dimensions of a variogram.
+        """
+        for key in options.keys() - (
+            known := {*inspect.signature(self.variogram).parameters} - {"estimator"}
+        ):
+            raise GeostatError(f"There is no option {key!r}. {offer(key, sorted(known))}")
+        of_differences = self.variogram(value, **options)
+        with held_back():
+            return covariogram(of_differences, self.variogram(value, estimator=OF_SUMS, **options))
 
     def variogram_map(
         self,

@@ -37,14 +37,15 @@ class RasterAccessor(Accessor):
             raise GeostatError(f"fill keeps the raster's own cells and takes no {key}=. Use krige.")
         for_fit, for_predict = split_options(options)
         names = as_names(self._value(value), "value")
-        raster = Raster.of(self._data, names)
         fitted = self.fit(value, **for_fit)._fitted
+        raster = Raster.of_samples(self._data, fitted.problem.samples.selection)
         known = {name: raster.variable(name) for name in names}
         gaps = xr.Variable.concat([v.isnull() for v in known.values()], "_values").any("_values")
         of_kriging = mapping.take_kriging_options(for_predict)
         with public_call(for_predict.pop("progress", None)):
             if "covariance" not in for_fit and not for_fit.get("auto"):
                 fitted = with_second_structure(fitted, as_covariance("exponential"))
+            for_predict.setdefault("block", fitted.structure.of_areas)
             where = Where(targets=raster, only=gaps, **for_predict)
             found = mapping.predict([fitted], where, variance=False, **of_kriging)
         filled = readable_in_gdal(raster.data.copy())

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+import pandas as pd
 import pyproj
 import xarray as xr
 
@@ -12,6 +13,7 @@ from geoaccessor.data.columns import find_column, has_column
 from geoaccessor.data.layer import Layer
 from geoaccessor.data.raster import Raster, as_dataset, value_name
 from geoaccessor.data.samples import Selection, Table
+from geoaccessor.data.support import PARTS
 
 Gridded: TypeAlias = xr.DataArray | xr.Dataset
 # The forms that `covariates=` takes.
@@ -64,11 +66,19 @@ def with_layers(table: Table, covariates: Covariates, selection: Selection) -> T
     columns, names = table.columns.copy(deep=False), selection.covariates
     at_hand = [name for name in names if has_column(columns, name)]
     keys = {key: find_column(columns, key) for key in selection.keys}
-    for name, layer in read_covariate_layers(
-        covariates, names, selection.keys, table.crs, at_hand
-    ).items():
-        columns[name] = layer.at(table.coordinates, table.crs, keys)
-    return replace(table, columns=columns)
+    layers = read_covariate_layers(covariates, names, selection.keys, table.crs, at_hand)
+    of_parts = {}
+    for name, layer in layers.items():
+        if table.parts is None:
+            columns[name] = layer.at(table.coordinates, table.crs, keys)
+            continue
+        repeated = {key: column.repeat(PARTS) for key, column in keys.items()}
+        found = layer.at(table.parts.reshape(-1, 2), table.crs, repeated).reshape(-1, PARTS)
+        # A part that the raster misses takes the value of the one before it.
+        found = pd.DataFrame(found.T).ffill().bfill().to_numpy().T
+        of_parts[name] = found
+        columns[name] = found.mean(axis=1) if found.dtype.kind == "f" else found[:, 0]
+    return replace(table, columns=columns, of_parts=of_parts)
 
 
 def _unpacked(covariates: Covariates) -> list[Gridded]:

@@ -38,7 +38,8 @@ def point_coordinates(geometry: gpd.GeoSeries, use_z: bool = False) -> Array:
         raise DataError(
             f"The geometry must be points, but rows {some(geometry.index[wrong])} hold "
             f"{some(geometry[wrong].geom_type.unique())}. To use one point for each, call "
-            "frame.set_geometry(frame.representative_point())."
+            "frame.set_geometry(frame.representative_point()). If a value is the average over its "
+            "polygon, fit with support='area'."
         )
     if use_z and (flat := np.isnan(coordinates[:, 2]) & ~np.isnan(coordinates[:, 0])).any():
         raise DataError(

@@ -16,7 +16,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.cf.values import decoded
 from geoaccessor.data.crs import full_turn, transform_coordinates, wrap_longitudes
 from geoaccessor.data.directions import straight_coordinates
-from geoaccessor.data.raster import Raster
+from geoaccessor.data.raster import Raster, cell_edges
 from geoaccessor.data.times import match_labels
 
 # A larger variable is read only where it is needed, in windows with sides of so many cells. Larger
@@ -147,14 +147,6 @@ class Layer:
         # A little over half the diagonal, because cells need not be rectangles.
         reach = 0.55 * np.hypot(*steps).ravel()[cells]
         return tree, cells, np.nan_to_num(reach, nan=np.nanmedian(reach))
-
-
-def cell_edges(centres: Array) -> Array:
-    """Edges half way between the centres, in the same direction."""
-    if len(centres) < 2:
-        raise DataError("A raster with one row or column has no cell size. Give a larger one.")
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
 def _cells(centres: Array, places: Array) -> Array:

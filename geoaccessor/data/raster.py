@@ -11,15 +11,19 @@ import pyproj
 import shapely
 import xarray as xr
 
-from geoaccessor.common.errors import DataError, offer, some
+from geoaccessor.common.errors import DataError, GeostatError, offer, some
 from geoaccessor.common.memory import require_memory
+from geoaccessor.common.typing import Array
 from geoaccessor.data.cf import units
 from geoaccessor.data.cf.axes import find_axes
+from geoaccessor.data.cf.candidates import best_pairs
 from geoaccessor.data.cf.grid_mapping import declared_crs
 from geoaccessor.data.cf.values import decoded
 from geoaccessor.data.crs import require_in_range
 from geoaccessor.data.geometry import point_coordinates
-from geoaccessor.data.samples import Selection, Table
+from geoaccessor.data.samples import Axis, Selection, Table
+from geoaccessor.data.support import PARTS, within_cells
+from geoaccessor.data.times import read_times, read_times_on
 
 UNNAMED = "value"
 
@@ -28,7 +32,8 @@ UNNAMED = "value"
 class Raster:
     """A Dataset whose axes and CRS are known. `x` and `y` may have one or two dimensions.
 
-    They are in the unit of the CRS, which is `unit` metres long if that is known.
+    They are in the unit of the CRS, which is `unit` metres long if that is known. A transect or
+    series lies along x, which is its dimension `axis`.
     """
 
     data: xr.Dataset
@@ -37,6 +42,7 @@ class Raster:
     crs: pyproj.CRS | None
     cell_size: tuple[float, float] | None = None
     unit: float | None = None
+    axis: Axis | None = None
 
     @classmethod
     def of(
@@ -59,6 +65,38 @@ class Raster:
         extremes = np.array([[np.nanmin(v), np.nanmax(v)] for v in (x.values, y.values)]).T
         require_in_range(extremes, crs)
         return cls(data, x, y, crs, unit=unit)
+
+    @classmethod
+    def of_samples(cls, given: xr.DataArray | xr.Dataset, selection: Selection) -> Self:
+        axis = _lone_axis(as_dataset(given), selection)
+        return cls.of(given, selection.values) if axis is None else cls.along(given, axis)
+
+    @classmethod
+    def along(
+        cls, given: xr.DataArray | xr.Dataset, axis: Hashable, clock: str | None = None
+    ) -> Self:
+        """Dates count in days."""
+        if (data := as_dataset(given)).sizes.get(axis) is None:
+            raise DataError(
+                f"The model lies along {axis!r}, and so must its targets. Give that coordinate."
+            )
+        labels = pd.Series(data[axis].values)
+        steps, clock = (
+            read_times(labels, axis)
+            if clock is None
+            else (read_times_on(clock, labels, axis), clock)
+        )
+        x = xr.Variable([axis], steps)
+        return cls(data, x, x * 0.0, None, axis=Axis(axis, clock))
+
+    def cell_sizes(self, option: str) -> list[xr.Variable]:
+        if self.cell_size is not None:
+            return [xr.Variable((), size) for size in self.cell_size]
+        if self.x.ndim != 1 or self.y.ndim != 1 or self.x.dims == self.y.dims:
+            raise GeostatError(
+                f"{option} needs a grid with one-dimensional x and y. Give the cells as polygons."
+            )
+        return [v.copy(data=np.abs(np.diff(cell_edges(v.values)))) for v in (self.x, self.y)]
 
     @property
     def place_dims(self) -> tuple[Hashable, ...]:
@@ -141,7 +179,16 @@ class Raster:
         axes = [self.x, self.y, *([variables["z"]] if selection.use_z else [])]
         coordinates = np.column_stack([spread(axis)[cells] for axis in axes]).astype(float)
         every = None if selection.by is None else pd.Series(np.ravel(variables[selection.by]))
-        return Table(columns, coordinates, self.crs, all_replicates=every)
+        parts = None
+        if selection.as_areas:
+            sides = [spread(size)[cells] for size in self.cell_sizes("support='area'")]
+            require_memory(
+                80.0 * PARTS * len(index), "Taking the cells as areas", "Clip the raster."
+            )
+            parts = within_cells(coordinates, np.column_stack(sides))
+        return Table(
+            columns, coordinates, self.crs, all_replicates=every, parts=parts, axis=self.axis
+        )
 
     def _labels(self, dim: Hashable) -> pd.Index:
         labels = self.data.get_index(dim)
@@ -156,7 +203,34 @@ class RasterSource:
     data: xr.DataArray | xr.Dataset
 
     def table(self, selection: Selection) -> Table:
-        return Raster.of(self.data, selection.values).table(selection)
+        return Raster.of_samples(self.data, selection).table(selection)
+
+
+def cell_edges(centres: Array) -> Array:
+    """Edges half way between the centres, in the same direction."""
+    if len(centres) < 2:
+        raise DataError("A raster with one row or column has no cell size. Give a larger one.")
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _lone_axis(data: xr.Dataset, selection: Selection) -> Hashable | None:
+    """The dimension along which the values lie, if there is one and nothing else places them."""
+    mapped = [data[name] for name in selection.values if name in data.variables]
+    keyed = {
+        dim
+        for key in selection.keys
+        if key in data.variables or key in data.dims
+        for dim in data[key].dims
+    }
+    dims = {dim for array in mapped for dim, size in array.sizes.items() if size > 1} - keyed
+    if len(dims) != 1 or any(c.ndim == 1 and _holds_geometry(c) for c in data.coords.values()):
+        return None
+    return (
+        None
+        if any(pair.dims for pair in best_pairs(data, selection.values).values())
+        else dims.pop()
+    )
 
 
 def as_dataset(given: xr.DataArray | xr.Dataset) -> xr.Dataset:

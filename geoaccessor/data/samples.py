@@ -1,8 +1,8 @@
 """The one input layer: from any table of places to clean samples."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self, TypeAlias
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -21,6 +21,7 @@ from geoaccessor.data.columns import (
 from geoaccessor.data.geometry import active_geometry, heights, point_coordinates, with_heights
 from geoaccessor.data.plausibility import warn_of_ignored_heights
 from geoaccessor.data.sites import Sites
+from geoaccessor.data.support import PARTS, within_shapes
 from geoaccessor.data.times import read_times
 
 # The name of one column, or a list of names.
@@ -38,6 +39,7 @@ class Selection:
     time: Hashable | None = None
     use_z: bool = False
     of_family: tuple[Hashable, ...] = ()
+    as_areas: bool = False
 
     @property
     def keys(self) -> tuple[Hashable, ...]:
@@ -53,6 +55,13 @@ class Selection:
         )
 
 
+class Axis(NamedTuple):
+    """The one dimension of a transect or series, which stands for x; and what it counts in."""
+
+    name: Hashable
+    clock: str
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Rows as the user gave them, whether from a frame or from a raster."""
@@ -62,6 +71,9 @@ class Table:
     crs: pyproj.CRS | None
     heights: Array | None = None  # of points that have them, used or not
     all_replicates: pd.Series | None = None  # with those of a raster that have no value at all
+    parts: Array | None = None  # `(n, PARTS, 2)`, where rows are averages
+    of_parts: Mapping[Hashable, Array] = field(default_factory=dict)  # covariates from rasters
+    axis: Axis | None = None
 
 
 class Source(Protocol):
@@ -74,6 +86,9 @@ class PointSource:
 
     def table(self, selection: Selection) -> Table:
         geometry = active_geometry(self.frame)
+        if selection.as_areas:
+            centres, parts = within_shapes(geometry)
+            return Table(pd.DataFrame(self.frame), centres, geometry.crs, parts=parts)
         coordinates = point_coordinates(geometry, selection.use_z)
         columns = pd.DataFrame(with_heights(self.frame, selection.covariates))
         return Table(columns, coordinates, geometry.crs, heights(geometry))
@@ -86,6 +101,9 @@ class Samples:
     `values` and `errors` are `(n, variables)`; only cokriging leaves NaN there. `of_family` has
     the columns that a family reads. `dropped` holds
     the positions of the incomplete rows in the user's table.
+
+    Where values are averages, `parts` has `PARTS` sites in each row's area, row by row. Maps are
+    confined to a `window`.
     """
 
     selection: Selection
@@ -98,6 +116,9 @@ class Samples:
     dropped: tuple[int, ...] = ()
     ignores_z: bool = False
     of_family: Array | None = None
+    parts: Sites | None = None
+    window: gpd.GeoSeries | None = None
+    axis: Axis | None = None
 
     @property
     def names(self) -> tuple[Hashable, ...]:
@@ -131,6 +152,8 @@ class Samples:
             errors=None if self.errors is None else self.errors[rows],
             replicates=None if self.replicates is None else self.replicates[rows],
             of_family=None if self.of_family is None else self.of_family[rows],
+            parts=self.parts
+            and self.parts[np.arange(len(self.parts)).reshape(-1, PARTS)[rows].ravel()],
         )
 
 
@@ -210,6 +233,14 @@ def read_samples(table: Table, selection: Selection) -> Samples:
         dropped=tuple(np.flatnonzero(~keep).tolist()),
         ignores_z=ignores_z,
     )
+
+
+def _parts(table: Table, sites: Sites) -> Sites | None:
+    if table.parts is None:
+        return None
+    parts = sites[np.arange(len(sites)).repeat(PARTS)]
+    columns = {**parts.columns, **{name: found.ravel() for name, found in table.of_parts.items()}}
+    return replace(parts, coordinates=table.parts.reshape(-1, 2), columns=columns)
 
 
 def _numbers(frame: pd.DataFrame, names: Sequence[Hashable]) -> Array:

@@ -32,8 +32,11 @@ from geoaccessor.problem.options import FitOptions, require_supported
 from geoaccessor.problem.prepare import pose
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.choice import (
+    DEFAULT_NEIGHBORS,
     POOLED,
+    POOLED_ABOVE,
     blas_threads,
+    is_automatic,
     resolve_map_neighbors,
     resolve_neighbors,
 )
@@ -54,6 +57,8 @@ def fit(
     variables, size = len(samples.names), samples.largest_replicate
     require_supported(options, asked, variables)
     neighbors = resolve_neighbors(options.neighbors, size, variables)
+    if asked.of_areas and is_automatic(options.neighbors) and size > POOLED_ABOVE:
+        neighbors = DEFAULT_NEIGHBORS  # each pair costs many, so exact algebra ends sooner
     pooled = resolve_map_neighbors(options.neighbors, size, variables) == POOLED
     settings = Settings(
         method=options.method, neighbors=neighbors, validity=options.validity, pooled=pooled

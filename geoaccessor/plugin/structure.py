@@ -74,7 +74,8 @@ class Term:
 class Structure(Component):
     """Everything that has a parameter. `ndim` is the number of the sites' coordinates.
 
-    `z_scale` brings their z to a height in the unit of x and y.
+    `z_scale` brings their z to a height in the unit of x and y. With `of_areas`, observations may
+    be averages.
     """
 
     name = "the model"
@@ -84,6 +85,7 @@ class Structure(Component):
     ndim: int = 2
     z_scale: float = 1.0
     family: Family | None = None
+    of_areas: bool = False
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:

@@ -25,10 +25,9 @@ from geoaccessor.prediction.resemblance import plan_like, read_targets
 from geoaccessor.prediction.target_points import TargetPoints
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.prepare import observations_of
-from geoaccessor.problem.problem import Problem
+from geoaccessor.problem.problem import Problem, locate
 from geoaccessor.solvers.choice import blas_threads, pooled_neighborhood
 from geoaccessor.solvers.interface import Whitener, excess_note
-from geoaccessor.solvers.points import Points
 from geoaccessor.targets.layout import Places
 
 # More levels reach farther into a skewed tail, and each is a pass over the rows.
@@ -121,7 +120,7 @@ def _relearned(fitted: Fitted, kept: Array) -> Fitted:
     except DataError as error:
         warn(f"The scores flatter the model, which cannot be learned from a fold alone. {error}")
         return fitted
-    points = Points.locate(structure, problem.samples.sites)
+    points = locate(structure, problem.samples)
     return replace(fitted, structure=structure, problem=replace(problem, points=points))
 
 

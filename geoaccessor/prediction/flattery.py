@@ -20,7 +20,7 @@ def warn_if_flattering(fitted: Fitted, variances: Array) -> None:
     problem, samples = fitted.problem, fitted.problem.samples
     batch = max(problem.batches, key=lambda batch: len(batch.points))
     own = np.unique(batch.rows[:, 0])
-    if len(own) < 10 or np.isnan(variances[own, 0]).all():
+    if len(own) < 10 or samples.parts is not None or np.isnan(variances[own, 0]).all():
         return
     targets, lenders = among_the_samples(fitted, _TARGETS)
     if len(targets) < _TARGETS / 10:

@@ -13,7 +13,7 @@ from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.prediction.kriging import Kriged
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
-from geoaccessor.solvers.points import Points
+from geoaccessor.solvers.points import AREA, Points
 from geoaccessor.targets.reader import Targets
 
 
@@ -91,6 +91,8 @@ def data_at(
     data = problem.values + problem.mean
     if problem.measurements is not None:
         data = np.where(problem.measurements.is_exact[:, None], data, np.nan)
+    if samples.parts is not None:  # an average is no datum at its centre
+        data = np.where(problem.points.places[AREA][:, :1] < 0, data, np.nan)
     for variable, values in enumerate(data[row].T):
         known = ~np.isnan(values)
         cells, inverse = np.unique((code * len(sites) + target)[known], return_inverse=True)

@@ -67,6 +67,7 @@ class FitOptions:
     error_variance: Names = None
     transform: Transform | str | None = None
     family: Family | str | None = None
+    support: str = "point"
     by: Hashable | None = None
     scale: str | None = None
     time: Hashable | None = None
@@ -80,6 +81,9 @@ class FitOptions:
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("reml", "ml", "wls"))
         require_choice("validity", self.validity, ("proven", "numerical"))
+        require_choice("support", self.support, ("point", "area"))
+        if self.support == "area" and self.use_z:
+            raise GeostatError("Not supported: support='area' with use_z. Leave one of them out.")
         if self.scale is not None:
             require_choice("scale", self.scale, ("replicate", "site"))
             if self.by is None:

@@ -32,6 +32,7 @@ def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         distance=as_distance("euclidean" if options.distance is None else options.distance),
         nugget=options.nugget,
         ndim=3 if options.use_z else 2,
+        of_areas=options.support == "area",
         family=None if options.family is None else as_plugin(options.family, Family),
     )
     in_trend = () if options.trend is None else Formula.columns(options.trend)
@@ -43,6 +44,7 @@ def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         by=options.by,
         time=options.time,
         use_z=options.use_z,
+        as_areas=structure.of_areas,
         of_family=tuple(dict.fromkeys(listed(structure.family.required_columns())))
         if structure.family
         else (),
@@ -64,6 +66,8 @@ def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
             structure = replace(structure, nugget=0.0)
     if options.distance is None:
         structure = replace(structure, distance=straight_line(samples.sites))
+    if samples.axis is not None:
+        return samples, structure
     _warn_of_degrees(samples.sites, structure)
     if any(distance.planar for distance in structure.distances.values()):
         warn_of_stretch(samples.sites)
@@ -82,6 +86,12 @@ def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[P
     """Let the plugins learn from the samples, and locate the samples by them."""
     require_in_domain(transform := as_transform(options.transform), samples)
     transform = transform.learned(samples.values)
+    if structure.of_areas and transform != Transform():
+        warn(
+            "Under a transform it is the transformed field that averages to each area's "
+            "transformed value, so the map does not average back to the data. Leave the transform "
+            "out for that."
+        )
     if structure.family is not None and has_link(structure.family):
         transform = Link(structure.family)
     structure = structure.learned(observations_of(samples, transform))

@@ -18,6 +18,7 @@ from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.measurements import Measurements
 from geoaccessor.problem.site_scales import SiteScales
+from geoaccessor.solvers.areas import Areas
 from geoaccessor.solvers.points import Points
 
 # More landmarks measure the data's extent better, and their pairs cost the square.
@@ -59,15 +60,20 @@ class Problem:
         mean: Array,
         transform: Transform,
     ) -> Self:
-        trend = None if source is None else Formula(source, samples.sites)
+        trend = None if source is None else Formula(source, samples.parts or samples.sites)
+        design = np.empty((len(samples), 0))
+        points = locate(structure, samples)
+        if trend is not None:
+            design = trend.checked_design()
+            design = design.reshape(len(samples), len(trend.sites) // len(samples), -1).mean(axis=1)
         return cls(
             samples=samples,
             trend=trend,
             mean=mean,
             transform=transform,
-            points=Points.locate(structure, samples.sites).require_placed(samples.sites),
+            points=points,
             family=structure.family,
-            design=np.empty((len(samples), 0)) if trend is None else trend.checked_design(),
+            design=design,
         )
 
     def __getitem__(self, rows: Rows) -> Self:
@@ -253,3 +259,9 @@ class Problem:
             base = measured.base + batch.design @ batch.offset[:, 0]
             return [replace(batch, measurements=replace(measured, base=base))]
         return [replace(batch, own_scales=self.replicate_scales) for batch in batches]
+
+
+def locate(structure: Structure, samples: Samples) -> Points:
+    if samples.parts is not None:
+        return Areas.locate(structure, samples.sites, samples.parts)
+    return Points.locate(structure, samples.sites).require_placed(samples.sites)

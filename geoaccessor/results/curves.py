@@ -9,7 +9,7 @@ import xarray as xr
 
 from geoaccessor.common.typing import Array
 from geoaccessor.data.directions import bearings
-from geoaccessor.data.layer import cell_edges
+from geoaccessor.data.raster import cell_edges
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.wls import sample_pairs
 from geoaccessor.plugin.base import Lags
@@ -31,7 +31,7 @@ def empirical_and_fitted(
     if fitted.problem.family is not None:
         latent = _binned(fitted, table, path, binning, partial(_of_working_values, fitted))
         table = table.assign(semivariance=latent)
-    by_lags_alone = all(
+    by_lags_alone = not fitted.structure.of_areas and all(
         (term.distance_path == path or term.distance.needs_time)
         and not (term.covariance.needs_offsets or term.covariance.needs_flow)
         and term.path not in fitted.problem.points.places

@@ -26,7 +26,7 @@ from geoaccessor.results.intervals import (
     practical_range_intervals,
     without_intervals,
 )
-from geoaccessor.results.tables import parameter_values
+from geoaccessor.results.tables import effective_samples, parameter_values
 from geoaccessor.solvers.kernel import lag_at
 
 # What a terminal shows at once; the rest is wrapped, or left to `.coefficients`.
@@ -67,6 +67,9 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
         *_approximations(fitted),
         ("practical range", "; ".join(_practical_ranges(fitted))),
     ]
+    if (worth := effective_samples(fitted)) is not None:
+        each = "" if fitted.problem.samples.replicates is None else ", in the largest replicate"
+        facts.append(("effective size", f"worth {worth:.3g} independent samples of the mean{each}"))
     if structure.family is not None:
         method = (
             "Laplace's method"
@@ -182,7 +185,14 @@ def _data(fitted: Fitted) -> str:
         parts.append(f"{counted(samples.replicate_count, 'replicate')} by {selection.by}")
     if selection.time is not None:
         parts.append(f"times from {selection.time}")
-    parts.append(samples.sites.crs.name if samples.sites.crs else "no CRS")
+    if samples.parts is not None:
+        parts.append("as averages over areas")
+    if samples.axis is not None:
+        parts.append(
+            f"along {samples.axis.name}{'' if samples.axis.clock == NUMBERS else ' in days'}"
+        )
+    else:
+        parts.append(samples.sites.crs.name if samples.sites.crs else "no CRS")
     if selection.use_z or samples.ignores_z:
         parts.append("z is used" if selection.use_z else "z is ignored (use_z=True uses it)")
     return ", ".join(parts)

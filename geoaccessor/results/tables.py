@@ -1,6 +1,7 @@
 """A fit's parameters and trend coefficients, as users read them."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -65,3 +66,13 @@ def coefficient_table(fitted: Fitted) -> pd.DataFrame:
     index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
     columns = {"estimate": table[0].ravel(), "std_error": table[1].ravel()}
     return pd.DataFrame(columns, index if len(levels) > 1 else index.get_level_values(0))
+
+
+def effective_samples(fitted: Fitted) -> float | None:
+    """Griffith's (2005) `σ² 1'V⁻¹1`: so many independent rows would tell the mean as well."""
+    problem = fitted.problem
+    if problem.variables > 1 or fitted.structure.intrinsic or problem.family is not None:
+        return None
+    batch = max(problem.batches, key=lambda batch: len(batch.points))
+    of_mean = fitted.gls(replace(batch, design=np.ones((len(batch.points), 1))))
+    return float(fitted.kernel.variances(batch.points).mean() * of_mean.triangle[0, 0] ** 2)

@@ -80,7 +80,7 @@ def _is_free_of_units(asked: Structure, options: FitOptions) -> bool:
     variances = (s for s in asked.parameters.values() if s.declared.unit == "variance")
     given = any(s.value.start or s.value.bounds if s.free else np.any(s.value) for s in variances)
     return (
-        not (given or has_link(asked.family))
+        not (given or has_link(asked.family) or asked.of_areas)
         and options.mean is None
         and options.error_variance is None
     )

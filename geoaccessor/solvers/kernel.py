@@ -13,7 +13,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.plugin.base import Combination, Covariance, Lags, Sum
 from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.structure import Structure, Term
-from geoaccessor.solvers.points import TIME, Pairs, Points
+from geoaccessor.solvers.points import AREA, TIME, Pairs, Points
 
 # A plugin's temporaries for this many pairs stay within the processor's cache.
 BLOCK = 32_768
@@ -63,6 +63,7 @@ class Kernel:
         """Which of the points' places the terms read."""
         paths = {term.distance_path for term in self.terms}
         paths |= {TIME for term in self.terms if term.covariance.needs_time}
+        paths |= {AREA} & self.landmarks.places.keys()
         return frozenset(paths | {t.path for t in self.terms if t.path in self.landmarks.places})
 
     def distinct(self, points: Points) -> tuple[Points, Array]:
@@ -96,7 +97,10 @@ class Kernel:
             assert values is not None
             return values
 
-        values = self._combine(of_term)
+        if AREA in pairs.a.places:
+            values = self.landmarks.areas.averaged(self, pairs)
+        else:
+            values = self._combine(of_term)
         where, i, j = pairs.shared_rows
         if len(i):
             a, b = pairs.a.variable[i], pairs.b.variable[j]

@@ -9,12 +9,14 @@ import numpy as np
 
 from geoaccessor.common.errors import DataError, InvalidModelError
 from geoaccessor.common.typing import Array, Rows
+from geoaccessor.data.directions import straight_coordinates
 from geoaccessor.data.sites import Sites
 from geoaccessor.plugin.base import Distance, Lags
 from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.structure import Structure, Term
 
 TIME: Path = ("time",)
+AREA: Path = ("area",)
 UNOBSERVED = -1
 
 
@@ -31,12 +33,15 @@ class Points:
         `UNOBSERVED` marks the signal at a target, which has none.
     error
         Known measurement variances.
+    areas
+        Where observations are averages: the `Areas` into which `places[AREA]` points.
     """
 
     places: Mapping[Path, Array]
     variable: Array
     row: Array
     error: Array | None = None
+    areas: Any = None
 
     @classmethod
     def locate(cls, structure: Structure, sites: Sites) -> Self:
@@ -55,6 +60,9 @@ class Points:
                     f"The plugin {structure.plugins[path].name!r} must return one row for each of "
                     f"the {len(sites)} sites, not an array of shape {np.shape(place)}."
                 )
+        if structure.of_areas:  # as points, until `Areas.locate` says otherwise
+            centres = straight_coordinates(sites.coordinates, sites.crs)
+            places[AREA] = np.column_stack([np.tile([-1, 0], (len(sites), 1)), centres])
         places = {path: np.asarray(place, dtype=float) for path, place in places.items()}
         return cls(places, np.zeros(len(sites), dtype=np.int8), np.full(len(sites), UNOBSERVED))
 
@@ -63,7 +71,7 @@ class Points:
         """The signals of several sets of points."""
         places = {path: np.concatenate([p.places[path] for p in parts]) for path in parts[0].places}
         variable = np.concatenate([part.variable for part in parts])
-        return cls(places, variable, np.full(len(variable), UNOBSERVED))
+        return cls(places, variable, np.full(len(variable), UNOBSERVED), areas=parts[0].areas)
 
     def __len__(self) -> int:
         return len(self.row)
@@ -71,7 +79,7 @@ class Points:
     def __getitem__(self, rows: Rows) -> Self:
         places = {path: _rows(place, rows) for path, place in self.places.items()}
         error = None if self.error is None else self.error[rows]
-        return type(self)(places, self.variable[rows], self.row[rows], error)
+        return type(self)(places, self.variable[rows], self.row[rows], error, self.areas)
 
     def of_variable(self, variable: int) -> Self:
         return replace(self, variable=np.full(len(self), variable, dtype=np.int8))
@@ -122,11 +130,16 @@ class Pairs:
     def __init__(self, a: Points, b: Points, ends: tuple[Any, Any] | None = None) -> None:
         self.a, self.b, self._ends = a, b, ends
         self._distances: dict[Path, tuple[Distance, Array, Array | None]] = {}
+        self.within_areas: Any = None  # kept by `Areas`, so that those remember their distances too
         self._flows: dict[Path, tuple[Distance, tuple[Array, Array]]] = {}
 
     @classmethod
     def each_with_itself(cls, points: Points) -> Self:
         return cls(points, points, (slice(None), slice(None)))
+
+    @property
+    def is_matrix(self) -> bool:
+        return self._ends is None
 
     def spread(self, of_a: Array, of_b: Array) -> tuple[Array, Array]:
         """Values of the points, arranged so that they broadcast to the pairs."""

@@ -10,6 +10,7 @@ import pyproj
 from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import require_in_range
 from geoaccessor.data.samples import Samples
+from geoaccessor.data.support import PARTS
 from geoaccessor.data.times import time_labels
 from geoaccessor.data.transforms import BoxCox, NormalScore, Transform, require_in_domain
 from geoaccessor.estimation.fitted import Fitted
@@ -69,6 +70,17 @@ def check_samples(samples: Samples) -> None:
         _require(isinstance(labels, pd.Index) and labels.is_unique, "the replicates' labels")
         _require(codes.dtype.kind == "i" and codes.shape == (rows,), "the replicates")
         _require(codes.min() >= 0 and codes.max() < len(labels), "the replicates")
+    if samples.parts is not None:
+        _require(_are_numbers(samples.parts.coordinates, (rows * PARTS, 2)), "the areas")
+        lengths = {name: len(column) / PARTS for name, column in samples.parts.columns.items()}
+        _require(lengths == dict.fromkeys(sites.columns, rows), "the areas")
+    if samples.window is not None:
+        _require(
+            np.isfinite(samples.window.total_bounds).all() and len(samples.window) == 1,
+            "the window",
+        )
+    if samples.axis is not None:
+        time_labels(sites.coordinates[:1, 0], samples.axis.clock)
     total = rows + len(samples.dropped)
     _require(
         all(type(row) is int and 0 <= row < total for row in samples.dropped), "the dropped rows"
@@ -89,6 +101,7 @@ def check_model(
             shape_variances(own, variables).parameters.keys() == structure.parameters.keys(),
             "terms",
         )
+    _require(structure.of_areas is asked.of_areas is (samples.parts is not None), "the areas")
     structure.require_fixed("A saved model")
     _require(np.shape(np.atleast_2d(structure.nugget)) == (variables,) * 2, "the nugget")
     _require(not structure.needs_time or samples.sites.time is not None, "the times")

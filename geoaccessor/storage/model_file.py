@@ -18,7 +18,7 @@ from geoaccessor._version import __version__
 from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
-from geoaccessor.data.samples import Samples, Selection
+from geoaccessor.data.samples import Axis, Samples, Selection
 from geoaccessor.data.transforms import TRANSFORMS
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import Report
@@ -43,12 +43,12 @@ _MANIFEST = "model.json"
 
 # These names are the file format. To change one, raise VERSION and migrate older files in `load`.
 _FIELDS: dict[type, tuple[str, ...]] = {
-    Selection: ("values", "covariates", "errors", "by", "time", "use_z", "of_family"),
+    Selection: ("values", "covariates", "errors", "by", "time", "use_z", "of_family", "as_areas"),
     Samples: (
         *("sites", "values", "errors", "replicates", "replicate_labels", "clock"),
-        *("dropped", "ignores_z", "of_family"),
+        *("dropped", "ignores_z", "of_family", "parts", "window", "axis"),
     ),
-    Structure: ("covariance", "distance", "nugget", "ndim", "z_scale", "family"),
+    Structure: ("covariance", "distance", "nugget", "ndim", "z_scale", "family", "of_areas"),
     Settings: ("method", "neighbors", "validity", "pooled"),
     Report: (
         "std_errors",
@@ -67,6 +67,7 @@ _FIELDS: dict[type, tuple[str, ...]] = {
 _IN_FORMAT_2 = (
     *("pooled", "shortfall", "z_scale", "logit", "normal_score", "replicate_scales"),
     *("site_scales", "candidates", "family", "of_family", "working"),
+    *("as_areas", "of_areas", "parts", "window", "axis"),
 )
 _SINCE: dict[str | None, int] = dict.fromkeys(_IN_FORMAT_2, 2)
 
@@ -159,6 +160,7 @@ def _read_array(stored: bytes) -> Array:
 
 def _rebuild(content: dict[str, Any]) -> Fitted:
     samples = Samples(selection=Selection(**content["selection"]), **content["samples"])
+    samples = replace(samples, axis=samples.axis and Axis(*samples.axis))
     structure, settings = Structure(**content["structure"]), Settings(**content["settings"])
     asked, report = Structure(**content["asked"]), Report(**content["report"])
     name, fields = content["transform"]

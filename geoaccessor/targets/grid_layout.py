@@ -16,7 +16,6 @@ from geoaccessor.common.progress import bars, progress
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
 from geoaccessor.data.cf.grid_mapping import grid_mapping_names
-from geoaccessor.data.layer import cell_edges
 from geoaccessor.data.raster import Raster
 from geoaccessor.data.times import as_coordinate
 from geoaccessor.targets.areas import in_cell
@@ -76,7 +75,7 @@ class GridLayout:
         if selection.use_z:
             inputs[_Z] = raster.heights(reader.crs)
         if block:
-            inputs |= _cell_sizes(raster)
+            inputs[_DX], inputs[_DY] = raster.cell_sizes("block=True")
         if shown is not None:
             inputs[_SHOWN] = shown
         dims = raster.ordered({dim for variable in inputs.values() for dim in variable.dims})
@@ -215,21 +214,6 @@ class _Job:
 def _run_quietly(*blocks: Array, job: _Job) -> Array:
     with bars(False):
         return job(*blocks)
-
-
-def _cell_sizes(raster: Raster) -> dict[Hashable, xr.Variable]:
-    if raster.cell_size is not None:
-        return {
-            key: xr.Variable((), s) for key, s in zip((_DX, _DY), raster.cell_size, strict=True)
-        }
-    if raster.x.ndim != 1 or raster.y.ndim != 1 or raster.x.dims == raster.y.dims:
-        raise GeostatError(
-            "block=True needs a grid with one-dimensional x and y. Give the cells as polygons."
-        )
-    return {
-        key: axis.copy(data=np.abs(np.diff(cell_edges(axis.values))))
-        for key, axis in ((_DX, raster.x), (_DY, raster.y))
-    }
 
 
 def _at_times(raster: Raster, reader: TargetReader, labels: Array) -> Raster:

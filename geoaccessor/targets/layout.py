@@ -22,10 +22,11 @@ from geoaccessor.data.covariates import (
     read_layers,
 )
 from geoaccessor.data.geometry import Polygons, active_geometry, is_line, merge_polygons
-from geoaccessor.data.layer import cell_edges
 from geoaccessor.data.plausibility import check_targets
-from geoaccessor.data.raster import Raster, value_name
+from geoaccessor.data.raster import Raster, cell_edges, value_name
 from geoaccessor.data.samples import Samples
+from geoaccessor.data.support import SIDE
+from geoaccessor.data.times import time_labels
 from geoaccessor.targets.frame_layout import FrameLayout
 from geoaccessor.targets.grid import Box, box_of, box_of_area, new_grid, with_mask
 from geoaccessor.targets.grid_layout import Chunks, GridLayout
@@ -66,6 +67,9 @@ def lay_out(
     where: Where, samples: Samples, footprints: tuple[gpd.GeoSeries, ...]
 ) -> FrameLayout | GridLayout:
     """`footprints` confine a grid. Points are left to the distance, which may snap them."""
+    if samples.axis is not None:
+        where = _along_the_axis(where, samples)
+    footprints += () if samples.window is None else (samples.window,)
     targets = as_targets(where.targets, list(samples.sites.columns), samples.sites.crs)
     crs, keys = samples.sites.crs, samples.selection.keys
     undeclared = targets is not None and (targets.crs is None) != (crs is None)
@@ -153,11 +157,7 @@ def _default_box(
 ) -> Box:
     if targets is None:
         crs = samples.sites.crs
-        return (
-            box_of_area(footprints[0], crs)
-            if footprints
-            else box_of(samples.sites.coordinates, crs)
-        )
+        return box_of_area(footprints[0], crs) if footprints else _box_of_samples(samples)
     if not isinstance(targets, Raster):
         raise GeostatError(
             "resolution= and bounds= make a new grid, so they cannot go with a GeoDataFrame of "
@@ -169,11 +169,55 @@ def _default_box(
     return x[0], y[0], x[-1], y[-1]
 
 
+def _box_of_samples(samples: Samples) -> Box:
+    if samples.parts is None:
+        return box_of(samples.sites.coordinates, samples.sites.crs)
+    # The outermost parts' centres lie half a part inside their area.
+    parts = samples.parts.coordinates.reshape(len(samples), -1, 2)
+    centres = parts.mean(axis=1, keepdims=True)
+    return box_of(
+        (centres + (parts - centres) * SIDE / (SIDE - 1)).reshape(-1, 2), samples.sites.crs
+    )
+
+
+def _along_the_axis(where: Where, samples: Samples) -> Where:
+    """The targets of a transect or series: given ones, or even steps from end to end."""
+    targets = where.targets
+    assert samples.axis is not None
+    if isinstance(targets, Raster):
+        return where
+    if where.bounds is not None or (targets is not None and where.resolution is not None):
+        raise GeostatError(
+            f"Give either the places along {samples.axis.name!r}, or resolution= alone."
+        )
+    if targets is None:
+        x = samples.sites.coordinates[:, 0]
+        dx = new_grid((x.min(), -1e-99, x.max(), 0), None, where.resolution, None).x.values
+        steps = x.min() + (dx - dx[0])
+        steps = np.append(steps, steps[-1] + np.diff(steps[:2]))
+        targets = xr.Dataset(
+            coords={
+                samples.axis.name: time_labels(
+                    steps[steps <= x.max() + 1e-9 * np.ptp(x)], samples.axis.clock
+                )
+            }
+        )
+    if not isinstance(targets, xr.DataArray | xr.Dataset):
+        raise DataError(
+            f"The model lies along {samples.axis.name!r}. Give a DataArray with that coordinate."
+        )
+    return replace(where, targets=Raster.along(targets, *samples.axis), resolution=None)
+
+
 def _on_same_cells(mask: xr.DataArray, targets: gpd.GeoDataFrame | Raster) -> xr.Variable | None:
     """A mask on the very cells of the targets needs no matching, and may vary in time."""
     if not isinstance(targets, Raster) or not set(mask.dims) <= set(targets.data.dims):
         return None
-    own = Raster.of(mask, assumed=targets.crs)
+    own = (
+        Raster.of(mask, assumed=targets.crs)
+        if targets.axis is None
+        else Raster.along(mask, *targets.axis)
+    )
     same_places = own.x.equals(targets.x) and own.y.equals(targets.y)
     same_labels = all(mask.get_index(d).equals(targets.data.get_index(d)) for d in mask.dims)
     if not (same_places and same_labels and own.crs in (None, targets.crs)):

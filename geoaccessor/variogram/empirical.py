@@ -14,7 +14,7 @@ from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.crs import length_unit
 from geoaccessor.data.directions import bearings, offsets
-from geoaccessor.data.layer import cell_edges
+from geoaccessor.data.raster import cell_edges
 from geoaccessor.data.times import NUMBERS
 from geoaccessor.plugin.base import Distance
 from geoaccessor.plugin.component import Path
@@ -28,6 +28,8 @@ DEFAULT_TIME_LAGS = 6
 DEFAULT_SHARE_OF_EXTENT = 1 / 3
 # Beyond this, rows are sampled: more pairs cost minutes and change nothing that can be seen.
 MAX_PAIRS = 6_000_000_000
+# Matheron's estimator, of the sums of pairs in place of their differences.
+OF_SUMS: Any = object()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +45,8 @@ class Binning:
     time_lags: int | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        require_choice("estimator", self.estimator, ("matheron", "cressie"))
+        if self.estimator is not OF_SUMS:
+            require_choice("estimator", self.estimator, ("matheron", "cressie"))
         if self.max_lag is not None and not 0 < as_number("max_lag", self.max_lag) < np.inf:
             raise GeostatError(f"max_lag must be a positive distance, not {self.max_lag!r}.")
         if self.dip is not None and not 0 <= as_number("dip", self.dip) <= 90:
@@ -81,7 +84,12 @@ def variogram(problem: Problem, path: Path, distance: Distance, binning: Binning
     time_lags = _time_lags(samples.sites.time, binning.time_lags)
     time_edges = None if time_lags is None else cell_edges(time_lags)
     azimuths = [None] if binning.azimuth is None else as_numbers("azimuth", binning.azimuth)
-    bins = Bins(edges, 1 if time_lags is None else len(time_lags), binning.estimator == "cressie")
+    bins = Bins(
+        edges,
+        1 if time_lags is None else len(time_lags),
+        binning.estimator == "cressie",
+        binning.estimator is OF_SUMS,
+    )
     _require_room(len(edges) * bins.layers * len(azimuths) * len(names) ** 2)
     totals = np.zeros((3, len(names), len(names), len(azimuths), bins.layers, len(edges) - 1))
     for a, b in itertools.combinations_with_replacement(range(len(names)), 2):
@@ -110,6 +118,18 @@ def variogram(problem: Problem, path: Path, distance: Distance, binning: Binning
     result = _dataset(counts, sums, dims, coords, binning.estimator)
     result.attrs |= {"distance": repr(distance), "edges": edges}
     return result.squeeze([dim for dim in dims if dim not in coords])
+
+
+def covariogram(of_differences: xr.Dataset, of_sums: xr.Dataset) -> xr.Dataset:
+    """`4uv = (u + v)² - (u - v)²`, and `2 (u² + v²) = (u + v)² + (u - v)²`."""
+    sums, differences = of_sums["semivariance"], of_differences["semivariance"]
+    covariance, squares = (sums - differences) / 2, (sums + differences) / 2
+    if "variable" in squares.dims:
+        own = squares.where(squares["variable"] == squares["other"])
+        squares = (own.max("other") * own.max("variable")) ** 0.5
+    result = of_differences.assign(covariance=covariance, correlation=covariance / squares)
+    del result.attrs["estimator"]
+    return result[["covariance", "correlation", "pairs"]]
 
 
 def variogram_map(problem: Problem, binning: Binning) -> xr.Dataset:

@@ -28,6 +28,7 @@ class Bins:
     edges: Array
     layers: int = 1
     root_differences: bool = False
+    of_sums: bool = False
 
 
 def tiles_within(
@@ -60,7 +61,8 @@ def tally(
             if first == second:
                 lags = np.where(np.tri(len(lags), dtype=bool), np.inf, lags)
             layers = np.zeros((0, 0), np.intp) if layers is None else layers.astype(np.intp)
-            values = u[first], v[first], u[second], v[second]
+            sign = -1.0 if bins.of_sums else 1.0
+            values = u[first], v[first], sign * u[second], sign * v[second]
             add(
                 np.array(lags, copy=None),
                 layers,

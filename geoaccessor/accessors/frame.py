@@ -1,14 +1,73 @@
 """`GeoDataFrame.geostat`."""
 
+import inspect
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
 import geopandas as gpd
 
 from geoaccessor.accessors.common import Accessor
+from geoaccessor.accessors.pattern import AREA, COUNT, counts_in_cells
+from geoaccessor.common.errors import GeostatError, offer
+from geoaccessor.data.covariates import Covariates
+from geoaccessor.data.geometry import Polygons, active_geometry, in_crs, merge_polygons
 from geoaccessor.data.samples import PointSource
+from geoaccessor.model import Model
+from geoaccessor.plugin.registry import as_distance, family
 
 
 class FrameAccessor(Accessor):
     def __init__(self, frame: gpd.GeoDataFrame) -> None:
         self._frame = frame
+
+    def intensity(
+        self,
+        window: Polygons,
+        *,
+        resolution: float | Sequence[float] | None = None,
+        trend: str | Sequence[Hashable] | None = None,
+        covariates: Covariates = None,
+        **options: Any,
+    ) -> Model:
+        """Fit a log-Gaussian Cox process to the points themselves.
+
+        They are counted in cells, with each cell's area in the window as its exposure. The model's
+        `prediction` is points for each unit of area of the CRS, or each square metre for degrees.
+
+        Parameters
+        ----------
+        window
+            Polygons of all that was searched. A distance's `domain` confines it further.
+        resolution
+            The size of the cells, from the window's lower left corner. By default there are a
+            thousand or more.
+        trend, covariates
+            As for `fit`, with covariates from rasters, which are read at the middle of each cell.
+        options
+            Those of `fit`, such as `distance`, `covariance` and `by`. The nugget is 0 unless given.
+        """
+        taken = {"value", "family", "support", "transform", "time", "use_z", "error_variance"}
+        for key in options.keys() - (known := {*inspect.signature(self.fit).parameters} - taken):
+            raise GeostatError(f"intensity has no option {key!r}. {offer(key, sorted(known))}")
+        frame, area = self._frame, merge_polygons(window, "window")
+        active_geometry(frame)
+        domain = (
+            None
+            if options.get("distance") is None
+            else as_distance(options["distance"]).footprint()
+        )
+        area = in_crs(area, frame.crs)
+        if domain is not None:
+            area = merge_polygons(
+                area.intersection(in_crs(domain, frame.crs).iloc[0]),
+                "The window within the distance's domain",
+            )
+        cells = FrameAccessor(counts_in_cells(frame, area, resolution, options.get("by")))
+        options = {"nugget": 0.0, "family": family("poisson", exposure=AREA)} | options
+        fitted = cells.fit(COUNT, trend=trend, covariates=covariates, **options)._fitted
+        samples = replace(fitted.problem.samples, window=area)
+        return Model(replace(fitted, problem=replace(fitted.problem, samples=samples)))
 
     def _source(self) -> PointSource:
         return PointSource(self._frame)

@@ -113,6 +113,17 @@ def merge_polygons(polygons: Polygons, name: str = "polygons") -> gpd.GeoSeries:
     return gpd.GeoSeries([shapely.union_all(parts)], crs=crs)
 
 
+def in_crs(area: gpd.GeoSeries, crs: pyproj.CRS | None) -> gpd.GeoSeries:
+    """A merged area in another CRS, in which its edges may be curves."""
+    if area.crs is None or crs is None or area.crs == crs:
+        return area.set_crs(crs, allow_override=True)
+    outline = shapely.segmentize(
+        area.iloc[0], np.ptp(area.total_bounds.reshape(2, 2), axis=0).max() / 100
+    )
+    moved = shapely.transform(outline, lambda xy: transform_coordinates(xy, area.crs, crs))
+    return merge_polygons(gpd.GeoSeries([moved], crs=crs))
+
+
 def covers(area: gpd.GeoSeries, coordinates: Array, crs: pyproj.CRS | None) -> Array:
     """Which points lie in a merged area. They are converted, so its edges keep their shape."""
     shape, own_crs = area.iloc[0], area.crs or crs

@@ -1,9 +1,9 @@
 """Block kriging: the mean and the variance of the field's average over an area.
 
 The variance is the mean covariance of the errors at pairs of points in the area. A lattice of `N`
-points paired with itself overstates that by up to `point variance / N`, so the lattice is refined
-until this is negligible. A large lattice is paired with scattered points instead, which has no such
-bias, and far fewer pairs.
+points paired with itself overstates that by up to `1 / N` of what varies between neighbouring
+points, so the lattice is refined until this is negligible. A large lattice is paired with scattered
+points instead, which has no such bias, and far fewer pairs.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -15,12 +15,12 @@ import numpy as np
 from geoaccessor.common.progress import progress
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
-from geoaccessor.data.transforms import Transform
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.prediction.kriging import Kriged, Kriging
 from geoaccessor.prediction.target_points import TargetPoints
 from geoaccessor.problem.batch import Batch
 from geoaccessor.problem.problem import Problem
+from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
 from geoaccessor.targets.reader import Blocks, Targets
 
@@ -33,6 +33,8 @@ _POINTS_AT_ONCE = 32_768
 # Points for each independent error in a block. 25 keep the bias of a lattice with itself under 4%
 # under any model, and mostly under 1%. 4 keep the error of the mean small beside its variance.
 _FOR_ITSELF, _FOR_SCATTERED = 25, 4
+# The lattice's fineness is judged at so many points, by the ring of neighbours round each.
+_PROBES, _RING = 8, 8
 # Hermite terms that carry less than this share of a point's variance are not worth their pairs.
 _NEGLIGIBLE = 1e-6
 
@@ -42,6 +44,15 @@ class _Block(NamedTuple):
 
     points: Points
     kriged: Kriged
+
+    def unseen_variance(self, kernel: Kernel) -> float:
+        """How much the error varies between neighbours: at most their semivariance."""
+        points, whole = self.points, float(self.kriged.variances.mean())
+        if len(points) <= _RING:
+            return whole
+        probes, own = points[np.linspace(0, len(points) - 1, _PROBES).astype(int)], kernel.variances
+        semivariances = (own(probes)[:, None] + own(points)) / 2 - kernel.matrix(probes, points)
+        return min(whole, float(np.median(np.partition(semivariances, _RING)[:, _RING])))
 
 
 class _Discretised(NamedTuple):
@@ -74,13 +85,13 @@ class _Moments(NamedTuple):
 
 
 def _moments(
-    kriging: Kriging, lattice: _Block, partners: _Block, transform: Transform, nugget: float
+    kriging: Kriging, lattice: _Block, partners: _Block, fitted: Fitted, nugget: float
 ) -> _Moments:
     """By Mehler's formula, the k-th Hermite terms of two points covary as `correlation^k`.
 
     The nugget averages out, but through a curved transform it raises the mean.
     """
-    a, b = lattice.kriged, partners.kriged
+    a, b, transform = lattice.kriged, partners.kriged, fitted.problem.transform
     if np.isnan(a.variances).any() or np.isnan(b.variances).any():
         unknown = np.full(len(a.means), np.nan)
         return _Moments(unknown, unknown, True)
@@ -106,7 +117,8 @@ def _moments(
             total[:-1] += (terms_a[:, i, order] @ power * terms_b[:, j, order]).sum(axis=1)
     total /= len(spread_a) * len(spread_b)
     needed = _FOR_ITSELF if b is a else _FOR_SCATTERED
-    resolved = needed * a.variances.mean() <= len(spread_a) * total[-1] or not a.variances.any()
+    unseen = lattice.unseen_variance(fitted.kernel)
+    resolved = needed * unseen <= len(spread_a) * total[-1] or not unseen
     return _Moments(terms_a[..., 0].mean(axis=-1), total[:-1].clip(0.0), bool(resolved))
 
 
@@ -162,7 +174,7 @@ class BlockAverager:
                     others = partners.by_block(kriging, batch, variable, problem)
                 for row, (block, sample) in zip(first_rows, own.items(), strict=True):
                     paired = others.get(block, sample)
-                    found = _moments(kriging, sample, paired, problem.transform, nugget)
+                    found = _moments(kriging, sample, paired, fitted, nugget)
                     values = np.array([found.means, found.variances])[..., None]
                     lattice.located.store(
                         moments[:, variable], batch, row[None], values, np.array([block])

@@ -64,8 +64,11 @@ class FrameAccessor(Accessor):
                 "The window within the distance's domain",
             )
         cells = FrameAccessor(counts_in_cells(frame, area, resolution, options.get("by")))
-        options = {"nugget": 0.0, "family": family("poisson", exposure=AREA)} | options
-        fitted = cells.fit(COUNT, trend=trend, covariates=covariates, **options)._fitted
+        options.setdefault("nugget", 0.0)
+        poisson = family("poisson", exposure=AREA)
+        fitted = cells.fit(
+            COUNT, trend=trend, covariates=covariates, family=poisson, **options
+        )._fitted
         samples = replace(fitted.problem.samples, window=area)
         return Model(replace(fitted, problem=replace(fitted.problem, samples=samples)))
 

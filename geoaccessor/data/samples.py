@@ -99,8 +99,8 @@ class Samples:
     """The user's complete rows: `Sites` with their values, and what each column is for.
 
     `values` and `errors` are `(n, variables)`; only cokriging leaves NaN there. `of_family` has
-    the columns that a family reads. `dropped` holds
-    the positions of the incomplete rows in the user's table.
+    the columns that a family reads. `dropped` holds the positions of the incomplete rows in the
+    user's table.
 
     Where values are averages, `parts` has `PARTS` sites in each row's area, row by row. Maps are
     confined to a `window`.
@@ -214,7 +214,13 @@ def read_samples(table: Table, selection: Selection) -> Samples:
         labels=frame.index,
     )
     samples = Samples(
-        selection=selection, sites=sites, values=values, errors=errors, of_family=of_family
+        selection=selection,
+        sites=sites,
+        values=values,
+        errors=errors,
+        of_family=of_family,
+        parts=_parts(table, sites),
+        axis=table.axis,
     )[keep]
     for name, column in zip(selection.values, samples.values.T, strict=True):
         warn_of_missing_codes(column, name)

@@ -92,11 +92,14 @@ class Observations:
         no columns where only places are known, as in `distances` and `simulate`.
     replicates
         Shape `(n,)`: the number, from 0, of each row's `by=` replicate. None without `by=`.
+    covariance
+        For a distance in a fit: the covariance that will use it, if there is just one.
     """
 
     sites: Sites
     values: Array
     replicates: Array | None = None
+    covariance: Any = None
 
     @classmethod
     def at(cls, sites: Sites) -> Self:

@@ -192,16 +192,10 @@ def _along_the_axis(where: Where, samples: Samples) -> Where:
         )
     if targets is None:
         x = samples.sites.coordinates[:, 0]
-        dx = new_grid((x.min(), -1e-99, x.max(), 0), None, where.resolution, None).x.values
-        steps = x.min() + (dx - dx[0])
-        steps = np.append(steps, steps[-1] + np.diff(steps[:2]))
-        targets = xr.Dataset(
-            coords={
-                samples.axis.name: time_labels(
-                    steps[steps <= x.max() + 1e-9 * np.ptp(x)], samples.axis.clock
-                )
-            }
-        )
+        cells = new_grid((x.min(), 0, x.max(), 1e-9 * np.ptp(x)), None, where.resolution, None)
+        step = (cells.cell_size or (1.0, 1.0))[0]
+        steps = x.min() + step * np.arange(int(np.ptp(x) / step + 1e-9) + 1)
+        targets = xr.Dataset(coords={samples.axis.name: time_labels(steps, samples.axis.clock)})
     if not isinstance(targets, xr.DataArray | xr.Dataset):
         raise DataError(
             f"The model lies along {samples.axis.name!r}. Give a DataArray with that coordinate."

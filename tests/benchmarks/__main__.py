@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from tests.benchmarks import auto, counts, exact, large, own, variogram
+from tests.benchmarks import areas, auto, counts, exact, large, own, variogram
 
 JOBS = {
     "kriging": exact.kriging,
@@ -18,6 +18,7 @@ JOBS = {
     "suite": auto.suite,
     "auto": auto.choosing,
     "poisson": counts.poisson,
+    "areas": areas.downscaling,
     "argo": own.argo,
     "space-time": own.space_time,
     "cokriging": own.cokriging,

@@ -1,6 +1,6 @@
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._projection import flat_crs
 from geoaccessor_plugins.distances._straight import StraightLine
 from geoaccessor_plugins.distances.deformation import pictures
+from geoaccessor_plugins.distances.deformation.control import checked_control, state_of_control
 from geoaccessor_plugins.distances.deformation.dispersions import measure
 from geoaccessor_plugins.distances.deformation.frame import pinned
 from geoaccessor_plugins.distances.deformation.spline import Spline
@@ -37,13 +38,18 @@ class Deformation(StraightLine):
     pinned
         Two points `(x, y)` in the samples' CRS that keep their places, which fixes position,
         rotation and scale. By default the two stations that are farthest apart.
+    control
+        A known warp, in place of a learned one: `(places, moved)`, each with a row `(x, y)` for
+        each control point, the first in the samples' CRS. No replicates are needed.
     """
 
     name = "deformation"
     planar = False
+    later_fields = ("control",)
     ndim: int = 2
     smoothing: float | None = None
     pinned: Sequence[Sequence[float]] | None = None
+    control: Any = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,6 +64,10 @@ class Deformation(StraightLine):
         ):
             raise ga.InvalidModelError(f"pinned must be two different points, not {self.pinned!r}.")
 
+        if self.control is not None:
+            object.__setattr__(self, "control", checked_control(self.control))
+            object.__setattr__(self, "ndim", self.control[1].shape[1])
+
     @property
     def folded(self) -> bool:
         """Whether the map folds within the stations' bounds, making far places seem near."""
@@ -66,11 +76,19 @@ class Deformation(StraightLine):
     @property
     def dispersions(self) -> pd.DataFrame:
         """Pairs of stations: `observed`, and the `distance` and `fitted` value before and after."""
+        if self.control is not None:
+            raise ga.GeostatError(
+                "A known warp has no dispersions. Leave out control= to learn one."
+            )
         return self._learned["pairs"].copy()
 
     def dispersion_at(self, distances: Any) -> Any:
         """The modelled dispersion between stations that are so far apart in the warped space."""
-        return variogram(distances / self._learned["reach"], self._learned["curve"])
+        return variogram(
+            distances / self._learned["reach"],
+            self._learned["curve"],
+            self._learned.get("covariance"),
+        )
 
     def validity(self, ndim: int) -> ga.DistanceValidity:
         return super().validity(self.ndim)
@@ -85,12 +103,24 @@ class Deformation(StraightLine):
             is_own = math.isclose(self.state.get("seen", seen), seen)
             return self if is_own else replace(self, state={**self.state, "parameters": 0.0})
         crs = flat_crs(sites)
+        if self.control is not None:
+            return replace(self, state=state_of_control(self.control, sites.crs, crs))
         stations, pairs = measure(sites.to_crs(crs).coordinates, observations)
         centre, size = stations.mean(axis=0), float(np.linalg.norm(stations.std(axis=0)))
         if np.linalg.matrix_rank(unit := (stations - centre) / size, tol=1e-6) < 2:
             raise ga.DataError("The stations lie on one line, so no map can be warped to them.")
         problem = Problem.of(unit, pairs, self.ndim)
         smoothing, warp, folded = self._choose(problem, unit)
+        first, asked = problem, observations.covariance
+        if asked is not None and type(asked).between is ga.Covariance.between:
+            refit = problem.under(asked, smoothing, warp)
+            if (
+                problem.basis.spline(refit[1].coefficients).folded_share(
+                    unit.min(axis=0), unit.max(axis=0)
+                )
+                <= folded
+            ):
+                problem, warp = refit
         if self.pinned is None:
             apart = scipy.spatial.distance.cdist(unit, unit)
             anchors = unit[list(np.unravel_index(apart.argmax(), apart.shape))]
@@ -99,12 +129,19 @@ class Deformation(StraightLine):
             anchors = (given.to_crs(crs).coordinates - centre) / size
         spline, shift, stretch = pinned(problem.basis.spline(warp.coefficients), unit, anchors)
         table = {"observed": pairs.values}
-        for when, found, scale in (("before", problem.isotropic, 1.0), ("after", warp, stretch)):
-            table[f"distance_{when}"] = size * scale * problem.lengths(found)
-            table[f"fitted_{when}"] = pairs.values + problem.errors(found)
+        for when, own, found, scale in (
+            ("before", first, first.isotropic, 1.0),
+            ("after", problem, warp, stretch),
+        ):
+            table[f"distance_{when}"] = size * scale * own.lengths(found)
+            table[f"fitted_{when}"] = pairs.values + own.errors(found)
         state = {"crs": crs, "centre": centre, "size": size, "stations": stations}
         state |= {"spline": tuple(spline), "shift": shift, "pairs": pd.DataFrame(table)}
-        state |= {"curve": warp.curve, "reach": size * stretch * problem.reach}
+        state |= {
+            "curve": warp.curve,
+            "covariance": problem.covariance,
+            "reach": size * stretch * problem.reach,
+        }
         # The warp's overall scale is the range, which the fit counts.
         state |= {"seen": seen, "parameters": max(problem.freedom(smoothing, warp) - 1, 1.0)}
         return replace(self, state=state | {"smoothing": smoothing, "folded": folded})
@@ -114,6 +151,7 @@ class Deformation(StraightLine):
 
     def relearn(self, observations: ga.Observations) -> Self:
         """With the same smoothing, and at the same overall scale, so that the range holds."""
+        observations = replace(observations, covariance=self._learned.get("covariance"))
         anew = replace(self, state=None, smoothing=self._learned["smoothing"]).learn(observations)
         before, after = (own.coordinates(observations.sites) for own in (self, anew))
         factor = np.sqrt(before.var(axis=0).sum() / after.var(axis=0).sum())
@@ -132,6 +170,11 @@ class Deformation(StraightLine):
         return super().unit(self.state["crs"] if self.state else crs)
 
     def describe(self) -> list[str]:
+        if self.control is not None:
+            return [
+                f"warped by {len(self.control[0])} control points"
+                + ("; THE MAP FOLDS" if self.folded else "")
+            ]
         state, pairs = self._learned, self.dispersions
         before, after = (
             np.sqrt(np.square(pairs[f"fitted_{when}"] - pairs["observed"]).mean())

@@ -1,5 +1,6 @@
 """Fitting the warp: penalised weighted least squares on the dispersions."""
 
+import dataclasses
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -27,7 +28,10 @@ class Warp(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`reach` is the isotropic range. Holding it leaves the scale to the warp and its penalty."""
+    """`reach` is the isotropic range. Holding it leaves the scale to the warp and its penalty.
+
+    The variogram is a powered exponential, unless there is a `covariance` with its shape fixed.
+    """
 
     basis: Basis
     design: Array
@@ -35,6 +39,7 @@ class Problem:
     weights: Array
     reach: float
     isotropic: Warp
+    covariance: ga.Covariance | None = None
 
     @classmethod
     def of(cls, stations: Array, pairs: Dispersions, ndim: int) -> Self:
@@ -62,7 +67,10 @@ class Problem:
         return np.linalg.norm(mapped[self.pairs.i] - mapped[self.pairs.j], axis=1)
 
     def errors(self, warp: Warp) -> Array:
-        return variogram(self.lengths(warp) / self.reach, warp.curve) - self.pairs.values
+        return (
+            variogram(self.lengths(warp) / self.reach, warp.curve, self.covariance)
+            - self.pairs.values
+        )
 
     def path(self, smoothings: tuple[float, ...], tolerance: float = 1e-9) -> list[Warp]:
         """A fit for each smoothing, each from the stiffer one before, which avoids poor optima."""
@@ -71,13 +79,47 @@ class Problem:
             warps.append(self._fit(smoothing, warps[-1], tolerance))
         return warps[1:]
 
+    def under(self, covariance: ga.Covariance, smoothing: float, warp: Warp) -> tuple[Self, Warp]:
+        """The warp fitted again with a covariance, whose free shapes are first fitted to it."""
+        limits = {
+            field.name: field.metadata["parameter"].search
+            for field in dataclasses.fields(covariance)
+            if isinstance(getattr(covariance, field.name), ga.Estimate)
+            and field.name not in ("sill", "range")
+        }
+        lengths, roots = self.lengths(warp), np.sqrt(self.weights)
+
+        def shaped(x: Array) -> ga.Covariance:
+            return replace(
+                covariance,
+                sill=1.0,
+                range=1.0,
+                distance=None,
+                **dict(zip(limits, x[3:], strict=True)),
+            )
+
+        found = scipy.optimize.least_squares(
+            lambda x: (
+                roots * (variogram(lengths / x[2], x[[0, 1, 1]], shaped(x)) - self.pairs.values)
+            ),
+            [*warp.curve[:2], self.reach, *(float(getattr(covariance, name)) for name in limits)],
+            bounds=np.transpose([*_CURVE_BOUNDS[:2], (1e-4, 1e4), *limits.values()]),
+        ).x
+        problem = replace(self, reach=found[2], covariance=shaped(found))
+        return problem, problem._fit(
+            smoothing, Warp(warp.coefficients, np.append(found[:2], 1.0)), 1e-9
+        )
+
     def freedom(self, smoothing: float, warp: Warp) -> float:
         """The trace of the smoother, `tr((H + penalty)⁻¹ H)`, for Gauss and Newton's `H`."""
         (i, j, observed, _), energy = self.pairs, self.basis.energy
         kept = energy == 0 if np.isinf(smoothing) else np.ones(len(energy), dtype=bool)
         steps, lengths = self.design[i] - self.design[j], self.lengths(warp).clip(1e-12)
         lags = lengths / self.reach
-        slopes = (variogram(1.001 * lags, warp.curve) - variogram(lags, warp.curve)) / 1e-3
+        slopes = (
+            np.diff(variogram(np.outer([1, 1.001], lags), warp.curve, self.covariance), axis=0)[0]
+            / 1e-3
+        )
         roots = np.sqrt(self.weights / (self.weights @ np.square(observed) or 1.0))
         pulls = (roots * slopes / lengths**2)[:, None] * (steps @ warp.coefficients)
         jacobian = (steps[:, kept, None] * pulls[:, None, :]).reshape(len(i), -1)
@@ -115,10 +157,14 @@ class Problem:
             squared = np.maximum(np.square(offsets).sum(axis=0), 1e-30)
             log_lag = np.log(squared / self.reach**2) / 2
             lag = np.exp(shape * log_lag)
-            decay = np.exp(-lag)
+            if self.covariance is None:
+                fall = (decay := np.exp(-lag)) * lag
+            else:
+                decay, further = self.covariance.correlation(np.outer([1, 1 + 1e-6], lag))
+                fall = (decay - further) / 1e-6
             errors = nugget + sill * (1 - decay) - observed
             pull = 2 * weights * errors
-            by_lag = pull * sill * decay * lag
+            by_lag = pull * sill * fall
             forces = offsets * (by_lag * shape / squared)
             size = len(self.design)
             on_stations = [np.bincount(i, f, size) - np.bincount(j, f, size) for f in forces]
@@ -133,14 +179,20 @@ class Problem:
             np.append(start.curve, first),
             jac=True,
             method="L-BFGS-B",
-            bounds=[*_CURVE_BOUNDS, *[(None, None)] * first.size],
+            bounds=[
+                *_CURVE_BOUNDS[:2],
+                _CURVE_BOUNDS[2] if self.covariance is None else (1, 1),
+                *[(None, None)] * first.size,
+            ],
             options={"ftol": tolerance, "maxiter": 1000},
         ).x
         return Warp(x[3:].reshape(first.shape) * steps[:, None], x[:3])
 
 
-def variogram(lags: Array, curve: Array) -> Array:
+def variogram(lags: Array, curve: Array, covariance: ga.Covariance | None = None) -> Array:
     nugget, sill, shape = curve
+    if covariance is not None:
+        return nugget + sill * (1 - covariance.correlation(np.asarray(lags)))
     return nugget + sill * -np.expm1(-(lags**shape))
 
 

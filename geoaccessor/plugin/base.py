@@ -8,13 +8,16 @@ from typing import Any, ClassVar, Self
 import geopandas as gpd
 import numpy as np
 import pyproj
+from numpy.typing import ArrayLike
 
-from geoaccessor.common.errors import InvalidModelError
+from geoaccessor.common.arguments import as_numbers
+from geoaccessor.common.errors import InvalidModelError, require_count
 from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import length_unit
 from geoaccessor.data.sites import Observations, Sites
-from geoaccessor.plugin.component import Component
+from geoaccessor.plugin.component import Component, slots
 from geoaccessor.plugin.parameters import parameter
+from geoaccessor.plugin.spectrum import unit_spectrum
 from geoaccessor.plugin.validity import CovarianceValidity, DistanceValidity
 
 
@@ -213,6 +216,27 @@ class Covariance(Plugin):
     def features(self, sites: Sites) -> Array | None:
         """`(n, k)` floats for `Lags.a` and `Lags.b`. They must not depend on an estimate."""
         return None
+
+    def spectral_density(self, wavenumbers: ArrayLike, ndim: int = 2) -> Array:
+        """`f(k)`, with `C(h) = ∫ f(|k|) exp(i k·h) dk` in `ndim` dimensions; `k` is in radians for
+        each unit of length. It is that of the signal, for a function of the distance alone.
+        """
+        numbers, ndim = as_numbers("wavenumbers", wavenumbers), require_count("ndim", ndim)
+        if isinstance(self, Sum) and all(term.distance is None for term in self.terms):
+            return np.sum([term.spectral_density(numbers, ndim) for term in self.terms], axis=0)
+        found = None
+        is_plain = type(self).between is Covariance.between and not isinstance(self, Combination)
+        if is_plain and ndim <= (self.validity().max_dim or 0) and np.ndim(self.sill) == 0:
+            if free := [slot.name for slot in slots(replace(self, distance=None)) if slot.free]:
+                raise InvalidModelError(f"A spectral density needs a number for {', '.join(free)}.")
+            found = unit_spectrum(self.correlation, numbers * self.range, ndim)
+        if found is None:
+            raise InvalidModelError(
+                f"{self!r} has no spectral density to give in {ndim} dimensions. That takes one "
+                "variable, and a covariance of the distance alone that is valid there and dies "
+                "away."
+            )
+        return self.sill * self.range**ndim * found
 
     def on(self, distance: Distance | str) -> Self:
         """This covariance with a distance of its own, in place of the model's."""

@@ -131,6 +131,8 @@ def _declarations(node: Any) -> dict[str, Parameter]:
 
 
 def _is_default(value: Any, default: Any) -> bool:
+    if isinstance(value, Mapping) and default is dataclasses.MISSING:  # it has a factory
+        return not value
     if isinstance(value, Estimate) or isinstance(default, Estimate):
         return repr(value) == repr(default)
     simple = isinstance(value, str | float | int | tuple | Component)

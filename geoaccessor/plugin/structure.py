@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
@@ -170,7 +170,12 @@ class Structure(Component):
 
     def learned(self, observations: Observations) -> Self:
         """A copy whose plugins have seen the data."""
-        structure = assign(self, {p: learned(d, observations) for p, d in self.distances.items()})
+        distances = {}
+        for path, distance in self.distances.items():
+            users = [term.covariance for term in self.terms if term.distance_path == path]
+            own = replace(observations, covariance=users[0] if len(users) == 1 else None)
+            distances[path] = learned(distance, own)
+        structure = assign(self, distances)
         return assign(
             structure, {t.path: learned(t.covariance, observations) for t in structure.terms}
         )

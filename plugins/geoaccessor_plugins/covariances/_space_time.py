@@ -1,6 +1,8 @@
 """What the space-time families share: a range in time, and lags split into components."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +10,7 @@ import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 
 SPACE, TIME, _AXES = "space", "time", "xyz"
+_RANGE = ga.parameter(start=(0.1, 0.01), search=(1e-6, 1e3), unit="distance")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +36,31 @@ class SpaceTime(ga.Covariance):
                 f"The component {component!r} of {self.name} needs more axes than the "
                 f"{lags.offsets.shape[-1]} of this distance. For z, pass use_z=True."
             )
-        return np.square(lags.offsets[..., axes] / self.range).sum(axis=-1), len(axes)
+        ranges = [self._range_along(letter) for letter in component]
+        return np.square(lags.offsets[..., axes] / ranges).sum(axis=-1), len(axes)
+
+    def _range_along(self, axis: str) -> float:
+        return self.range
+
+
+@dataclass(frozen=True, kw_only=True)
+class ByAxes(SpaceTime):
+    """`ranges` replace `range` along y or z, in the components that name their axes."""
+
+    later_fields = ("ranges",)
+
+    ranges: Mapping[str, Any] = field(default_factory=dict, metadata=_RANGE.metadata)
+
+    def _require_ranges_among(self, components: Iterable[object]) -> None:
+        named = {letter for part in components if is_axes(part) for letter in str(part)} - {"x"}
+        if not (isinstance(self.ranges, Mapping) and set(self.ranges) <= named):
+            raise ga.InvalidModelError(
+                f"ranges must be a dict for some of the axes {sorted(named)} that the components "
+                f"name, such as {{'y': ga.Estimate()}}, not {self.ranges!r}. That of x is range."
+            )
+
+    def _range_along(self, axis: str) -> float:
+        return self.ranges.get(axis, self.range)
 
 
 def is_axes(component: object) -> bool:

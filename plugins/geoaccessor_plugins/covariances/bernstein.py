@@ -7,7 +7,7 @@ import numpy as np
 import geoaccessor as ga
 from geoaccessor_plugins import pieces
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.covariances._space_time import SpaceTime, is_axes
+from geoaccessor_plugins.covariances._space_time import ByAxes, is_axes
 from geoaccessor_plugins.pieces._checks import require_pieces
 
 _FRECHET, _IDENTITY = pieces.Joint(of=pieces.Frechet()), pieces.Power(shape=1.0)
@@ -18,7 +18,7 @@ def _variogram_power() -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bernstein(SpaceTime):
+class Bernstein(ByAxes):
     """The Bernstein class: `laplace(spatial(h^shape), temporal(u^time_shape))`.
 
     Here `h = distance / range` and `u = time lag / time_range`, whose powers are variograms. The
@@ -32,10 +32,13 @@ class Bernstein(SpaceTime):
         A Laplace transform; by default Fréchet's. `Joint(of=φ)` gives `φ(ψ₁(γ_s) + ψ₂(γ_t))`, and
         `Joint(of=Composed(outer=φ, inner=ψ₃))` puts `ψ₃` round the sum.
     spatial, temporal
-        Bernstein functions; by default the identity.
+        Bernstein functions; by default the identity. With `temporal=None` the model is purely
+        spatial.
     axes
         Components such as `("x", "y")` or `("xy", "z")`. `spatial` is then a tuple with a function
         for each, and the first argument of `laplace` is their sum.
+    ranges
+        A range of their own for `"y"` or `"z"`, as in `{"y": ga.Estimate()}`.
     """
 
     name = "bernstein"
@@ -43,12 +46,15 @@ class Bernstein(SpaceTime):
     time_shape: float = _variogram_power()
     laplace: pieces.Laplace = _FRECHET
     spatial: Any = _IDENTITY
-    temporal: pieces.Bernstein = _IDENTITY
+    temporal: pieces.Bernstein | None = _IDENTITY
     axes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_pieces(self, laplace=pieces.Laplace, temporal=pieces.Bernstein)
+        require_pieces(self, laplace=pieces.Laplace)
+        if self.temporal is not None:
+            require_pieces(self, temporal=pieces.Bernstein)
+        self._require_ranges_among(self.axes if isinstance(self.axes, tuple | list) else ())
         if not self.axes:
             require_pieces(self, spatial=pieces.Bernstein)
             return
@@ -67,12 +73,18 @@ class Bernstein(SpaceTime):
     def needs_offsets(self) -> bool:
         return bool(self.axes)
 
+    @property
+    def needs_time(self) -> bool:  # type: ignore[override]
+        return self.temporal is not None
+
+    def idle_parameters(self, ndim: int) -> tuple[str, ...]:
+        return () if self.needs_time else ("time_range", "time_shape")
+
     def validity(self) -> ga.CovarianceValidity:
         needs_power = None if self.axes else float(self.shape)
         return ga.CovarianceValidity(needs_power=needs_power, max_dim=math.inf)
 
     def between(self, lags: ga.Lags) -> Array:
-        assert lags.time is not None
         if self.axes:
             variograms = (self.squared(lags, part)[0] ** (self.shape / 2) for part in self.axes)
             space = np.sum(
@@ -80,5 +92,7 @@ class Bernstein(SpaceTime):
             )
         else:
             space = self.spatial((lags.distance / self.range) ** self.shape)
+        if self.temporal is None or lags.time is None:
+            return self.sill * self.laplace(space, np.zeros_like(space))
         time = self.temporal((lags.time / self.time_range) ** self.time_shape)
         return self.sill * self.laplace(space, time)

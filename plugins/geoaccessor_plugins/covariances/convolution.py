@@ -3,6 +3,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import geopandas as gpd
 import numpy as np
 
 import geoaccessor as ga
@@ -12,6 +13,7 @@ from geoaccessor_plugins.pieces import CompletelyMonotone, Stable
 from geoaccessor_plugins.pieces._checks import require_pieces
 
 _EFFECTS = {"log_range": "range_effects", "log_sd": "sd_effects"}
+_STRETCHES = ("axial_effects", "diagonal_effects")
 # Larger exponents would overflow when the factors are squared and multiplied.
 _LARGEST_EFFECT = 30.0
 
@@ -30,16 +32,26 @@ class Convolution(ga.Covariance):
         hold where the terms are average.
     range_effects, sd_effects
         The formulas' coefficients by term, per standard deviation of the term.
+    anisotropy
+        A formula for the direction and ratio of a local anisotropy, for the straight line on a
+        projected CRS. `"1"` is the same everywhere. The local range is then that of an ellipse with
+        the matrix `Σ = r² exp([[a, b], [b, -a]])`.
+    axial_effects, diagonal_effects
+        The coefficients of `a` and of `b`, which stretch along x and along the north-east diagonal.
     spatial
         A completely monotone piece; by default the exponential.
     """
 
     name = "convolution"
+    later_fields = ("anisotropy", *_STRETCHES)
     log_range: str = "1"
     log_sd: str = "1"
     range_effects: Any = ga.parameter(lower=-math.inf, start=0.0)
     sd_effects: Any = ga.parameter(lower=-math.inf, start=0.0)
     spatial: CompletelyMonotone = Stable(shape=0.5)  # noqa: RUF009 (pieces are immutable)
+    anisotropy: str | None = None
+    axial_effects: Any = ga.parameter(lower=-math.inf, start=0.0)
+    diagonal_effects: Any = ga.parameter(lower=-math.inf, start=0.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,35 +61,118 @@ class Convolution(ga.Covariance):
         return ga.CovarianceValidity(max_dim=math.inf)
 
     def required_columns(self) -> tuple[Hashable, ...]:
-        return (*ga.Formula.columns(self.log_range), *ga.Formula.columns(self.log_sd))
+        return tuple(
+            name for formula in self._formulas.values() for name in ga.Formula.columns(formula)
+        )
+
+    def idle_parameters(self, ndim: int) -> tuple[str, ...]:
+        return _STRETCHES if self.anisotropy is None else ()
 
     def learn(self, observations: ga.Observations) -> Self:
         if self.state is not None:
             return self
         state: dict[str, Any] = {}
         effects: dict[str, Any] = {}
-        for option, field in _EFFECTS.items():
-            formula = ga.Formula(getattr(self, option), observations.sites)
+        for option, source in self._formulas.items():
+            formula = ga.Formula(source, observations.sites)
             design = formula.checked_design()
             varying = np.flatnonzero(np.ptp(design, axis=0) > 0)
             centre, spread = design.mean(axis=0)[varying], design.std(axis=0)[varying]
             state[option] = (formula, varying, centre, spread)
-            effects[field] = by_name(
-                getattr(self, field), [formula.terms[i] for i in varying], field
-            )
+            names = [formula.terms[i] for i in varying]
+            for field in [_EFFECTS[option]] if option in _EFFECTS else _STRETCHES:
+                own = names if option in _EFFECTS else ["Intercept", *names]
+                effects[field] = by_name(getattr(self, field), own, field)
         return replace(self, state=state, **effects)
 
     def features(self, sites: ga.Sites) -> Array:
         assert self.state is not None
-        parts = (self.state[option] for option in _EFFECTS)
-        return np.hstack([(f.design(sites)[:, kept] - mean) / sd for f, kept, mean, sd in parts])
+        parts = (self.state[option] for option in self._formulas)
+        terms = [(f.design(sites)[:, kept] - mean) / sd for f, kept, mean, sd in parts]
+        return np.hstack([*terms, *([] if self.anisotropy is None else [sites.coordinates])])
+
+    def ellipses(self, points: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+        """At points in the samples' CRS: the longest `range`, its `azimuth`, and the `ratio`."""
+        if self.state is None:
+            raise ga.GeostatError("This covariance has not been fitted. Take model.covariance.")
+        columns = {
+            name: points[name].to_numpy() for name in self.required_columns() if name in points
+        }
+        features = self.features(
+            ga.Sites(coordinates=points.get_coordinates().to_numpy(), columns=columns)
+        )
+        a, b = self._stretch(features)
+        size, length = np.hypot(a, b), self.range * self._local(features)[0]
+        found = {"range": length * np.exp(size / 2), "ratio": np.exp(-size)}
+        found["azimuth"] = (90 - np.degrees(np.arctan2(b, a)) / 2) % 180
+        return gpd.GeoDataFrame(found, index=points.index, geometry=points.geometry.values)
+
+    def plot_ellipses(self, points: gpd.GeoDataFrame, scale: float = 1.0, ax: Any = None) -> Any:
+        """Draw those ellipses, with the local ranges times `scale` as their half axes."""
+        ax, turn = ga.plot.axes(ax), np.linspace(0, 2 * np.pi, 61)[:, None]
+        found = self.ellipses(points)
+        azimuth, (x, y) = (
+            np.radians(found["azimuth"].to_numpy()),
+            points.get_coordinates().to_numpy().T,
+        )
+        along = scale * found["range"].to_numpy() * np.cos(turn)
+        across = scale * (found["range"] * found["ratio"]).to_numpy() * np.sin(turn)
+        east, north = np.sin(azimuth), np.cos(azimuth)
+        ax.plot(
+            x + along * east + across * north,
+            y + along * north - across * east,
+            color="#0072B2",
+            linewidth=0.8,
+        )
+        ax.set(xlabel="x", ylabel="y", aspect="equal")
+        return ax
 
     def between(self, lags: ga.Lags) -> Array:
         (range_a, sd_a), (range_b, sd_b) = self._local(lags.a), self._local(lags.b)
+        if self.anisotropy is not None:
+            return self.sill * (sd_a * sd_b) * self._between_ellipses(lags, range_a, range_b)
         mean_square = (np.square(range_a) + np.square(range_b)) / 2
         overlap = (range_a * range_b / mean_square) ** (lags.ndim / 2)
         correlation = self.spatial(np.square(lags.distance / self.range) / mean_square)
         return self.sill * (sd_a * sd_b) * overlap * correlation
+
+    @property
+    def _formulas(self) -> dict[str, str]:
+        options = (*_EFFECTS, "anisotropy")
+        return {name: getattr(self, name) for name in options if getattr(self, name) is not None}
+
+    def _between_ellipses(self, lags: ga.Lags, range_a: Array, range_b: Array) -> Array:
+        """`|Σ₁|^¼ |Σ₂|^¼ |Σ|^(-½) spatial(h'Σ⁻¹h)`, where `Σ` is the mean of the two."""
+        assert lags.a is not None and lags.b is not None
+        east, north = (lags.a[..., axis] - lags.b[..., axis] for axis in (-2, -1))
+        lengths = np.hypot(east, north)
+        if lags.ndim != 2 or not np.allclose(
+            lengths, lags.distance * (lengths > 0), 1e-6, 1e-6 * self.range
+        ):
+            raise ga.InvalidModelError(
+                "A convolution with anisotropy= takes the plain straight line on x and y. Leave "
+                "out the distance, and project longitude and latitude with to_crs."
+            )
+        xx = yy = xy = np.zeros(())
+        for features, length in ((lags.a, range_a), (lags.b, range_b)):
+            a, b = self._stretch(features)
+            size = np.hypot(a, b).clip(1e-8)
+            mean, slope = length**2 * np.cosh(size) / 2, length**2 * np.sinh(size) / size / 2
+            xx, yy, xy = xx + mean + slope * a, yy + mean - slope * a, xy + slope * b
+        determinant = xx * yy - xy**2
+        squares = (yy * east**2 - 2 * xy * east * north + xx * north**2) / determinant
+        # A lag without a direction, as a summary asks for, is taken along the mean one.
+        squares = np.where(lengths > 0, squares, np.square(lags.distance) / np.sqrt(determinant))
+        return range_a * range_b / np.sqrt(determinant) * self.spatial(squares / self.range**2)
+
+    def _stretch(self, features: Array) -> tuple[Array, Array]:
+        """`a` and `b`."""
+        if self.anisotropy is None:
+            return np.zeros(features.shape[:-1]), np.zeros(features.shape[:-1])
+        terms = features[..., len(self.range_effects) + len(self.sd_effects) : -2]
+        terms = np.concatenate([np.ones((*terms.shape[:-1], 1)), terms], axis=-1)
+        a, b = (np.log(_factor(terms, getattr(self, field))).clip(-7, 7) for field in _STRETCHES)
+        return a, b
 
     def _local(self, features: Array | None) -> tuple[Array, Array]:
         """The factors of the range and of the standard deviation."""

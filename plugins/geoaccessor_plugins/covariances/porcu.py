@@ -3,7 +3,7 @@ from dataclasses import dataclass
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.covariances._space_time import SPACE, TIME, SpaceTime, is_axes
+from geoaccessor_plugins.covariances._space_time import SPACE, TIME, ByAxes, is_axes
 from geoaccessor_plugins.pieces import Bernstein, Independent, Laplace, Shifted, Stable
 from geoaccessor_plugins.pieces._checks import require_pieces
 
@@ -12,7 +12,7 @@ _PRODUCT, _STRETCH = Independent(first=_EXPONENTIAL, second=_EXPONENTIAL), Shift
 
 
 @dataclass(frozen=True, kw_only=True)
-class Porcu(SpaceTime):
+class Porcu(ByAxes):
     """Porcu's family: `ψ₁^(-d₁/2) · ψ₂^(-d₂/2) · laplace(h₁² / ψ₁, h₂² / ψ₂)`.
 
     Here `ψ₁ = 1 + psi1(h₃²)` and `ψ₂ = 1 + psi2(h₄²)`. Each `h` is a component of the lag over
@@ -26,6 +26,8 @@ class Porcu(SpaceTime):
         for zero. Without `"time"` the model is purely spatial.
     laplace, psi1, psi2
         A Laplace transform and two Bernstein functions, from `geoaccessor_plugins.pieces`.
+    ranges
+        A range of their own for `"y"` or `"z"`, as in `{"y": ga.Estimate()}`.
     """
 
     name = "porcu"
@@ -45,6 +47,7 @@ class Porcu(SpaceTime):
                 f"with one of the first two given; not {self.components!r}."
             )
         object.__setattr__(self, "components", parts)
+        self._require_ranges_among(parts)
 
     @property
     def needs_time(self) -> bool:  # type: ignore[override]

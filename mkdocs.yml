@@ -27,6 +27,7 @@ nav:
       - guides/auto.md
       - guides/map.md
       - guides/families.md
+      - guides/areas.md
       - guides/check.md
       - guides/distance.md
       - guides/estuary.md

@@ -10,6 +10,8 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import shapely
+import xarray as xr
 
 import geoaccessor as ga
 from geoaccessor.storage.model_file import VERSION
@@ -71,6 +73,7 @@ def cases():
         "logit": quick | {"transform": ga.transform("logit", limits=(-1, 99))},
         "normal_score": quick | {"transform": "normal_score"},
         "replicate_scales": quick | {"by": "day", "scale": "replicate"},
+        "turning": {"covariance": ga.covariance("convolution", anisotropy="x")},
         "auto": quick | {"auto": True},
         "local": quick | {"distance": ga.distance("anisotropic", local=True)},
     }
@@ -81,6 +84,17 @@ def cases():
         "site_scales",
         (days.geostat.fit("z", by="t", scale="site", covariance="exponential"), frame.iloc[-9:]),
     )
+    plots = frame.set_geometry(frame.buffer(20))[:30]
+    yield (
+        "areas",
+        (plots.geostat.fit("z", support="area", covariance="exponential"), frame.iloc[-9:]),
+    )
+    pattern = frame.geostat.intensity(
+        shapely.box(*frame.total_bounds), resolution=90, covariance="exponential"
+    )
+    yield "intensity", (pattern, frame.iloc[:9])
+    core = xr.DataArray(frame.z.values[:40], {"depth": np.arange(40.0) ** 1.2})
+    yield "transect", (core.geostat.fit(covariance="exponential"), core[:9])
     rng, stations = np.random.default_rng(0), field(80)
     readings = stations.iloc[np.arange(3_040) % 80]
     readings = readings.assign(z=readings.z + rng.normal(size=len(readings)))

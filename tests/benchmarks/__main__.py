@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from tests.benchmarks import areas, auto, counts, exact, large, own, variogram
+from tests.benchmarks import areas, auto, counts, deformation, exact, large, own, variogram
 
 JOBS = {
     "kriging": exact.kriging,
@@ -19,6 +19,7 @@ JOBS = {
     "auto": auto.choosing,
     "poisson": counts.poisson,
     "areas": areas.downscaling,
+    "deformation": deformation.held_out_stations,
     "argo": own.argo,
     "space-time": own.space_time,
     "cokriging": own.cokriging,

@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from geoaccessor.common.calls import public_call
-from geoaccessor.common.errors import GeostatError, held_back, offer
+from geoaccessor.common.errors import GeostatError, held_back, require_known
 from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.samples import Names, Source
 from geoaccessor.data.sites import Observations
@@ -242,10 +242,7 @@ class Accessor:
             `covariance` is the mean product of the residuals of a bin's pairs, and `correlation` is
             that over their mean square. With `pairs`, on the dimensions of a variogram.
         """
-        for key in options.keys() - (
-            known := {*inspect.signature(self.variogram).parameters} - {"estimator"}
-        ):
-            raise GeostatError(f"There is no option {key!r}. {offer(key, sorted(known))}")
+        require_known(options, {*inspect.signature(self.variogram).parameters} - {"estimator"})
         of_differences = self.variogram(value, **options)
         with held_back():
             return covariogram(of_differences, self.variogram(value, estimator=OF_SUMS, **options))
@@ -318,7 +315,6 @@ def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
     known = [
         set(inspect.signature(call).parameters) - {"self"} for call in (Accessor.fit, Model.predict)
     ]
-    for key in options.keys() - known[0] - known[1]:
-        raise GeostatError(f"There is no option {key!r}. {offer(key, sorted(known[0] | known[1]))}")
+    require_known(options, known[0] | known[1])
     for_fit, for_predict = ({k: v for k, v in options.items() if k in names} for names in known)
     return for_fit, for_predict

@@ -9,7 +9,7 @@ import geopandas as gpd
 
 from geoaccessor.accessors.common import Accessor
 from geoaccessor.accessors.pattern import AREA, COUNT, counts_in_cells
-from geoaccessor.common.errors import GeostatError, offer
+from geoaccessor.common.errors import require_known
 from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.geometry import Polygons, active_geometry, in_crs, merge_polygons
 from geoaccessor.data.samples import PointSource
@@ -40,29 +40,21 @@ class FrameAccessor(Accessor):
         window
             Polygons of all that was searched. A distance's `domain` confines it further.
         resolution
-            The size of the cells, from the window's lower left corner. By default there are a
-            thousand or more.
+            The size of the cells, from the window's lower left corner. By default the window
+            holds 900 or more.
         trend, covariates
             As for `fit`, with covariates from rasters, which are read at the middle of each cell.
         options
             Those of `fit`, such as `distance`, `covariance` and `by`. The nugget is 0 unless given.
         """
         taken = {"value", "family", "support", "transform", "time", "use_z", "error_variance"}
-        for key in options.keys() - (known := {*inspect.signature(self.fit).parameters} - taken):
-            raise GeostatError(f"intensity has no option {key!r}. {offer(key, sorted(known))}")
-        frame, area = self._frame, merge_polygons(window, "window")
-        active_geometry(frame)
-        domain = (
-            None
-            if options.get("distance") is None
-            else as_distance(options["distance"]).footprint()
-        )
-        area = in_crs(area, frame.crs)
-        if domain is not None:
-            area = merge_polygons(
-                area.intersection(in_crs(domain, frame.crs).iloc[0]),
-                "The window within the distance's domain",
-            )
+        require_known(options, {*inspect.signature(self.fit).parameters} - taken, "intensity has")
+        frame = self._frame
+        area = in_crs(merge_polygons(window, "window"), active_geometry(frame).crs)
+        distance = options.get("distance")
+        if distance is not None and (domain := as_distance(distance).footprint()) is not None:
+            within = area.intersection(in_crs(domain, frame.crs).iloc[0])
+            area = merge_polygons(within, "The window within the distance's domain")
         cells = FrameAccessor(counts_in_cells(frame, area, resolution, options.get("by")))
         options.setdefault("nugget", 0.0)
         poisson = family("poisson", exposure=AREA)

@@ -73,6 +73,13 @@ def offer(name: object, known: Iterable[Any]) -> str:
     return f"Choose from {some(by_text.values(), 25)}." if by_text else "There are none."
 
 
+def require_known(options: Iterable[str], known: Iterable[str], owner: str = "There is") -> None:
+    known = sorted(known)
+    for key in options:
+        if key not in known:
+            raise GeostatError(f"{owner} no option {key!r}. {offer(key, known)}")
+
+
 def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
     choices = tuple(choices)
     if not isinstance(value, str) or value not in choices:

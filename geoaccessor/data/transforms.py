@@ -13,7 +13,14 @@ import numpy as np
 import scipy
 
 from geoaccessor.common.arguments import as_numbers
-from geoaccessor.common.errors import DataError, GeostatError, counted, offer, require_choice, some
+from geoaccessor.common.errors import (
+    DataError,
+    GeostatError,
+    counted,
+    require_choice,
+    require_known,
+    some,
+)
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples
 
@@ -273,9 +280,7 @@ def transform(name: str, /, **options: Any) -> Transform:
     Logit(limits=(0.0, 100.0))
     """
     require_choice("transform", name, [*filter(None, TRANSFORMS), "none"])
-    offered = ["limits"] if name == Logit.name else []
-    for key in options.keys() - set(offered):
-        raise GeostatError(f"The transform {name!r} has no option {key!r}. {offer(key, offered)}")
+    require_known(options, ["limits"] if name == Logit.name else [], f"The transform {name!r} has")
     return TRANSFORMS.get(name, Transform)(**options)
 
 

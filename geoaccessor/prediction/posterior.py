@@ -1,7 +1,7 @@
 """The posterior of a model's parameters, and predictions that carry their uncertainty."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from geoaccessor.common.calls import public_call
-from geoaccessor.common.errors import require_count, warn
+from geoaccessor.common.errors import require_count, require_known, warn
 from geoaccessor.common.typing import Seed
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.mixing import effective_size, r_hat
@@ -72,6 +72,7 @@ class Posterior:
         values = [{slots[str(n)].path: float(v[pick]) for n, v in pooled.items()} for pick in picks]
         fits = [replace(fitted, structure=assign(fitted.structure, drawn)) for drawn in values]
         of_kriging = mapping.take_kriging_options(options)
+        require_known(options, {field.name for field in fields(Where)} - {"targets", "only"})
         with public_call(progress):
             return mapping.predict(fits, Where(targets=where, **options), **of_kriging)
 

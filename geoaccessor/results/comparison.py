@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geoaccessor.common.arguments import require_flags
-from geoaccessor.common.errors import GeostatError, held_back, offer, some, warn
+from geoaccessor.common.errors import GeostatError, held_back, require_known, some, warn
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.prediction.baselines import NAMES, baseline_scores
 from geoaccessor.prediction.cross_validation import cross_validate, make_plan
@@ -21,8 +21,7 @@ def comparison(
     fits: Mapping[str, Fitted], folds: Folds, baselines: bool, options: Mapping[str, Any]
 ) -> pd.DataFrame:
     require_flags(baselines=baselines)
-    for key in options.keys() - (known := {"like", "block_size", "seed"}):
-        raise GeostatError(f"There is no option {key!r}. {offer(key, known)}")
+    require_known(options, ("like", "block_size", "seed"))
     if baselines and (taken := set(fits) & set(NAMES)):
         raise GeostatError(f"The model {some(taken)} has the name of a baseline. Rename it.")
     table, first = likelihood_table(fits), next(iter(fits.values()))

@@ -226,11 +226,8 @@ def _lone_axis(data: xr.Dataset, selection: Selection) -> Hashable | None:
     dims = {dim for array in mapped for dim, size in array.sizes.items() if size > 1} - keyed
     if len(dims) != 1 or any(c.ndim == 1 and _holds_geometry(c) for c in data.coords.values()):
         return None
-    return (
-        None
-        if any(pair.dims for pair in best_pairs(data, selection.values).values())
-        else dims.pop()
-    )
+    is_placed = any(pair.dims for pair in best_pairs(data, selection.values).values())
+    return None if is_placed else dims.pop()
 
 
 def as_dataset(given: xr.DataArray | xr.Dataset) -> xr.Dataset:

@@ -32,8 +32,7 @@ _EXPONENTS = (0.0, 2.0)
 _MOST_ALTERNATIONS = 12
 # A gain in log-likelihood that leaves the estimates a third of a standard error from the maximum.
 _LOOSEST = 0.05
-# From neighbours, a family's likelihood and its gradient disagree by this times the root of the
-# rows.
+# From neighbours, a family's likelihood and its gradient disagree by this times √rows.
 _SLACK = 0.01
 
 

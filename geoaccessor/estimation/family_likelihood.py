@@ -8,7 +8,7 @@ import numpy as np
 from geoaccessor.common.typing import Array
 from geoaccessor.estimation.likelihood import Likelihood
 from geoaccessor.estimation.working_values import (
-    Kriged,
+    KrigedWorking,
     Settled,
     Slopes,
     Working,
@@ -54,15 +54,8 @@ class FamilyLikelihood:
         ]
 
     def __call__(self, kernel: Kernel, profiled: bool = False) -> "FamilyEvaluation":
-        found = list(
-            map(
-                self._settle,
-                self.batches,
-                self.solvers,
-                self._working,
-                [kernel] * len(self.batches),
-            )
-        )
+        starts = zip(self.batches, self.solvers, self._working, strict=True)
+        found = [self._settle(batch, solver, working, kernel) for batch, solver, working in starts]
         if not np.isfinite([settled.value for settled in found]).all():
             raise NotPositiveDefinite(kernel)
         if all(settled.converged for settled in found):
@@ -82,9 +75,9 @@ class FamilyLikelihood:
         measured, family = batch.measurements, kernel.structure.family
         assert measured is not None and family is not None
 
-        def krige(working: Working) -> Kriged:
+        def krige(working: Working) -> KrigedWorking:
             factor = solver.factor(with_errors(kernel, batch, working.errors))
-            return Kriged(batch, working, factor, self.restricted)
+            return KrigedWorking(batch, working, factor, self.restricted)
 
         is_near = is_local(batch.points, self._neighbors) and not isinstance(solver, LowRankSolver)
         tolerance = _TOLERANCE_WITH_NEIGHBORS if is_near else _TOLERANCE

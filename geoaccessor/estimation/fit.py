@@ -47,7 +47,7 @@ from geoaccessor.validity.verdict import judge, valid_parameters
 # Up to here, an early error is worth a factorisation that nobody may ask for.
 _ROWS_TO_TRY_AT_ONCE = 500
 # A gain in AIC that chance hardly ever gives. A smaller one would change the model more often.
-_PLAIN_GAIN = 10.0
+PLAIN_GAIN = 10.0
 
 
 def fit(
@@ -94,7 +94,7 @@ def with_second_structure(fitted: Fitted, covariance: Covariance) -> Fitted:
     if fitted.settings.method == "wls" or problem.family or valid_parameters(nested).unprovable:
         return fitted
     rival, _ = _fit_problem(problem, nested, fitted.settings)
-    margin = _PLAIN_GAIN + 2 * fitted.shortfall
+    margin = PLAIN_GAIN + 2 * fitted.shortfall
     return rival if rival.aic < fitted.aic - margin else fitted
 
 

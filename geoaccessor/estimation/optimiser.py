@@ -27,7 +27,7 @@ _WIDEST_TRUST = 4.0
 _NARROWEST_TRUST = 1e-4
 
 
-class Evaluation(Protocol):
+class Differentiable(Protocol):
     @property
     def value(self) -> float: ...
     @property
@@ -37,7 +37,7 @@ class Evaluation(Protocol):
     def derivatives(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]: ...
 
 
-Objective = Callable[[Kernel, bool], Evaluation]
+Objective = Callable[[Kernel, bool], Differentiable]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ def minimise(
 
 def _evaluate(
     objective: Objective, space: ParameterSpace, coordinates: Array
-) -> tuple[Kernel, Evaluation] | None:
+) -> tuple[Kernel, Differentiable] | None:
     kernel = space.kernel(coordinates)
     if space.valid.paths and not kernel.structure.proven:
         return None

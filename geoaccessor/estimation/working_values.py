@@ -43,7 +43,7 @@ class Working(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Kriged:
+class KrigedWorking:
     """Working values, kriged at their own rows."""
 
     batch: Batch
@@ -108,9 +108,7 @@ class Cavity(NamedTuple):
     errors: Array
 
     def tilted(self, measured: Measurements, family: Family) -> tuple[Array, Array, Array]:
-        """With the measurement: its log probability, and in standard units the mean and 1 -
-        variance.
-        """
+        """The measurement's log probability; given it, the standardised mean and 1 - variance."""
         spreads = np.sqrt(self.variances)
         if measured.limits is not None:
             return truncated((measured.limits - measured.base - self.means) / spreads)
@@ -136,7 +134,7 @@ class Cavity(NamedTuple):
 class Settled(NamedTuple):
     """`value` is minus the log-likelihood, and `skew` is that of Laplace's method here."""
 
-    kriged: Kriged
+    kriged: KrigedWorking
     value: float
     skew: Array
     converged: bool
@@ -165,7 +163,7 @@ class Slopes(NamedTuple):
         )
 
 
-Krige = Callable[[Working], Kriged]
+Krige = Callable[[Working], KrigedWorking]
 
 
 def by_laplace(

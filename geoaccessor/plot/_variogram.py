@@ -63,13 +63,8 @@ def variogram(
                 color=colour if groups else COLOURS[1],
                 label=None if groups else "model",
             )
-    for lag, height, count in (
-        ()
-        if groups
-        else zip(
-            table["lag"].values, table["semivariance"].values, table["pairs"].values, strict=True
-        )
-    ):
+    columns = (table[name].values for name in ("lag", "semivariance", "pairs"))
+    for lag, height, count in [] if groups else zip(*columns, strict=True):
         if count:
             text = f"{count}" if count < 10_000 else f"{count:.0e}".replace("e+0", "e")
             ax.annotate(

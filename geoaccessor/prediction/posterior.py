@@ -96,9 +96,8 @@ def sample_posterior(
     coords = {"chain": range(shape[0]), "draw": range(shape[1])}
     posterior = Posterior(fitted, xr.Dataset(variables, coords))
     table = posterior.summary()
-    if len(
-        poor := table[(table["ess"] < _ENOUGH_EFFECTIVE_DRAWS) | ~(table["r_hat"] < _HIGHEST_R_HAT)]
-    ):
+    poor = table[(table["ess"] < _ENOUGH_EFFECTIVE_DRAWS) | ~(table["r_hat"] < _HIGHEST_R_HAT)]
+    if len(poor):
         warn(
             f"The chains may not have converged for {', '.join(poor.index)}: the effective sample "
             f"size is down to {poor['ess'].min():.0f} and R-hat up to {poor['r_hat'].max():.2f}. "

@@ -37,13 +37,13 @@ _HOLE_SIZES, _MOST_TESTED, _ONE_TESTED_IN = 10, 6_000, 8
 
 
 def plan_like(fitted: Fitted, targets: Points, rng: np.random.Generator) -> Plan:
-    places, wanted = (locate(fitted, points) for points in (fitted.problem.points, targets))
+    places, wanted = (by_metric(fitted, points) for points in (fitted.problem.points, targets))
     if fitted.settings.neighbors is None and (plan := _row_by_row(fitted, places, wanted)):
         return plan
     return holes_like(places, wanted, rng)
 
 
-def locate(fitted: Fitted, points: Points) -> Array:
+def by_metric(fitted: Fitted, points: Points) -> Array:
     """Coordinates in which the straight line is the model's distance, or near it."""
     return Metric.of(fitted.kernel, fitted.kernel.terms).locate(points)
 

@@ -6,6 +6,7 @@ import scipy
 
 from geoaccessor.common.errors import DataError
 from geoaccessor.data.columns import find_column, to_numbers
+from geoaccessor.data.transforms import normal_density
 from geoaccessor.estimation.report import Z95
 
 
@@ -76,7 +77,7 @@ def _scores(table: pd.DataFrame, prefix: str) -> pd.Series:
     gaussian = errors / spreads.clip(lower=1e-150)
     zscores = found.get("zscore", gaussian)
     # Gneiting and Raftery's CRPS of a Gaussian: σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π).
-    density = np.exp(-np.square(gaussian.clip(-40, 40)) / 2) / np.sqrt(2 * np.pi)
+    density = normal_density(gaussian.clip(-40, 40))
     crps = errors * (2 * scipy.special.ndtr(gaussian) - 1) + spreads * (2 * density - np.pi**-0.5)
     return pd.Series(
         {

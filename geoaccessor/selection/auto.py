@@ -24,7 +24,7 @@ from geoaccessor.plugin.registry import as_covariance
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.cross_validation import cross_validate
 from geoaccessor.prediction.folds import InFolds, OneByOne, Plan
-from geoaccessor.prediction.resemblance import among_the_samples, holes_like, locate
+from geoaccessor.prediction.resemblance import among_the_samples, by_metric, holes_like
 from geoaccessor.prediction.scores import scores
 from geoaccessor.problem.options import DEFAULT_COVARIANCE, FitOptions
 from geoaccessor.problem.prepare import pose
@@ -146,7 +146,7 @@ def _plan_for(fitted: Fitted) -> Plan:
     targets, _ = among_the_samples(fitted, _TARGETS)
     if len(targets) < _TARGETS / 200:  # the samples enclose no area that the distance can reach
         return OneByOne()
-    places, wanted = (locate(fitted, points) for points in (fitted.problem.points, targets))
+    places, wanted = (by_metric(fitted, points) for points in (fitted.problem.points, targets))
     # Beside a sample all models are good, and the tested rows are better spent in the gaps.
     tree = scipy.spatial.KDTree(places)
     gaps, spacing = tree.query(wanted)[0], np.median(tree.query(places[::50], [2])[0])

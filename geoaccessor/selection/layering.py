@@ -6,7 +6,7 @@ import numpy as np
 
 from geoaccessor.common.errors import GeostatError, held_back, warn
 from geoaccessor.common.progress import bars
-from geoaccessor.estimation.fit import fit
+from geoaccessor.estimation.fit import PLAIN_GAIN, fit
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.registry import as_distance
 from geoaccessor.problem.options import FitOptions
@@ -14,8 +14,6 @@ from geoaccessor.selection.moves import vertical_anisotropy
 
 # More rows see a weaker layering, and two fits of so many take about a second.
 _ROWS = 300
-# A gain in AIC that chance hardly ever gives.
-_PLAIN_GAIN = 10.0
 
 
 def warn_if_layered(fitted: Fitted, options: FitOptions) -> None:
@@ -34,7 +32,7 @@ def warn_if_layered(fitted: Fitted, options: FitOptions) -> None:
             layered = fit(some, replace(asked, distance=vertical_anisotropy()), options)
     except GeostatError:  # so few rows may not carry the model
         return
-    if layered.aic < plain.aic - _PLAIN_GAIN:
+    if layered.aic < plain.aic - PLAIN_GAIN:
         ratio = layered.structure.parameters["vertical_ratio"].value
         warn(
             f"z is taken to be like x and y, but the vertical range seems {ratio:.2g} times the "

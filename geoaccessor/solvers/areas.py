@@ -1,5 +1,4 @@
-"""Observations that are averages: an area's covariance is the mean of its points' (Kyriakidis
-2004).
+"""Averages as observations: an area's covariance is the mean of its points' (Kyriakidis 2004).
 
 Near pairs are averaged over 25 points in each area, and far ones over 4. Both sets have the area's
 own centre and second moments, so they differ only where the covariance curves within an area.
@@ -71,15 +70,11 @@ class Areas:
             pairs.within_areas = self._spread(pairs)
         far, near, where = pairs.within_areas
         if pairs.is_matrix:
-            values = (
-                between(far)
-                .reshape(len(pairs.a), len(far.a) // max(len(pairs.a), 1), -1)
-                .mean(axis=1)
-            )
+            rows, members = len(pairs.a), len(far.a) // max(len(pairs.a), 1)
+            values = between(far).reshape(rows, members, -1).mean(axis=1)
             if len(far.b) > len(pairs.b):
-                values = values.reshape(len(pairs.a), len(pairs.b), -1) @ np.full(
-                    COARSE, 1 / COARSE
-                )
+                # As a product, because NumPy is slow at reducing a short last axis.
+                values = values.reshape(rows, len(pairs.b), -1) @ np.full(COARSE, 1 / COARSE)
         else:
             values = between(far).mean(axis=(1, 2))
         if near is not None:

@@ -196,11 +196,8 @@ class TargetReader:
                 own = pd.Series(known).groupby(samples.replicates).agg(["min", "max"])
                 low, high = own.reindex(replicates).to_numpy().T
             reach = _FAR_OUTSIDE * (high - low)
-            if len(
-                far := np.flatnonzero(
-                    (reach > 0) & ((column < low - reach) | (column > high + reach))
-                )
-            ):
+            far = np.flatnonzero((reach > 0) & ((column < low - reach) | (column > high + reach)))
+            if len(far):
                 first, which = far[0], ""
                 if replicates is not None and samples.replicate_labels is not None:
                     which = (

@@ -22,3 +22,8 @@ def read_labels(labels: Any) -> tuple[Array, list[str]]:
 def _as_text(label: Any) -> str:
     whole = isinstance(label, Real | np.bool_) and float(label).is_integer()
     return str(int(label) if whole else label)
+
+
+def some(labels: list[Any]) -> str:
+    """The first few, as text for a message."""
+    return ", ".join(map(repr, labels[:5])) + (", ..." if len(labels) > 5 else "")

@@ -14,7 +14,7 @@ from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.distance import Embeddable, State
 from geoaccessor_plugins.distances._embedding.faithfulness import Pairs
 from geoaccessor_plugins.distances._embedding.graphs import groups
-from geoaccessor_plugins.distances._labels import read_labels
+from geoaccessor_plugins.distances._labels import read_labels, some
 
 # Neighbours are sought in this many dimensions, where the matrix is not Euclidean.
 _ROUGH_DIMENSIONS = 3
@@ -68,7 +68,7 @@ class Matrix(Embeddable):
         rows = pd.Index(self._known["labels"]).get_indexer(labels)
         if len(unknown := np.flatnonzero(rows < 0)):
             raise ga.DataError(
-                f"The matrix has no row for {_some([labels[i] for i in unknown])}, found in column "
+                f"The matrix has no row for {some([labels[i] for i in unknown])}, found in column "
                 f"{self.key!r} at rows {sites.name_rows(np.isin(positions, unknown))}. It must "
                 "hold every sample and target: add those labels to it, or drop the rows."
             )
@@ -148,7 +148,7 @@ def _read(matrix: pd.DataFrame) -> tuple[list[str], Array]:
     if unmatched := sorted(set(rows) ^ set(columns)):
         raise ga.DataError(
             f"The matrix must have the same labels on its rows and its columns, but only one side "
-            f"has {_some(unmatched)}. If a column holds the labels, call set_index with it."
+            f"has {some(unmatched)}. If a column holds the labels, call set_index with it."
         )
     if any(dtype.kind in "mM" for dtype in matrix.dtypes):
         raise ga.DataError("The matrix must hold numbers. Divide it by pandas.Timedelta('1min').")
@@ -180,11 +180,7 @@ def _parts(table: Array, labels: list[str]) -> Array:
 def _refuse(wrong: Array, labels: list[str], fault: str, mend: str) -> None:
     if wrong.any():
         cells = [(labels[row], labels[column]) for row, column in np.argwhere(wrong)[:6]]
-        raise ga.DataError(f"The matrix {fault} at {_some(cells)}. {mend}")
-
-
-def _some(items: list[Any]) -> str:
-    return ", ".join(map(repr, items[:5])) + (", ..." if len(items) > 5 else "")
+        raise ga.DataError(f"The matrix {fault} at {some(cells)}. {mend}")
 
 
 def _embed(block: Array, ndim: int | None) -> Array:

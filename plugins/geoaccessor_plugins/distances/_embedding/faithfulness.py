@@ -101,8 +101,8 @@ class Pairs(NamedTuple):
         opacity = float(np.clip(3000 / max(len(self.true), 1), 0.1, 1.0))
         ax.scatter(self.true, self.embedded, s=4, alpha=opacity, linewidths=0, rasterized=True)
         ax.axline((0, 0), slope=1, color="black", linewidth=0.8)
-        unit = f" ({unit})" if unit else ""
-        ax.set(xlabel=f"true distance{unit}", ylabel=f"embedded distance{unit}", aspect="equal")
+        true, embedded = (ga.plot.axis_label(f"{kind} distance", unit) for kind in self._fields)
+        ax.set(xlabel=true, ylabel=embedded, aspect="equal")
         ax.locator_params(nbins=5)
         ax.set_title(f"Stress {self.stress:.1%}")
         return ax

@@ -17,7 +17,7 @@ from geoaccessor_plugins.distances.deformation.control import checked_control, s
 from geoaccessor_plugins.distances.deformation.dispersions import measure
 from geoaccessor_plugins.distances.deformation.frame import pinned
 from geoaccessor_plugins.distances.deformation.spline import Spline
-from geoaccessor_plugins.distances.deformation.warp import SMOOTHINGS, Problem, Warp, variogram
+from geoaccessor_plugins.distances.deformation.warp import SMOOTHINGS, Warp, WarpFit, variogram
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +109,7 @@ class Deformation(StraightLine):
         centre, size = stations.mean(axis=0), float(np.linalg.norm(stations.std(axis=0)))
         if np.linalg.matrix_rank(unit := (stations - centre) / size, tol=1e-6) < 2:
             raise ga.DataError("The stations lie on one line, so no map can be warped to them.")
-        problem = Problem.of(unit, pairs, self.ndim)
+        problem = WarpFit.of(unit, pairs, self.ndim)
         smoothing, warp, folded = self._choose(problem, unit)
         first, asked = problem, observations.covariance
         if asked is not None and type(asked).between is ga.Covariance.between:
@@ -200,7 +200,7 @@ class Deformation(StraightLine):
             raise ga.GeostatError("This deformation has not been learned. Fit it with by= first.")
         return self.state
 
-    def _choose(self, problem: Problem, stations: Array) -> tuple[float, Warp, float]:
+    def _choose(self, problem: WarpFit, stations: Array) -> tuple[float, Warp, float]:
         """The smoothing, its warp, and the share of the map that is folded."""
         if self.smoothing is None:
             smoothings = SMOOTHINGS[: problem.cross_validated() + 1]

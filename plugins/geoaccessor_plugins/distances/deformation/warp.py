@@ -27,7 +27,7 @@ class Warp(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class WarpFit:
     """`reach` is the isotropic range. Holding it leaves the scale to the warp and its penalty.
 
     The variogram is a powered exponential, unless there is a `covariance` with its shape fixed.

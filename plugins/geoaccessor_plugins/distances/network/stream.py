@@ -11,6 +11,7 @@ import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.distance import State
 from geoaccessor_plugins.distances._embedding.plane import Plane, read_lines
+from geoaccessor_plugins.distances._labels import some
 from geoaccessor_plugins.distances.network.drainage import Drainage, doubts, downstream
 from geoaccessor_plugins.distances.network.edges import ALONG, EDGE, PART, Edges, X, Y
 from geoaccessor_plugins.distances.network.junctions import cut_at_ends
@@ -88,8 +89,7 @@ class Stream(Linear):
         )[lines.index]
 
         def name(edges: Array) -> str:
-            labels = self.lines.index[lines.index[edges].unique()].tolist()
-            return ", ".join(map(repr, labels[:6])) + (", ..." if len(labels) > 6 else "")
+            return some(self.lines.index[lines.index[edges].unique()].tolist())
 
         if (missing := ~(np.isfinite(flows) & (flows >= 0))).any():
             raise ga.DataError(

@@ -224,9 +224,8 @@ class Mesh(NamedTuple):
         sides = np.roll(points, -1, axis=1) - points
         lengths = np.linalg.norm(sides, axis=2)
         longest, length = sides[np.arange(len(homes)), lengths.argmax(axis=1)], lengths.max(axis=1)
-        return _cross(sides[:, 0], sides[:, 1]) / length, longest[:, ::-1] * (-1, 1) / length[
-            :, None
-        ]
+        normals = longest[:, ::-1] * (-1, 1) / length[:, None]
+        return _cross(sides[:, 0], sides[:, 1]) / length, normals
 
 
 def _triangulate(polygons: Array) -> tuple[Array, Array]:

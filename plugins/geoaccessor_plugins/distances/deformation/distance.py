@@ -105,46 +105,7 @@ class Deformation(StraightLine):
         crs = flat_crs(sites)
         if self.control is not None:
             return replace(self, state=state_of_control(self.control, sites.crs, crs))
-        stations, pairs = measure(sites.to_crs(crs).coordinates, observations)
-        centre, size = stations.mean(axis=0), float(np.linalg.norm(stations.std(axis=0)))
-        if np.linalg.matrix_rank(unit := (stations - centre) / size, tol=1e-6) < 2:
-            raise ga.DataError("The stations lie on one line, so no map can be warped to them.")
-        problem = WarpFit.of(unit, pairs, self.ndim)
-        smoothing, warp, folded = self._choose(problem, unit)
-        first, asked = problem, observations.covariance
-        if asked is not None and type(asked).between is ga.Covariance.between:
-            refit = problem.under(asked, smoothing, warp)
-            if (
-                problem.basis.spline(refit[1].coefficients).folded_share(
-                    unit.min(axis=0), unit.max(axis=0)
-                )
-                <= folded
-            ):
-                problem, warp = refit
-        if self.pinned is None:
-            apart = scipy.spatial.distance.cdist(unit, unit)
-            anchors = unit[list(np.unravel_index(apart.argmax(), apart.shape))]
-        else:
-            given = ga.Sites(coordinates=np.array(self.pinned, dtype=float), crs=sites.crs)
-            anchors = (given.to_crs(crs).coordinates - centre) / size
-        spline, shift, stretch = pinned(problem.basis.spline(warp.coefficients), unit, anchors)
-        table = {"observed": pairs.values}
-        for when, own, found, scale in (
-            ("before", first, first.isotropic, 1.0),
-            ("after", problem, warp, stretch),
-        ):
-            table[f"distance_{when}"] = size * scale * own.lengths(found)
-            table[f"fitted_{when}"] = pairs.values + own.errors(found)
-        state = {"crs": crs, "centre": centre, "size": size, "stations": stations}
-        state |= {"spline": tuple(spline), "shift": shift, "pairs": pd.DataFrame(table)}
-        state |= {
-            "curve": warp.curve,
-            "covariance": problem.covariance,
-            "reach": size * stretch * problem.reach,
-        }
-        # The warp's overall scale is the range, which the fit counts.
-        state |= {"seen": seen, "parameters": max(problem.freedom(smoothing, warp) - 1, 1.0)}
-        return replace(self, state=state | {"smoothing": smoothing, "folded": folded})
+        return replace(self, state=self._warped(observations, crs) | {"seen": seen})
 
     def learned_parameters(self) -> float:
         return float((self.state or {}).get("parameters", 0.0))
@@ -200,15 +161,60 @@ class Deformation(StraightLine):
             raise ga.GeostatError("This deformation has not been learned. Fit it with by= first.")
         return self.state
 
+    def _warped(self, observations: ga.Observations, crs: pyproj.CRS | None) -> dict[str, Any]:
+        """The state of a warp that is learned from the dispersions, in a flat `crs`."""
+        sites = observations.sites
+        stations, pairs = measure(sites.to_crs(crs).coordinates, observations)
+        centre, size = stations.mean(axis=0), float(np.linalg.norm(stations.std(axis=0)))
+        if np.linalg.matrix_rank(unit := (stations - centre) / size, tol=1e-6) < 2:
+            raise ga.DataError("The stations lie on one line, so no map can be warped to them.")
+        problem = first = WarpFit.of(unit, pairs, self.ndim)
+        smoothing, warp, folded = self._choose(problem, unit)
+        asked = observations.covariance
+        if asked is not None and type(asked).between is ga.Covariance.between:
+            refit, rewarped = problem.under(asked, smoothing, warp)
+            if refit.folded_share(rewarped, unit) <= folded:
+                problem, warp = refit, rewarped
+
+        if self.pinned is None:
+            apart = scipy.spatial.distance.cdist(unit, unit)
+            anchors = unit[list(np.unravel_index(apart.argmax(), apart.shape))]
+        else:
+            given = ga.Sites(coordinates=np.array(self.pinned, dtype=float), crs=sites.crs)
+            anchors = (given.to_crs(crs).coordinates - centre) / size
+        spline, shift, stretch = pinned(problem.basis.spline(warp.coefficients), unit, anchors)
+        table = {
+            "observed": pairs.values,
+            "distance_before": size * first.lengths(first.isotropic),
+            "fitted_before": pairs.values + first.errors(first.isotropic),
+            "distance_after": size * stretch * problem.lengths(warp),
+            "fitted_after": pairs.values + problem.errors(warp),
+        }
+        return {
+            "crs": crs,
+            "centre": centre,
+            "size": size,
+            "stations": stations,
+            "spline": tuple(spline),
+            "shift": shift,
+            "pairs": pd.DataFrame(table),
+            "curve": warp.curve,
+            "covariance": problem.covariance,
+            "reach": size * stretch * problem.reach,
+            # The warp's overall scale is the range, which the fit counts.
+            "parameters": max(problem.freedom(smoothing, warp) - 1, 1.0),
+            "smoothing": smoothing,
+            "folded": folded,
+        }
+
     def _choose(self, problem: WarpFit, stations: Array) -> tuple[float, Warp, float]:
         """The smoothing, its warp, and the share of the map that is folded."""
         if self.smoothing is None:
             smoothings = SMOOTHINGS[: problem.cross_validated() + 1]
         else:
             smoothings = (*(s for s in SMOOTHINGS if s > self.smoothing), float(self.smoothing))
-        box = stations.min(axis=0), stations.max(axis=0)
         for smoothing, warp in reversed([*zip(smoothings, problem.path(smoothings), strict=True)]):
-            folded = problem.basis.spline(warp.coefficients).folded_share(*box)
+            folded = problem.folded_share(warp, stations)
             if not folded or self.smoothing is not None or np.isinf(smoothing):
                 break
         if folded:

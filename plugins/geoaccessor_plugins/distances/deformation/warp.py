@@ -72,6 +72,10 @@ class WarpFit:
             - self.pairs.values
         )
 
+    def folded_share(self, warp: Warp, stations: Array) -> float:
+        box = stations.min(axis=0), stations.max(axis=0)
+        return self.basis.spline(warp.coefficients).folded_share(*box)
+
     def path(self, smoothings: tuple[float, ...], tolerance: float = 1e-9) -> list[Warp]:
         """A fit for each smoothing, each from the stiffer one before, which avoids poor optima."""
         warps = [self.isotropic]

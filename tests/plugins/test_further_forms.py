@@ -40,7 +40,7 @@ def test_an_anisotropy_that_turns_equals_its_formula_and_is_recovered(rng, tmp_p
     ).save(tmp_path / "m")
     fitted = ga.load(tmp_path / "m").covariance
     values, vectors = np.linalg.eigh(kernels)
-    found = fitted.ellipses(rows[:60])
+    found = fitted.ellipses(rows[:60].to_crs(4326))
     np.testing.assert_allclose(found.ratio, np.sqrt(values[:, 0] / values[:, 1]), atol=0.06)
     np.testing.assert_allclose(
         found.azimuth, np.degrees(np.arctan2(*vectors[:, :, 1].T)) % 180, atol=5
@@ -70,6 +70,9 @@ def test_a_known_warp_is_scipys_spline_through_its_control_points(
     )
     assert_same_map(model.predict(targets), expected)
     assert "12 control points" in model.summary()
+    in_degrees = [points(xy).geometry.to_crs(4326) for xy in (places, moved)]
+    distance = ga.distance("deformation", control=in_degrees)
+    assert_same_map(samples.geostat.krige("z", targets, distance=distance, **given), expected)
 
 
 def test_a_warp_is_fitted_with_the_covariance_asked_for(rng):

@@ -92,9 +92,10 @@ class Convolution(ga.Covariance):
         return np.hstack([*terms, *([] if self.anisotropy is None else [sites.coordinates])])
 
     def ellipses(self, points: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
-        """At points in the samples' CRS: the longest `range`, its `azimuth`, and the `ratio`."""
+        """At points, in the samples' CRS: the longest `range`, its `azimuth`, and the `ratio`."""
         if self.state is None:
             raise ga.GeostatError("This covariance has not been fitted. Take model.covariance.")
+        points = self._in_own_crs(points)
         columns = {
             name: points[name].to_numpy() for name in self.required_columns() if name in points
         }
@@ -113,7 +114,7 @@ class Convolution(ga.Covariance):
         found = self.ellipses(points)
         azimuth, (x, y) = (
             np.radians(found["azimuth"].to_numpy()),
-            points.get_coordinates().to_numpy().T,
+            found.get_coordinates().to_numpy().T,
         )
         along = scale * found["range"].to_numpy() * np.cos(turn)
         across = scale * (found["range"] * found["ratio"]).to_numpy() * np.sin(turn)
@@ -140,6 +141,11 @@ class Convolution(ga.Covariance):
     def _formulas(self) -> dict[str, str]:
         options = (*_EFFECTS, "anisotropy")
         return {name: getattr(self, name) for name in options if getattr(self, name) is not None}
+
+    def _in_own_crs(self, points: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+        assert self.state is not None
+        crs = self.state["log_range"][0].sites.crs
+        return points.to_crs(crs) if crs and points.crs else points
 
     def _between_ellipses(self, lags: ga.Lags, range_a: Array, range_b: Array) -> Array:
         """`|Σ₁|^¼ |Σ₂|^¼ |Σ|^(-½) spatial(h'Σ⁻¹h)`, where `Σ` is the mean of the two."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import geopandas as gpd
 import numpy as np
 import pyproj
 
@@ -13,7 +14,8 @@ from geoaccessor_plugins.distances.deformation.spline import Spline, kernel
 _MOST_POINTS = 5_000
 
 
-def checked_control(given: Any) -> tuple[Array, Array]:
+def checked_control(given: Any) -> tuple[Any, Any]:
+    """Each end as an array, or as a GeoSeries if it has a CRS."""
     try:
         places, moved = (
             np.array(
@@ -36,17 +38,18 @@ def checked_control(given: Any) -> tuple[Array, Array]:
         raise ga.InvalidModelError(
             f"control needs from 3 to {_MOST_POINTS:,} different places that are not on one line."
         )
-    return places, moved
+    first, second = (
+        gpd.GeoSeries.from_xy(*xy.T, crs=part.crs) if getattr(part, "crs", None) else xy
+        for part, xy in zip(given, (places, moved), strict=True)
+    )
+    return first, second
 
 
 def state_of_control(
-    control: tuple[Array, Array], own: pyproj.CRS | None, flat: pyproj.CRS | None
+    control: tuple[Any, Any], own: pyproj.CRS | None, flat: pyproj.CRS | None
 ) -> dict[str, Any]:
     """The thin-plate spline through the control points. On the globe, both ends are degrees."""
-    places, moved = control[0], control[1].copy()
-    places, moved[:, :2] = (
-        ga.Sites(coordinates=xy[:, :2], crs=own).to_crs(flat).coordinates for xy in (places, moved)
-    )
+    places, moved = (_flat(part, own, flat) for part in control)
     centre, size = places.mean(axis=0), float(np.linalg.norm(places.std(axis=0)))
     knots, wanted = (
         (places - centre) / size,
@@ -63,3 +66,10 @@ def state_of_control(
         )
     state = {"crs": flat, "centre": centre, "size": size, "stations": places}
     return state | {"spline": tuple(spline), "shift": solved[-1], "folded": folded}
+
+
+def _flat(points: Any, own: pyproj.CRS | None, flat: pyproj.CRS | None) -> Array:
+    if isinstance(points, gpd.GeoSeries):
+        points, own = points.get_coordinates().to_numpy(), points.crs
+    on_the_map = ga.Sites(coordinates=points[:, :2], crs=own).to_crs(flat).coordinates
+    return np.hstack([on_the_map, points[:, 2:]])

@@ -39,8 +39,8 @@ class Deformation(StraightLine):
         Two points `(x, y)` in the samples' CRS that keep their places, which fixes position,
         rotation and scale. By default the two stations that are farthest apart.
     control
-        A known warp, in place of a learned one: `(places, moved)`, each with a row `(x, y)` for
-        each control point, the first in the samples' CRS. No replicates are needed.
+        A known warp, in place of a learned one: `(places, moved)`, each a GeoSeries of the
+        control points, or their rows `(x, y)` in the samples' CRS. No replicates are needed.
     """
 
     name = "deformation"
@@ -66,7 +66,8 @@ class Deformation(StraightLine):
 
         if self.control is not None:
             object.__setattr__(self, "control", checked_control(self.control))
-            object.__setattr__(self, "ndim", self.control[1].shape[1])
+            moved = self.control[1]
+            object.__setattr__(self, "ndim", moved.shape[1] if moved.ndim > 1 else 2)
 
     @property
     def folded(self) -> bool:

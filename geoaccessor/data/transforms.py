@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 
 from geoaccessor.common.arguments import as_numbers
+from geoaccessor.common.bisection import bisect
 from geoaccessor.common.errors import (
     DataError,
     GeostatError,
@@ -81,6 +82,10 @@ class Transform:
         """`inverse(mean + spread z)` in orthonormal Hermite polynomials, on a new last axis."""
         return np.stack(np.broadcast_arrays(mean, spread), axis=-1)
 
+    def gaussian_with(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The inverse of `moments`."""
+        return mean, variance
+
 
 @dataclass(frozen=True)
 class Curved(Transform):
@@ -100,6 +105,26 @@ class Curved(Transform):
     def hermite_terms(self, mean: Array, spread: Array) -> Array:
         nodes, weights, hermite = quadrature(self.has_kinks)
         return self.inverse(mean[..., None] + spread[..., None] * nodes) * weights @ hermite
+
+    def gaussian_with(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """Among the Gaussians that give the mean, a wider one gives a larger variance."""
+        low, high = np.nextafter(self.span, self.span[::-1])
+        inside, deviation = mean.clip(low, high), np.sqrt(variance)
+        beside = np.where(inside - low < high - inside, inside + deviation, inside - deviation)
+        centre = self.forward(inside)
+        guess = np.abs(self.forward(beside.clip((inside + low) / 2, (inside + high) / 2)) - centre)
+
+        def giving_the_mean(log_factor: Array) -> tuple[Array, Array]:
+            spread = guess * np.exp(log_factor)
+            ends = centre - 8 * spread, centre + 8 * spread
+            return bisect(lambda at: self.moments(at, spread**2)[0] < mean, *ends, 18), spread**2
+
+        def is_narrow(log_factor: Array) -> Array:
+            return self.moments(*giving_the_mean(log_factor))[1] < variance
+
+        with np.errstate(all="ignore"):
+            reach = np.full(mean.shape, np.log(1e3))
+            return giving_the_mean(bisect(is_narrow, -reach, reach, 14))
 
 
 @dataclass(frozen=True)

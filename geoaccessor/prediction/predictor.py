@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from geoaccessor.common.arguments import as_number, as_numbers, require_flags
+from geoaccessor.common.bisection import bisect
 from geoaccessor.common.errors import GeostatError, require_choice, warn
 from geoaccessor.common.threads import Memo
 from geoaccessor.common.typing import Array, Numbers
@@ -100,18 +101,17 @@ class Predictor:
         return self._layers(*transform.moments(means, variances), self._tails(means, variances))
 
     def average(self, blocks: Blocks) -> tuple[Array, Array]:
-        if (self.quantiles or self.thresholds) and self.problem.transform != Transform():
-            raise GeostatError(
-                "Not supported: quantiles or exceedance of block averages under a transform. "
-                "Average the realizations of simulate over the blocks instead."
-            )
+        """Under a transform, an average is taken to be distributed as some point would be."""
         with self._threads():
             (means, variances), shown, lacking = BlockAverager(
                 self.fits, self._locate, self.krigings, self.nuggets
             )(blocks)
         if ((lacking > _MOST_OF_A_BLOCK_TO_LACK) & (lacking < 1)).any():
             self._warn_once(_PARTIAL)
-        return self._layers(means, variances, self._tails(means, variances)), shown
+        tails = []
+        if self.quantiles or self.thresholds:
+            tails = self._tails(*self.problem.transform.gaussian_with(means, variances))
+        return self._layers(means, variances, tails), shown
 
     def gaussian(self, fitted: Fitted, located: TargetPoints) -> Array:
         """Mean and variance on the transformed scale: `(2, variables, replicates, targets)`."""
@@ -227,8 +227,8 @@ def _quantile(level: float, means: Array, variances: Array) -> Array:
     low, high = own.min(axis=0), own.max(axis=0)
     if len(means) == 1:
         return low
-    for _ in range(24):  # bisection
-        middle = (low + high) / 2
-        under = scipy.special.ndtr((middle - means) / spreads.clip(1e-150)).mean(axis=0) < level
-        low, high = np.where(under, middle, low), np.where(under, high, middle)
-    return (low + high) / 2
+
+    def is_low(at: Array) -> Array:
+        return scipy.special.ndtr((at - means) / spreads.clip(1e-150)).mean(axis=0) < level
+
+    return bisect(is_low, low, high, 24)

@@ -64,3 +64,17 @@ def test_a_block_does_not_depend_on_the_others(samples):
     blocks = gpd.GeoSeries([shapely.box(0, 0, side, side) for side in (10, 600, 150)], crs=UTM)
     for row in range(3):
         assert_same_map(model.predict(blocks).iloc[[row]], model.predict(blocks[[row]]), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "transform", ["log", "sqrt", "normal_score", ga.transform("logit", limits=(0, 30))], ids=str
+)
+def test_the_quantiles_of_an_average_are_those_of_averaged_draws(samples, transform):
+    skewed = samples[:30].assign(z=np.exp(samples.z - 10))
+    model = skewed.geostat.fit("z", transform=transform, covariance="exponential", nugget=0)
+    parcel = (300, 300, 500, 500)
+    means = model.simulate(resolution=10, bounds=parcel, n=4_000, seed=0).mean(["x", "y"]).values
+    high = np.quantile(means, 0.9).round(3)
+    found = model.predict(shapely.box(*parcel), quantiles=0.1, exceeds=high)
+    assert np.mean(means < found["quantile_0.1"].item()) == pytest.approx(0.1, abs=0.02)
+    assert found[f"exceeds_{high}"].item() == pytest.approx(0.1, abs=0.02)

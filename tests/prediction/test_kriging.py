@@ -209,7 +209,6 @@ def test_argo_on_a_global_grid_has_no_seam_and_no_negative_variance():
         ({"where": points([[0, 0]]), "chunks": 5}, "needs a grid"),
         ({"where": points([[0, 0]]), "block": True}, "no area"),
         ({"mask": "shore.shp"}, "read_file"),
-        ({"transform": "log", "block": True, "quantiles": 0.5, "resolution": 500}, "Not supported"),
     ],
 )
 def test_bad_options(samples, given, options, message):

@@ -15,7 +15,7 @@ EDGES = np.linspace(0, 1500, 16)
 def data():
     rng = np.random.default_rng(0)
     x, y = rng.uniform(0, 1000, (2, 20_000))
-    return pd.DataFrame({"x": x, "y": y, "z": np.sin(x / 100) + rng.normal(size=len(x))})
+    return pd.DataFrame({"x": x, "y": y, "v": np.sin(x / 100) + rng.normal(size=len(x))})
 
 
 def all_pairs():
@@ -30,14 +30,14 @@ def all_pairs():
 
 def geoaccessor_variogram(run):
     table = data()
-    frame = points(table[["x", "y"]], z=table.z)
+    frame = points(table[["x", "y"]], z=table.v)
     for _ in range(3):
         with run.timed():
             run.answers["gamma"] = frame.geostat.variogram("z", bins=EDGES).semivariance.values
 
 
 def gstat_variogram(run):
-    found = gstat.call(run, "variogram(z ~ 1, samples, cutoff=1500, width=100)", samples=data())
+    found = gstat.call(run, "variogram(v ~ 1, samples, cutoff=1500, width=100)", samples=data())
     run.answers["gamma"] = found["gamma"].to_numpy()
 
 
@@ -46,4 +46,4 @@ def gstools_variogram(run):
 
     table = data()
     with run.timed():
-        run.answers["gamma"] = gstools.vario_estimate((table.x, table.y), table.z, EDGES)[1]
+        run.answers["gamma"] = gstools.vario_estimate((table.x, table.y), table.v, EDGES)[1]

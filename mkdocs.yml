@@ -5,22 +5,6 @@ validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions: [tables, fenced_code]
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          paths: [., plugins]
-          options:
-            docstring_style: numpy
-            docstring_options: {warnings: false}
-            heading_level: 3
-            members_order: source
-            show_bases: false
-            show_root_heading: true
-            show_root_full_path: false
-            show_source: false
-            filters: ["!^_"]
 nav:
   - Quick start: index.md
   - Guides:

@@ -1,4 +1,6 @@
-"""Runs the manual's examples. `python -m tests.manual [page ...]` also redraws their pictures."""
+"""Runs the manual's examples. `python -m tests.manual [page ...]` also redraws their pictures,
+and rewrites the references and the table of pairs.
+"""
 
 import contextlib
 import re
@@ -13,6 +15,7 @@ import matplotlib.pyplot as plt
 import geoaccessor as ga
 from geoaccessor.__main__ import main
 from geoaccessor.plugin.registry import registry
+from tests import reference
 from tests.support import ROOT
 
 DOCS = ROOT / "docs"
@@ -49,6 +52,8 @@ def table_of_pairs():
 
 
 if __name__ == "__main__":
+    for write in (reference.api, reference.plugins):
+        (DOCS / "reference" / f"{write.__name__}.md").write_text(write(), "utf-8")
     validity = DOCS / "validity.md"
     validity.write_text(PAIRS.sub(table_of_pairs(), validity.read_text()))
     with tempfile.TemporaryDirectory() as folder:

@@ -7,7 +7,7 @@ import pytest
 from pykrige.ok import OrdinaryKriging
 
 import geoaccessor as ga
-from tests import manual
+from tests import manual, reference
 from tests.support import assert_same_map, coordinates
 
 
@@ -25,17 +25,14 @@ def test_the_table_of_pairs_is_the_registrys():
     )
 
 
-def test_the_reference_lists_every_public_name_and_plugin():
-    api, plugins = (
-        (manual.DOCS / "reference" / f"{name}.md").read_text() for name in ("api", "plugins")
-    )
-    assert set(ga.__all__) - set(re.findall(r"::: geoaccessor\.(\w+)", api)) == {
-        "__version__",
-        "hookimpl",
-    }
-    assert set(re.findall(r"heading: (\w+)", plugins)) == set(
-        ga.plugins().query("package == 'geoaccessor'").name
-    )
+@pytest.mark.parametrize("write", [reference.api, reference.plugins], ids=["api", "plugins"])
+def test_the_reference_is_that_of_the_docstrings(write):
+    assert (manual.DOCS / "reference" / f"{write.__name__}.md").read_text("utf-8") == write()
+
+
+def test_the_reference_lists_every_public_name():
+    listed = " ".join(reference.API.values()).split()
+    assert set(ga.__all__) - set(listed) == {"__version__", "hookimpl"}
 
 
 def converted(package, name, theirs):

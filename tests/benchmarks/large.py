@@ -52,15 +52,12 @@ def modis():
     anisotropic = measure(geoaccessor_modis, "anisotropic")
     target("RMSE with anisotropy", anisotropic.answers["rmse"], most=1.45)
     target("coverage", ours.answers["coverage"], least=0.93, most=0.97)
-    quick, quickest = measure(geoaccessor_quick, "pooled"), measure(geoaccessor_quick, 20)
-    for name, contender, rival, factor in (
-        ("GPBoost", gpboost_modis, quick, 10),
-        ("MuyGPyS", muygpys_modis, quickest, 2),
-    ):
+    quick = measure(geoaccessor_quick)
+    for name, contender, factor in (("GPBoost", gpboost_modis, 10), ("MuyGPyS", muygpys_modis, 2)):
         if peer := measure(contender):
-            print(f"  -> the default's time over {name}'s: {ours.seconds / peer.seconds:.2g}")
-            target(f"times faster than {name}", peer.seconds / rival.seconds, least=factor)
-            target("RMSE of that setting", rival.answers["rmse"], most=peer.answers["rmse"])
+            print(f"  -> {name}'s time over the default's: {peer.seconds / ours.seconds:.2g}")
+            target("and over the quick setting's", peer.seconds / quick.seconds, least=factor)
+            target("RMSE of that setting", quick.answers["rmse"], most=peer.answers["rmse"])
 
 
 def geoaccessor_modis(run, distance):
@@ -76,16 +73,19 @@ def geoaccessor_modis(run, distance):
     record(run, hidden, found.prediction, found.variance)
 
 
-def geoaccessor_quick(run, neighbors):
+def geoaccessor_quick(run):
     """The manual's setting for speed: estimate on a sample, then krige from all the rows."""
     known, hidden = modis_points()
     warm_up()
     for _ in range(3):
         with run.timed():
-            sample = known.sample(10_000, random_state=0)
-            pilot = sample.geostat.fit("z", covariance="exponential", trend="x + y", neighbors=10)
-            held = {"covariance": pilot.covariance, "nugget": pilot.params["nugget"]}
-            found = known.geostat.krige("z", hidden, trend="x + y", neighbors=neighbors, **held)
+            pilot = known.sample(5_000, random_state=0).geostat.fit(
+                "z", distance="anisotropic", covariance="exponential", neighbors=10
+            )
+            held = {"distance": pilot.distance, "covariance": pilot.covariance}
+            found = known.geostat.krige(
+                "z", hidden, nugget=pilot.params["nugget"], neighbors=20, **held
+            )
     record(run, hidden, found.prediction, found.variance)
 
 

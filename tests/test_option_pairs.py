@@ -1,0 +1,149 @@
+"""Every pair of options: it works, or it is refused by name before anything is estimated.
+
+Each pair is fitted and mapped, and then put to one further use. `EVERY_USE=1` tries them all.
+"""
+
+import itertools
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist
+
+import geoaccessor as ga
+from geoaccessor.estimation import fit
+from tests import catalogue
+from tests.support import draw, points
+
+pytestmark = pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
+
+# A name, the words by which a refusal may know it, and the options.
+OPTIONS = {
+    "auto": ("auto", {"auto": True}),
+    "anisotropic": ("anisotropic", {"distance": ga.distance("anisotropic", azimuth=30)}),
+    "water": ("water", {"distance": "water"}),
+    "power": ("without a sill", {"covariance": ga.covariance("power", shape=1)}),
+    "convolution": ("convolution", {"covariance": ga.covariance("convolution", log_sd="depth")}),
+    "cokriging": ("cokriging", {"value": ["count", "other"]}),
+    "trend": ("trend=", {"trend": "depth"}),
+    "mean": ("mean=", {"mean": 1.0}),
+    "errors": ("error_variance", {"error_variance": "error"}),
+    "log": ("transform", {"transform": "log"}),
+    "boxcox": ("transform", {"transform": "boxcox"}),
+    "normal_score": ("transform", {"transform": "normal_score"}),
+    "poisson": ("family", {"family": "poisson"}),
+    "censored": ("family", {"family": ga.family("censored", below="low")}),
+    "areas": ("support", {"support": "area"}),
+    "ml": ("method", {"method": "ml"}),
+    "wls": ("method", {"method": "wls"}),
+    "neighbors": ("neighbors", {"neighbors": 8}),
+    "by": ("by=", {"by": "day"}),
+    "replicate scales": ("scale", {"by": "day", "scale": "replicate"}),
+    "site scales": ("scale", {"by": "day", "scale": "site"}),
+    "time": ("time", {"time": "hour"}),
+    "z": ("use_z", {"use_z": True}),
+}
+PAIRS = [
+    (a, b)
+    for a, b in itertools.combinations(OPTIONS, 2)
+    if not OPTIONS[a][1].keys() & OPTIONS[b][1].keys()
+]
+
+
+def table(options):
+    """Counts at 20 stations, which every family and transform can take."""
+    rng, days = np.random.default_rng(3), 5 if "by" in options else 1
+    xy = 100 * np.indices((5, 4)).reshape(2, -1).T + rng.uniform(-20, 20, (20, 2))
+    field = draw(np.exp(-cdist(xy, xy) / 200), rng, days).T.ravel()
+    columns = {
+        "count": 1 + rng.poisson(np.exp(2.5 + 0.6 * field)),
+        "other": np.exp(2 + 0.5 * field + rng.normal(0, 0.3, len(field))),
+        "low": field < np.quantile(field, 0.15),
+        "error": 0.01,
+        "day": np.arange(days).repeat(20),
+    }
+    stations = points(
+        np.column_stack([xy, rng.uniform(0, 90, 20)])[:, : 3 if "use_z" in options else 2]
+    )
+    stations = stations.assign(depth=rng.uniform(1, 9, 20), hour=rng.integers(0, 4, 20))
+    frame = pd.concat([stations] * days, ignore_index=True).assign(**columns)
+    return frame.set_geometry(frame.buffer(9, 1)) if "support" in options else frame
+
+
+def completed(options):
+    options = {"value": "count"} | options
+    if options.get("distance") == "water":
+        options["distance"] = catalogue.case("water")[1]
+    if "error_variance" in options and isinstance(options["value"], list):
+        options["error_variance"] = ["error", "error"]
+    if "auto" not in options or "time" in options:
+        options.setdefault("covariance", "exponential")
+    if "time" in options and not isinstance(options["covariance"], ga.Covariance):
+        options["covariance"] = ga.covariance("gneiting", alpha=0.5, beta=0.5, delta=0.5)
+    elif "time" in options:
+        options["covariance"] += ga.covariance("exponential").on("time")
+    return options
+
+
+def is_finite(result):
+    numbers = pd.DataFrame(result).filter(regex="prediction|variance|quantile|exceeds")
+    return numbers.size > 0 and np.isfinite(numbers.to_numpy()).all()
+
+
+def saves(model, targets, folder):
+    model.save(folder / "model")
+    again = ga.load(folder / "model")
+    assert again.predict(targets).equals(model.predict(targets))
+    assert again.summary() == model.summary()
+
+
+def validates(model, targets, folder):
+    for options in ({}, {"folds": 4}, {"like": targets}):
+        assert is_finite(pd.DataFrame(model.cross_validate(**options)).dropna())
+
+
+def simulates(model, targets, folder):
+    fields = model.simulate(targets, n=2, seed=0)
+    assert np.isfinite(fields.to_dataarray() if hasattr(fields, "data_vars") else fields).all()
+
+
+def averages(model, targets, folder):
+    plots = targets[:1].set_geometry(targets[:1].buffer(5))
+    if targets.has_z.any():
+        with pytest.raises(ga.GeostatError, match="use_z takes no polygons"):
+            model.predict(plots)
+    else:
+        assert is_finite(model.predict(plots, quantiles=0.9))
+
+
+def compares(model, targets, folder):
+    assert ga.compare({"model": model}, baselines=True).filter(like="rmse").notna().all(axis=None)
+
+
+def plots(model, targets, folder):
+    from matplotlib.figure import Figure
+
+    assert model.plot(Figure().subplots(), bins=4).lines
+
+
+USES = [saves, validates, simulates, averages, compares, plots]
+
+
+@pytest.mark.parametrize("number", range(len(PAIRS)), ids=[" + ".join(pair) for pair in PAIRS])
+def test_a_pair_works_or_is_refused_by_name(number, monkeypatch, tmp_path):
+    (first_word, first), (second_word, second) = (OPTIONS[name] for name in PAIRS[number])
+    frame, searches, search = table(first | second), [], fit.estimate_with_transform
+    monkeypatch.setattr(fit, "estimate_with_transform", lambda *a: searches.append(1) or search(*a))
+    try:
+        model = frame.geostat.fit(**completed(first | second))
+    except ga.GeostatError as error:
+        assert first_word in str(error) and second_word in str(error) and not searches
+        return
+    targets = frame[:6].drop(columns="day")
+    targets = targets.set_geometry(
+        (targets.centroid if "support" in first | second else targets).translate(3, 30)
+    )
+    assert is_finite(model.predict(targets, quantiles=0.1, exceeds=12, max_distance=500))
+    for use in USES if os.environ.get("EVERY_USE") else [USES[number % len(USES)]]:
+        use(model, targets, tmp_path)

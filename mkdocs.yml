@@ -7,30 +7,32 @@ validation:
 markdown_extensions: [tables, fenced_code]
 nav:
   - Quick start: index.md
-  - Guides:
+  - What are my values?:
       - guides/auto.md
       - guides/map.md
       - guides/families.md
       - guides/areas.md
-      - guides/check.md
+      - guides/fill.md
+      - guides/space-time.md
+      - guides/further-models.md
+  - Where are they?:
       - guides/distance.md
       - guides/estuary.md
       - guides/networks.md
       - guides/globe.md
-      - guides/fill.md
-      - guides/space-time.md
       - guides/deformation.md
-      - guides/further-models.md
-      - guides/large-data.md
       - guides/plugins.md
-  - Background:
+  - How good is the map?:
+      - guides/check.md
       - validity.md
       - methods.md
-      - conversion.md
-      - inputs.md
+  - How large is the job?:
+      - guides/large-data.md
       - performance.md
   - Reference:
       - reference/api.md
       - reference/plugins.md
+      - inputs.md
+      - conversion.md
       - reference/files.md
       - development.md

@@ -1,5 +1,7 @@
 """Poisson counts, against GPBoost."""
 
+import time
+
 import numpy as np
 
 from tests.benchmarks.harness import measure, target
@@ -48,6 +50,7 @@ def gpboost_counts(run, rows):
     xy, counts, new, truth = survey(rows)
     large = {"gp_approx": "vecchia", "num_neighbors": 10, "matrix_inversion_method": "iterative"}
     with run.timed():
+        start = time.perf_counter()
         model = gpboost.GPModel(
             gp_coords=xy,
             cov_function="exponential",
@@ -57,6 +60,9 @@ def gpboost_counts(run, rows):
         model.fit(
             y=counts, X=np.ones((rows, 1)), params={"delta_rel_conv": 1e-3} if rows > 3_000 else {}
         )
+        print(f"  GPBoost's fit alone: {time.perf_counter() - start:.3g} s", flush=True)
+        if rows > 3_000:  # its default of 1,000 draws for the variances takes many minutes
+            model.set_prediction_data(num_neighbors_pred=30, nsim_var_pred=50)
         found = model.predict(
             gp_coords_pred=new, X_pred=np.ones((len(new), 1)), predict_response=True
         )

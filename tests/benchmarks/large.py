@@ -52,8 +52,11 @@ def modis():
     anisotropic = measure(geoaccessor_modis, "anisotropic")
     target("RMSE with anisotropy", anisotropic.answers["rmse"], most=1.45)
     target("coverage", ours.answers["coverage"], least=0.93, most=0.97)
-    quick = measure(geoaccessor_quick)
-    for name, contender, factor in (("GPBoost", gpboost_modis, 10), ("MuyGPyS", muygpys_modis, 2)):
+    for name, contender, rows, factor in (
+        ("GPBoost", gpboost_modis, 10_000, 10),
+        ("MuyGPyS", muygpys_modis, 5_000, 2),
+    ):
+        quick = measure(geoaccessor_quick, rows)
         if peer := measure(contender):
             print(f"  -> {name}'s time over the default's: {peer.seconds / ours.seconds:.2g}")
             target("and over the quick setting's", peer.seconds / quick.seconds, least=factor)
@@ -73,13 +76,13 @@ def geoaccessor_modis(run, distance):
     record(run, hidden, found.prediction, found.variance)
 
 
-def geoaccessor_quick(run):
+def geoaccessor_quick(run, rows):
     """The manual's setting for speed: estimate on a sample, then krige from all the rows."""
     known, hidden = modis_points()
     warm_up()
     for _ in range(3):
         with run.timed():
-            pilot = known.sample(5_000, random_state=0).geostat.fit(
+            pilot = known.sample(rows, random_state=0).geostat.fit(
                 "z", distance="anisotropic", covariance="exponential", neighbors=10
             )
             held = {"distance": pilot.distance, "covariance": pilot.covariance}

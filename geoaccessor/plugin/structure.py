@@ -45,9 +45,10 @@ class Term:
         """The dimension in which the distance is Euclidean, or else the number of coordinates."""
         return self.declarations[0].euclidean_dim or self.ndim
 
-    @property
+    @cached_property
     def intrinsic(self) -> bool:
-        return self.declarations[1].intrinsic
+        # Not from `declarations`: a distance may have to embed its geometry to give its own.
+        return self.covariance.validity().intrinsic
 
     @cached_property
     def amplitude(self) -> Slot | None:

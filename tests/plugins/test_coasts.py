@@ -57,6 +57,19 @@ class TestLand:
         again = samples[:20].geostat.fit("v", distance=model.distance, covariance="exponential")
         assert again.distance.state is model.distance.state
 
+    @pytest.mark.parametrize("geometry", ["land", "domain"])
+    def test_a_fit_embeds_once_and_a_refusal_never(self, monkeypatch, samples, geometry):
+        island = gpd.GeoSeries([shapely.box(1100, 0, 1200, 500)], crs=UTM)
+        shapes = island if geometry == "land" else island.buffer(1300).difference(island)
+        water = ga.distance("water", **{geometry: shapes.to_crs(4326)})
+        builds, build = [], type(water)._build
+        monkeypatch.setattr(type(water), "_build", lambda *a: builds.append(a) or build(*a))
+        with pytest.raises(ga.GeostatError, match="Not supported"):
+            samples.geostat.fit(["z", "depth"], distance=water, transform="normal_score")
+        assert not builds
+        samples.geostat.krige("z", distance=water, covariance="exponential", resolution=200)
+        assert len(builds) == 1
+
     def test_bounds_choose_a_part_of_a_domain(self):
         lake = shapely.box(0, 0, 1000, 1000) - shapely.box(495, 0, 505, 800)
         part = ga.distance("water", domain=lake, bounds=(300, 0, 700, 700), embed=False)

@@ -12,7 +12,7 @@ from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.embeddability import centred
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.solvers.kernel import Kernel
-from geoaccessor.solvers.points import Points, extent
+from geoaccessor.solvers.points import Pairs, Points, extent
 
 # An eigenvalue counts as negative below this share of the largest: far beyond round-off.
 NEGATIVE = 1e-9
@@ -50,11 +50,12 @@ def counterexample(structure: Structure, name: str, sites: Sites) -> str | None:
         for slot in structure.parameters.values()
         if slot.declared.unit == "distance" and slot.path[: len(term.path)] == term.path
     }
+    pairs = Pairs(points, points)  # it keeps the distances from one range to the next
     for share in _RANGES if ranges else [1.0]:
         trial = assign(structure, {path: float(share * size) for path, size in ranges.items()})
         if structure.proven and not trial.proven:
             continue
-        matrix = Kernel(trial, points).matrix(points, points)
+        matrix = Kernel(trial, points)(pairs)
         if not np.isfinite(matrix).all():
             return f"at {len(points)} sites {name}, {trial.covariance!r} is not finite"
         with one_blas_thread:

@@ -172,7 +172,7 @@ class ParameterSpace:
     @cached_property
     def _covariance(self) -> Array:
         """Of the variables about their trends, with correlations tamed so as to be a safe start."""
-        residuals = self._problem.residuals
+        residuals = self._problem.residuals[self._problem.order]  # or round-off would vary with it
         spreads = np.sqrt(np.nanmean(np.square(residuals), axis=0))
         correlation = pd.DataFrame(residuals).corr(min_periods=3).fillna(0.0).to_numpy()
         values, vectors = np.linalg.eigh(correlation)

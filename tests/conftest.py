@@ -1,3 +1,5 @@
+from collections import Counter
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -5,6 +7,18 @@ from scipy.spatial.distance import cdist
 
 import geoaccessor as ga
 from tests import support
+
+
+def pytest_collection_modifyitems(config, items):
+    """Unless THOROUGH=1, leave out the slow tests, but for so many `quick_cases` of each."""
+    seen, kept, left_out = Counter(), [], []
+    for item in items:
+        seen[item.path, item.originalname] += 1
+        slow = None if support.THOROUGH else item.get_closest_marker("slow")
+        is_out = slow and seen[item.path, item.originalname] > slow.kwargs.get("quick_cases", 0)
+        (left_out if is_out else kept).append(item)
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = kept
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 UTM = "EPSG:32631"
+THOROUGH = bool(os.environ.get("THOROUGH"))
 
 
 def shared(name):

@@ -131,15 +131,15 @@ ODD_OPTIONS += [np.array([1.0, 2.0, 3.0]), pd.Series([1, 2])]
 
 
 def test_odd_options(samples, given):
-    few = samples[:20]
+    few = samples[:20].set_geometry(samples[:20].scale(0.1, 0.1, origin=(0, 0)))
     model = few.geostat.fit("z", **given)
     calls = [
         (few.geostat.fit, {"value": "z", **given}),
         (few.geostat.variogram, {"value": "z"}),
         (few.geostat.variogram_map, {"value": "z"}),
         (few.geostat.distances, {}),
-        (model.predict, {"resolution": 400}),
-        (model.simulate, {"resolution": 400}),
+        (model.predict, {"resolution": 40}),
+        (model.simulate, {"resolution": 40}),
         (model.cross_validate, {}),
         (model.covariance_matrix, {}),
         (ga.simulate, {"where": few, **given}),

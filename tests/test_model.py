@@ -68,6 +68,7 @@ def test_the_examples_in_docstrings():
     assert not sum(result.failed for result in results)
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "geoaccessor", "demo"], cwd=tmp_path, capture_output=True, text=True

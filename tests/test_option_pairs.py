@@ -1,10 +1,10 @@
 """Every pair of options: it works, or it is refused by name before anything is estimated.
 
-Each pair is fitted and mapped, and then put to one further use. `EVERY_USE=1` tries them all.
+Each pair is fitted and mapped, and then put to one further use. `THOROUGH=1` tries them all,
+and estimates the range too.
 """
 
 import itertools
-import os
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 import geoaccessor as ga
 from geoaccessor.estimation import fit
 from tests import catalogue
-from tests.support import draw, points
+from tests.support import THOROUGH, draw, points
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
 
@@ -77,12 +77,13 @@ def completed(options):
         options["distance"] = catalogue.case("water")[1]
     if "error_variance" in options and isinstance(options["value"], list):
         options["error_variance"] = ["error", "error"]
-    if "auto" not in options or "time" in options:
-        options.setdefault("covariance", "exponential")
-    if "time" in options and not isinstance(options["covariance"], ga.Covariance):
-        options["covariance"] = ga.covariance("gneiting", alpha=0.5, beta=0.5, delta=0.5)
-    elif "time" in options:
+    held = {} if THOROUGH else {"range": 200}
+    if "time" in options and "covariance" in options:
         options["covariance"] += ga.covariance("exponential").on("time")
+    elif "time" in options:
+        options["covariance"] = ga.covariance("gneiting", alpha=0.5, beta=0.5, delta=0.5, **held)
+    elif "auto" not in options or held:
+        options.setdefault("covariance", ga.covariance("exponential", **held))
     return options
 
 
@@ -145,5 +146,5 @@ def test_a_pair_works_or_is_refused_by_name(number, monkeypatch, tmp_path):
         (targets.centroid if "support" in first | second else targets).translate(3, 30)
     )
     assert is_finite(model.predict(targets, quantiles=0.1, exceeds=12, max_distance=500))
-    for use in USES if os.environ.get("EVERY_USE") else [USES[number % len(USES)]]:
+    for use in USES if THOROUGH else [USES[number % len(USES)]]:
         use(model, targets, tmp_path)

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.spatial.transform import Rotation
 
 import geoaccessor as ga
-from tests.support import UTM, assert_same_map, coordinates, points
+from tests.support import THOROUGH, UTM, assert_same_map, coordinates, points
 
 
 def moved(frame, xy, crs=UTM):
@@ -93,7 +93,7 @@ def test_shifted_or_rescaled_coordinates_give_the_same_map(
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(3 if THOROUGH else 1))
 @pytest.mark.parametrize("options", [{}, {"neighbors": 10}, {"method": "wls"}])
 def test_shuffling_rows_does_not_change_the_map(samples, seed, options):
     lattice = moved(samples, 100 * np.indices((8, 10)).reshape(2, -1).T).assign(
@@ -104,7 +104,7 @@ def test_shuffling_rows_does_not_change_the_map(samples, seed, options):
             f.geostat.krige("z", resolution=50, **options)
             for f in (frame, frame.sample(frac=1, random_state=seed))
         ]
-        assert_same_map(*maps, 1e-10)
+        assert_same_map(*maps, 0)
 
 
 def turned(frame, rotation):
@@ -125,6 +125,7 @@ ROTATIONS = {
 
 @pytest.mark.parametrize("rotation", ROTATIONS.values(), ids=ROTATIONS)
 @pytest.mark.parametrize("options", [{}, {"distance": "great_circle"}, {"neighbors": 15}])
+@pytest.mark.slow(quick_cases=3)
 def test_rotating_the_globe_does_not_change_the_map(samples, targets, rotation, options):
     maps = [
         turned(samples, r).geostat.krige("z", turned(targets, r), **options)

@@ -203,6 +203,7 @@ def test_noise_is_warned_of_and_maps_near_its_mean(seed):
     )
 
 
+@pytest.mark.slow
 def test_weak_structure_keeps_its_estimate_which_beats_the_mean():
     gains = []
     for seed in range(40):

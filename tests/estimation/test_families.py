@@ -120,6 +120,7 @@ def test_half_censored_beats_half_the_limit_and_covers():
 
 
 @pytest.mark.parametrize(("family", "level"), [("poisson", 4), ("poisson", -1.5), ("binomial", 0)])
+@pytest.mark.slow
 def test_intervals_for_the_rate_cover(family, level):
     # 400 presences hardly tell the covariance. With it estimated, the intervals cover only 89%.
     covariance = ga.covariance(
@@ -183,6 +184,7 @@ def test_draws_folds_files_and_pictures(counts, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["water", "stream", "great_circle"])
+@pytest.mark.slow(quick_cases=1)
 def test_any_valid_distance_and_auto(name, rng):
     frame, distance = catalogue.case(name)
     frame = frame[:40].assign(n=rng.poisson(np.exp(frame.z[:40] + 2)))
@@ -229,6 +231,7 @@ def test_large_data_get_the_exact_map(rng, targets, given, monkeypatch, method):
     assert np.square(found.prediction - exact.prediction).mean() < 0.02 * exact.variance.mean()
 
 
+@pytest.mark.slow
 def test_cod_presence_through_the_water():
     trawls = read_points("data/pcod.csv", 4326).query("year == 2017").eval("present = density > 0")
     water = ga.distance("water", land=gpd.read_file(shared("data/bc_land.gpkg")))

@@ -63,6 +63,7 @@ def test_a_general_optimiser_finds_nothing_better(samples, name):
     assert model.loglik >= -best.fun - 0.01
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_the_estimates(rng):
     frame = field(60)
     fits = []

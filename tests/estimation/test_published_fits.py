@@ -26,6 +26,7 @@ def swiss(smoothness, distance):
         (2, 6.24, 68.61, 5.65, 243.19),
     ],
 )
+@pytest.mark.slow(quick_cases=1)
 def test_currieros_swiss_rainfall_table(smoothness, alpha, sill, range_, loss):
     model = swiss(smoothness, alpha and ga.distance("alpha_norm", power=0.5))
     assert -model.loglik == pytest.approx(loss, abs=0.03)

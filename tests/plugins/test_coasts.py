@@ -31,6 +31,7 @@ def kattegat():
 
 class TestLand:
     @pytest.mark.parametrize("survey", [kattegat, lambda: cod(4326), lambda: cod(32609)])
+    @pytest.mark.slow(quick_cases=1)
     def test_the_default_map_is_of_the_surveyed_water(self, survey):
         samples, land = survey()
         water = ga.distance("water", land=land)
@@ -149,6 +150,7 @@ def bay():
     return stations, stations.geostat.fit("tn", distance=water, transform="log")
 
 
+@pytest.mark.slow
 class TestChesapeake:
     def test_the_default_grid_keeps_narrow_rivers(self, bay):
         stations, model = bay

@@ -8,8 +8,10 @@ import pytest
 
 import geoaccessor as ga
 from tests import catalogue
+from tests.support import THOROUGH
 
 TABLE = ga.plugins()
+ROUNDS = 3 if THOROUGH else 1
 
 
 def test_the_catalogue_holds_every_registered_distance():
@@ -38,17 +40,17 @@ def test_proven_pairs_are_positive_definite(name):
     frame, distance = catalogue.case(name)
     for design in (frame.iloc[:49], frame.iloc[49:]):
         for covariance_name in TABLE[TABLE.kind == "covariance"].name:
-            for _ in range(3):
+            for _ in range(ROUNDS):
                 measure = dataclasses.replace(
                     at_random(distance, rng), power=rng.choice([1, 1, 0.5])
                 )
                 covariance = at_random(ga.covariance(covariance_name), rng)
-                lags = design.geostat.distances(measure, time="t").values
                 if not ga.check(measure, covariance).valid:
                     continue
                 proven += 1
+                lags = design.geostat.distances(measure, time="t").values
                 assert_positive(covariance, measure, lags, design, rng)
-    assert proven >= 12 or name == "water raw"
+    assert proven >= 4 * ROUNDS or name == "water raw"
 
 
 def assert_positive(covariance, distance, lags, design, rng):

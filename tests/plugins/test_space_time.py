@@ -99,6 +99,7 @@ GAMMAS = pieces.Independent(first=pieces.Gamma(), second=pieces.Matern())
         ("bernstein", {"axes": ("x", "y"), "spatial": pieces.Power()}),
     ],
 )
+@pytest.mark.slow(quick_cases=1)
 def test_families_are_positive_definite_over_their_whole_range(name, options):
     ga.testing.check_covariance(ga.covariance(name, **options))
 

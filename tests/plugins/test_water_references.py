@@ -71,6 +71,7 @@ def test_aral_sea_is_likelier_through_water():
     assert through.loglik - straight.loglik >= 8
 
 
+@pytest.mark.slow
 class TestDelta:
     @pytest.fixture(scope="class")
     @staticmethod

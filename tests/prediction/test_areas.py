@@ -49,6 +49,7 @@ def test_a_downscaled_raster_averages_back_and_beats_the_centres(truth, tmp_path
     assert (fine - truth).std() < 0.98 * (centres - truth).std()
 
 
+@pytest.mark.slow
 def test_zones_come_back_and_pass_to_other_zones(truth):
     old, new = zones(truth, 150), zones(truth, 30, seed=1)
     model = old.geostat.fit("v", **KNOWN)

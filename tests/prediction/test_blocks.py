@@ -42,6 +42,7 @@ def integrals(shape, sites, correlation):
     ],
     ids=["10 ranges", "100 ranges", "an L", "pooled"],
 )
+@pytest.mark.slow(quick_cases=1)
 def test_the_variance_is_the_true_integral(rng, name, reach, shape, rows):
     sites = rng.uniform(0, 100, (rows, 2))
     matrix = CORRELATIONS[name](cdist(sites, sites) / reach) + 0.01 * np.eye(rows)

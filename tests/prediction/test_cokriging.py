@@ -130,6 +130,7 @@ def test_variables_that_never_share_a_row_have_no_cross_nugget(pair):
 
 
 @pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
+@pytest.mark.slow
 def test_a_spherical_fit_is_as_likely_as_any_restart():
     rng = np.random.default_rng(14)
     xy = rng.uniform(0, 100, (30, 2))

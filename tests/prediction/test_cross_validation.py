@@ -84,6 +84,7 @@ def test_bad_folds(samples, given, folds):
 
 
 @pytest.mark.parametrize("transform", [None, "log"])
+@pytest.mark.slow(quick_cases=1)
 def test_intervals_cover_on_data_from_the_model(transform):
     covered = []
     for seed in range(20):

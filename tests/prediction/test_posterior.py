@@ -44,6 +44,7 @@ def test_the_posterior_agrees_with_integration_on_a_grid():
 
 
 @pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
+@pytest.mark.slow
 def test_with_twenty_points_intervals_cover_better_than_plug_in_ones():
     covered = []
     for seed in range(20):

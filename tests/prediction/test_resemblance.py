@@ -83,6 +83,7 @@ def test_baselines_equal_their_formulas(samples, given, folds):
 
 
 @pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
+@pytest.mark.slow
 def test_a_deformation_does_not_win_on_stationary_data():
     wins = []
     for seed in range(3):

@@ -45,6 +45,7 @@ def test_what_the_user_gave_is_held(samples, given, held):
 
 
 @pytest.mark.parametrize("name", ["water", "streets", "network tree"])
+@pytest.mark.slow(quick_cases=1)
 def test_a_confined_or_foreign_distance_is_tried_with_the_straight_line(name):
     frame, distance = catalogue.case(name)
     model = frame[:50].geostat.fit("z", distance=distance, auto=True)

@@ -36,6 +36,7 @@ def test_vecchia_with_every_predecessor_is_the_exact_likelihood(samples, given, 
     assert_same_map(vecchia.cross_validate(), exact.cross_validate())
 
 
+@pytest.mark.slow
 def test_vecchia_estimates_lie_within_a_standard_error_of_the_exact_ones():
     frame = field(2000, range_=60)
     exact, vecchia = (frame.geostat.fit("z", neighbors=n) for n in ("all", 30))

@@ -100,6 +100,7 @@ def in_the_lake(xy):
     ids=["water", "great_circle", "streets"],
 )
 @pytest.mark.filterwarnings("ignore:.*embed:geoaccessor.GeostatWarning")
+@pytest.mark.slow(quick_cases=1)
 def test_other_distances(rng, place, distance, covariance):
     known, new = place(designs.straight_lines(rng)), place(rng.uniform(0, 100, (TARGETS, 2)))
     found, variances, exact, exact_variances = against_exact(
@@ -118,6 +119,7 @@ def test_other_distances(rng, place, distance, covariance):
     ],
     ids=["gneiting", "sum", "product-sum"],
 )
+@pytest.mark.slow(quick_cases=1)
 def test_space_and_time(rng, covariance):
     stations = np.repeat(rng.uniform(0, 100, (50, 2)), 80, axis=0)
     known = with_covariate(stations).assign(t=np.tile(np.arange(80), 50))
@@ -233,6 +235,7 @@ def test_the_map_depends_neither_on_units_nor_on_the_order_of_rows(rng, noisy):
 @pytest.mark.parametrize(
     ("design", "nugget", "trend"), [(designs.clustered, 2.0, True), (designs.uniform, 0.0, False)]
 )
+@pytest.mark.slow(quick_cases=1)
 def test_leave_one_out_is_the_exact_one(rng, design, nugget, trend):
     frame = with_covariate(design(rng)[:3_200])
     options = {"covariance": exponential(20), "nugget": nugget}

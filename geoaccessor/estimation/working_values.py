@@ -30,6 +30,9 @@ _LEAST_INFORMATION = 1e-8
 _MOST_STEPS = 60
 # The trend of a full likelihood has settled when it would move by this many standard errors.
 _TREND_TOLERANCE = 3e-3
+# The share of all the rows' information that propagation may leave unmatched. Presence needs it
+# small: the sill errs by several times as much.
+_INFORMATION_TOLERANCE = 3e-3
 # More nodes follow a skewed density better, and each is a call of it.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 
@@ -241,6 +244,9 @@ def by_propagation(
         # What the row now does to its latent value, in the same standard units.
         misses = shifts - (values - means) * np.sqrt(variances) / total, losses - variances / total
         size = np.abs(misses / np.array([np.sqrt(1 - losses), 1 - losses])).max(initial=0.0)
+        # Rows that tell little all miss by little, yet the sill is read from their sum.
+        missed = np.abs(misses[1]).sum() / (1 + losses.sum())
+        size = max(size, tolerance * missed / _INFORMATION_TOLERANCE)
         if (converged := size < tolerance) or np.isnan(size):
             break
         damping, last = max(damping / 2, 0.1) if size > last else min(1.1 * damping, 1.0), size

@@ -120,8 +120,13 @@ def _search(
             start = _off_the_bounds(_best(trial, space, 1, 1e-2).iterate.coordinates, start, space)
         if not exact and (part := second_pilot(batches, space.kernel(start))) is not None:
             # It also settles who is whose neighbour, so that all the rows are paired only once.
-            found, _ = _climb(part, space, settings, start, _LOOSEST, rounds)
+            found, of_part = _climb(part, space, settings, start, _LOOSEST, rounds)
             start, rounds = _off_the_bounds(found.iterate.coordinates, first_guess(space), space), 1
+            if problem.family is not None:
+                # Working values bias Vecchia's gradient, the more the more rows there are, and it
+                # leads up the ridge. A gain that the approximation could explain is no evidence.
+                lost = of_part.shortfall(space.kernel(start)) * values / part[0].values.size
+                tolerance = max(tolerance, lost)
     optimum, likelihood = _climb(batches, space, settings, start, tolerance, rounds)
     kernel = space.kernel(optimum.iterate.coordinates)
     shortfall = None if settings.neighbors is None else likelihood.shortfall(kernel)

@@ -12,6 +12,8 @@ from scipy.spatial.distance import cdist
 
 import geoaccessor as ga
 from tests import catalogue
+from tests.benchmarks.counts import survey
+from tests.benchmarks.tasks import waves
 from tests.support import assert_same_map, field, points, read_points, shared
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(flatters|ridge|look like degrees|no spatial)")
@@ -229,6 +231,28 @@ def test_large_data_get_the_exact_map(rng, targets, given, monkeypatch, method):
     monkeypatch.setattr("geoaccessor.solvers.choice.EXACT_UP_TO", 1_000)
     found = frame.geostat.krige("n", targets, **options)
     assert np.square(found.prediction - exact.prediction).mean() < 0.02 * exact.variance.mean()
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow(quick_cases=1)
+def test_presence_gives_the_exact_sill_from_neighbours(seed):
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform(0, 1300, (1_000, 2))
+    frame = points(xy, n=rng.binomial(1, scipy.special.expit(waves(rng, [100, 100], 0.5)(xy))))
+    found, exact = (
+        frame.geostat.fit("n", family="binomial", covariance="exponential", neighbors=neighbors)
+        for neighbors in (30, "all")
+    )
+    assert dict(found.params) == pytest.approx(dict(exact.params), rel=0.2)
+
+
+@pytest.mark.slow
+def test_dense_counts_do_not_drift_up_the_ridge():
+    xy, counts, *_ = survey(200_000)
+    model = points(xy, n=counts).geostat.fit(
+        "n", family="poisson", covariance="exponential", nugget=0
+    )
+    assert (model.params["sill"], model.params["range"]) == pytest.approx((1, 100), rel=0.3)
 
 
 @pytest.mark.slow

@@ -75,16 +75,17 @@ class Predictor:
     def variables(self) -> dict[str, dict[str, str]]:
         """The names of the layers, with their attributes."""
         names, found = self.problem.samples.names, {}
-        layers = {"prediction": "prediction"}
+        layers = {"prediction": "prediction of {}"}
         if self.variance:
-            layers["variance"] = "prediction variance"
-        layers |= {f"quantile_{level:g}": f"{level:g} quantile" for level in self.quantiles}
+            layers["variance"] = "prediction variance of {}"
+        layers |= {f"quantile_{level:g}": f"{level:g} quantile of {{}}" for level in self.quantiles}
         layers |= {
-            f"exceeds_{level:.12g}": f"probability above {level:.12g}" for level in self.thresholds
+            f"exceeds_{level:.12g}": f"probability of {{}} above {level:.12g}"
+            for level in self.thresholds
         }
         for name, (layer, title) in itertools.product(names, layers.items()):
             found[f"{name}_{layer}" if len(names) > 1 else layer] = {
-                "long_name": f"{title} of {name}"
+                "long_name": title.format(name)
             }
         return found
 

@@ -252,4 +252,7 @@ def _frame(ax: Any, crs: pyproj.CRS | None, samples: Any, shoreline: Any) -> Non
     )
     ax.set(aspect=aspect, **limits)
     ax.ticklabel_format(style="plain", useOffset=False)
-    ax.locator_params(nbins=5)
+    # Eastings are long, and would run into each other under a tall map.
+    width = np.ptp(limits["xlim"]) / (aspect * np.ptp(limits["ylim"]))
+    ax.locator_params("x", nbins=int(np.clip(6 * width, 2, 5)))
+    ax.locator_params("y", nbins=5)

@@ -143,6 +143,17 @@ class TestBarrier:
         assert model.predict().prediction.notnull().all()
 
 
+def test_a_creek_narrower_than_a_cell_shows_on_the_default_grid(rng, given):
+    creek = shapely.LineString([(900, 500), (5_000, 1_700)])
+    water = ga.distance("water", domain=shapely.box(0, 0, 1_000, 1_000) | creek.buffer(2))
+    in_creek = creek.interpolate(np.linspace(0.1, 0.9, 41), normalized=True)
+    xy = np.vstack([rng.uniform(0, 1_000, (20, 2)), shapely.get_coordinates(in_creek)])
+    grid = points(xy[::2], z=xy[::2, 0] / 1e3).geostat.krige("z", distance=water, **given)
+    shown = [grid.prediction.sel(x=x, y=y, method="nearest") for x, y in xy[20:]]
+    np.testing.assert_allclose(shown, xy[20:, 0] / 1e3, atol=0.5)
+    assert grid.prediction.sel(x=3_000, y=500, method="nearest").isnull()
+
+
 @pytest.fixture(scope="module")
 def bay():
     stations = read_points("data/chesapeake.csv", 4269).query("station != 'TF1.2'")

@@ -10,7 +10,9 @@ import geoaccessor as ga
 from tests import manual, reference
 from tests.support import assert_same_map, coordinates
 
-SLOW = dict.fromkeys(["further-models", "large-data"], pytest.mark.slow)
+SLOW = dict.fromkeys(
+    ["areas", "distance", "fill", "further-models", "large-data"], pytest.mark.slow
+)
 PAGES = [pytest.param(page, id=page.stem, marks=SLOW.get(page.stem, ())) for page in manual.PAGES]
 
 

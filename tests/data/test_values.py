@@ -226,6 +226,7 @@ def test_noise_about_a_trend_is_called_that(samples, rng):
 @pytest.mark.parametrize(
     "options", [{}, {"covariance": "power"}, {"method": "wls"}, {"neighbors": 15}]
 )
+@pytest.mark.slow(quick_cases=6)
 def test_rescaled_values_give_the_same_model(samples, targets, factor, shift, options):
     expected = samples.geostat.krige("z", targets, **options)
     found = samples.assign(z=samples.z * factor + shift).geostat.krige("z", targets, **options)

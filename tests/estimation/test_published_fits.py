@@ -26,7 +26,6 @@ def swiss(smoothness, distance):
         (2, 6.24, 68.61, 5.65, 243.19),
     ],
 )
-@pytest.mark.slow(quick_cases=1)
 def test_currieros_swiss_rainfall_table(smoothness, alpha, sill, range_, loss):
     model = swiss(smoothness, alpha and ga.distance("alpha_norm", power=0.5))
     assert -model.loglik == pytest.approx(loss, abs=0.03)
@@ -44,6 +43,7 @@ def test_the_two_rows_on_a_ridge(smoothness, loss):
 
 
 @pytest.mark.parametrize("alpha", [1, 2, 3, 4])
+@pytest.mark.slow
 def test_currieros_simulation_recovers_alpha(alpha):
     lattice = np.indices((20, 20)).reshape(2, -1).T
     covariance = 10 * np.exp(-cdist(lattice, lattice, "minkowski", p=alpha) / 3)
@@ -61,6 +61,7 @@ def test_currieros_simulation_recovers_alpha(alpha):
     assert np.mean(gains) < 2 if alpha == 2 else np.mean(gains) > 3
 
 
+@pytest.mark.slow
 def test_alpha_can_be_estimated_at_infinity(rng):
     lattice = np.indices((14, 14)).reshape(2, -1).T
     covariance = np.exp(-cdist(lattice, lattice, "chebyshev") / 3)

@@ -78,7 +78,7 @@ def test_cross_validation(samples, given, ax, kind):
 
 
 @pytest.mark.parametrize("parameter", ["alpha", "range", "nugget"])
-@pytest.mark.slow(quick_cases=2)
+@pytest.mark.slow(quick_cases=1)
 def test_a_profile_stays_below_the_maximum(samples, ax, parameter):
     model = samples.iloc[:50].geostat.fit("z", distance="alpha_norm", covariance="exponential")
     heights = ga.plot.profile(model, parameter, ax=ax).lines[0].get_ydata()

@@ -84,6 +84,7 @@ def ocean():
 
 
 class TestGlobe:
+    @pytest.mark.slow
     def test_has_no_seam_and_no_way_through_panama(self, ocean):
         for latitude in (-50, 0, 40):
             found = between(ocean, [(179.995, latitude), (-179.995, latitude), (180.5, latitude)])

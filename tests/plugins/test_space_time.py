@@ -144,6 +144,7 @@ def test_the_parameters_of_a_nonseparable_field_are_recovered(rng):
 
 @pytest.mark.parametrize("name", ["gneiting", "porcu", "bernstein"])
 @pytest.mark.parametrize("ndim", [2, 3])
+@pytest.mark.slow(quick_cases=3)
 def test_the_defaults_fit_without_tuning(rng, name, ndim):
     places, t, truth = nonseparable(rng, ndim, stations=16, days=14)
     frame = points(places, z=draw(truth, rng), t=t)
@@ -154,6 +155,7 @@ def test_the_defaults_fit_without_tuning(rng, name, ndim):
     assert scores["mean_squared_zscore"] == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_irish_wind():
     stations = read_points("data/irish_wind_stations.csv", 4326)
     wind = pd.read_csv(shared("data/irish_wind.csv"), parse_dates=["date"]).iloc[:150]

@@ -182,6 +182,7 @@ def test_a_grid_of_many_chunks_equals_its_cells_as_points(samples, given, rng):
     assert_same_map(model.predict(points(np.column_stack([cells.x, cells.y]))), cells, 1e-12)
 
 
+@pytest.mark.slow
 def test_argo_on_a_global_grid_has_no_seam_and_no_negative_variance():
     floats = read_points("data/argo.csv.gz", 4326).sample(2000, random_state=0)
     model = floats.geostat.fit("temp100", distance="great_circle", covariance="exponential")

@@ -9,6 +9,7 @@ import geoaccessor as ga
 from tests.support import coordinates, field, points, restricted_loglik, textbook_kriging
 
 
+@pytest.mark.slow
 def test_the_posterior_agrees_with_integration_on_a_grid():
     frame, new = field(25), np.array([[500.0, 500.0]])
     priors = {"sill": scipy.stats.invgamma(3, scale=2), "range": scipy.stats.uniform(20, 580)}

@@ -42,6 +42,7 @@ def test_it_comes_near_the_true_error_where_leave_one_out_flatters(design):
         cases[0][0].cross_validate()
 
 
+@pytest.mark.slow
 def test_large_data_get_holes():
     ratios = [error_ratio(*known_model(lambda rng: clusters(rng, 3_200), s)) for s in range(3)]
     assert np.mean(ratios) == pytest.approx(1, abs=0.2)

@@ -101,7 +101,7 @@ def test_the_vertical_variogram_is_that_of_pairs_down_each_hole():
 
 @pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
 def test_fill_and_krige_take_it(raster):
-    assert raster.geostat.fill(auto=True).notnull().all()
+    assert raster.geostat.fill(auto=True, covariance="exponential").notnull().all()
     assert raster.geostat.krige(raster, auto=True, covariance="exponential").variance.min() > 0
 
 

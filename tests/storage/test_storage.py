@@ -19,6 +19,7 @@ FIXTURES = sorted((ROOT / "tests" / "fixtures").glob("format-*/*.geostat"))
 
 
 @pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
+@pytest.mark.slow
 def test_every_plugin_predicts_identically_in_a_new_process(tmp_path):
     cases, expected = dict(saved_models.cases()), {}
     used = {

@@ -248,6 +248,7 @@ def test_leave_one_out_is_the_exact_one(rng, design, nugget, trend):
     assert error_of_standard_errors(found.variance - nugget, exact.variance - nugget) < 0.05
 
 
+@pytest.mark.slow
 def test_leave_one_out_takes_a_rows_variables_together(rng):
     frame = points(rng.uniform(0, 100, (1_900, 2)))
     a, b = ga.simulate(frame, covariance=exponential(15), nugget=0.2, n=2, seed=0).values

@@ -7,6 +7,7 @@ import numpy as np
 
 from geoaccessor.common.typing import Array
 from geoaccessor.estimation.likelihood import Likelihood
+from geoaccessor.estimation.one_sided import OneSided
 from geoaccessor.estimation.working_values import (
     KrigedWorking,
     Settled,
@@ -47,6 +48,10 @@ class FamilyLikelihood:
             or make_solver(batch.points, kernel, neighbors)
             for batch in batches
         ]
+        assert kernel.structure.family is not None
+        self._one_sided = (
+            OneSided.of(batches, kernel.structure.family) if restricted else OneSided()
+        )
         self._is_warm = False
         self._working = [
             Working(batch.values[:, 0], np.asarray(batch.points.error), np.zeros(len(batch.points)))
@@ -61,7 +66,7 @@ class FamilyLikelihood:
         if all(settled.converged for settled in found):
             self._working = [settled.kriged.working for settled in found]
             self._is_warm = True
-        return FamilyEvaluation(kernel, found)
+        return FamilyEvaluation(kernel, found, self._one_sided)
 
     def shortfall(self, kernel: Kernel) -> float:
         return sum(
@@ -96,11 +101,12 @@ class FamilyLikelihood:
 class FamilyEvaluation:
     kernel: Kernel
     settled: Sequence[Settled]
+    one_sided: OneSided
     scale: float = 1.0
 
     @property
     def value(self) -> float:
-        return sum(settled.value for settled in self.settled)
+        return sum(settled.value for settled in self.settled) + self.one_sided.penalty(self.kernel)
 
     @property
     def jitter(self) -> float:
@@ -110,7 +116,8 @@ class FamilyEvaluation:
         gradients, informations = zip(
             *(self._of_batch(s, nearby) for s in self.settled), strict=True
         )
-        return np.sum(gradients, axis=0), np.sum(informations, axis=0)
+        here, *there = map(self.one_sided.penalty, [self.kernel, *nearby])
+        return np.sum(gradients, axis=0) + np.subtract(there, here), np.sum(informations, axis=0)
 
     def _of_batch(self, settled: Settled, nearby: Sequence[Kernel]) -> tuple[Array, Array]:
         """The mode moves with the parameters, by `D V⁻¹ ΔV V⁻¹ r`, and the determinant with it."""

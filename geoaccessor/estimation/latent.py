@@ -27,9 +27,13 @@ def with_working_values(fitted: Fitted, notes: list[Note]) -> Fitted:
         values = batch.measurements.base + values - errors * settled.skew
         working[batch.rows[:, 0]] = np.column_stack([values, errors])
         value += settled.value if batch in fitted.likelihood_batches else 0.0
+    value += found.one_sided.penalty(kernel, with_prior=bool(fitted.asked.free))
     if not all(settled.converged for settled in found.settled):
         notes.append(
-            Note("The latent field did not settle, so the map is unsure. Fix a smaller sill.")
+            Note(
+                "The latent field did not settle, so the map is unsure. Fit with method='ml', or "
+                "hold a smaller sill, as in ga.covariance('exponential', sill=2)."
+            )
         )
     loglik = problem.log_jacobian(fitted.likelihood_batches) - value
     report = replace(fitted.report, loglik=loglik)

@@ -68,14 +68,19 @@ def _of_model(fitted: Fitted, a: int, b: int, points: Points, i: Array, j: Array
 
 
 def _of_working_values(fitted: Fitted, points: Points, i: Array, j: Array) -> Weighted:
-    """Less their errors, and weighted by their precision, as Monestiez and others (2006) do."""
+    """The latent values' expected half squared difference, given the pair's working values.
+
+    Taking their errors off instead is biased, even below 0, because those depend on the values.
+    """
     problem, residuals = fitted.problem, np.empty(len(points))
     assert problem.errors is not None
     for batch in problem.batches:
         residuals[batch.rows[:, 0]] = fitted.gls(batch).residuals[:, 0]
     noise = (problem.errors[i, 0] + problem.errors[j, 0]) / 2
-    usual = _of_model(fitted, 0, 0, points, i, j)[0].mean()
-    return np.square(residuals[i] - residuals[j]) / 2 - noise, (usual + noise) ** -2
+    expected, weights = _of_model(fitted, 0, 0, points, i, j)
+    gain = np.divide(expected, expected + noise, out=np.ones(len(i)), where=noise > 0)
+    seen = np.square(gain * (residuals[i] - residuals[j])) / 2
+    return seen + (1 - gain) * expected, weights
 
 
 def _binned(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy
+from matplotlib.figure import Figure
 from scipy.spatial.distance import cdist
 
 import geoaccessor as ga
@@ -189,6 +190,18 @@ def test_draws_folds_files_and_pictures(counts, tmp_path):
         0 < np.nanmean(model.plot().collections[0].get_offsets()[:, 1]) < 2 * model.params["sill"]
     )
     assert ga.plot.cross_validation(model, "quantiles").collections
+
+
+def test_the_variogram_of_counts_is_that_of_the_latent_values(rng, given):
+    def dots(counts, family):
+        model = frame.assign(n=counts).geostat.fit("n", family=family, **given)
+        return model.plot(Figure().subplots(), bins=5).collections[0].get_offsets()[:, 1]
+
+    frame = field(200)
+    latent = frame.geostat.variogram("z", bins=5).semivariance.values
+    np.testing.assert_allclose(dots(rng.poisson(np.exp(frame.z)), "poisson"), latent, 0.01)
+    sparse = rng.negative_binomial(1, 1 / (1 + np.exp(frame.z - 11)))
+    assert (dots(sparse, ga.family("negative_binomial", size=1)) > latent / 2).all()
 
 
 @pytest.mark.parametrize("name", ["water", "stream", "great_circle"])

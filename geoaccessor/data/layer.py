@@ -44,6 +44,7 @@ class Layer:
 
     @classmethod
     def of(cls, raster: Raster, name: Hashable, keys: Sequence[Hashable] = ()) -> Self:
+        raster = raster.dated_by(keys, [name])
         along = {key: raster.data[key] for key in keys if raster.has(key)}
         labels = {
             key: (found.dims[0], pd.Index(found.values))

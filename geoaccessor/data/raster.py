@@ -1,7 +1,7 @@
 """Reading an xarray object as cells with places: a raster, or a cube of stations."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import geopandas as gpd
@@ -114,6 +114,22 @@ class Raster:
         if name in ("x", "y"):
             return name in self.data.data_vars
         return name in self.data.variables or name in self.data.dims
+
+    def dated_by(self, keys: Sequence[Hashable], names: Sequence[Hashable]) -> Self:
+        """With the last key as a name for the dates along which some variables vary, if it is free.
+
+        Gauges have a `date` where radar has a `time`.
+        """
+        of_names, of_keys = (
+            {dim for name in group if self.has(name) for dim in self.data[name].dims}
+            for group in (names, keys)
+        )
+        free = of_names - of_keys - {*self.place_dims}
+        dated = [dim for dim in free if self.data[dim].dtype.kind == "M"]
+        if not keys or self.has(keys[-1]) or len(dated) != 1:
+            return self
+        dates = dated[0], self.data[dated[0]].values
+        return replace(self, data=self.data.assign_coords({keys[-1]: dates}))
 
     def variable(self, name: Hashable) -> xr.Variable:
         """A variable or coordinate, unpacked, with NaN for its missing data and no lone band."""

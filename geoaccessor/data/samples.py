@@ -22,7 +22,7 @@ from geoaccessor.data.geometry import active_geometry, heights, point_coordinate
 from geoaccessor.data.plausibility import warn_of_ignored_heights
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.support import PARTS, within_shapes
-from geoaccessor.data.times import read_times
+from geoaccessor.data.times import DATES, as_dates, read_times
 
 # The name of one column, or a list of names.
 Names: TypeAlias = Hashable | list[Hashable]
@@ -127,6 +127,13 @@ class Samples:
     @property
     def replicate_count(self) -> int:
         return 1 if self.replicate_labels is None else len(self.replicate_labels)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the times, or without any the replicates, are dates."""
+        if self.clock is not None or self.replicate_labels is None:
+            return self.clock == DATES
+        return as_dates(self.replicate_labels) is not None
 
     @property
     def largest_replicate(self) -> int:

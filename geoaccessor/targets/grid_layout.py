@@ -55,6 +55,8 @@ class GridLayout:
     ) -> Self:
         selection, given_names = reader.samples.selection, frozenset(raster.data.variables)
         require_free_names(selection.keys, {"x", "y"} & given_names | {GRID_MAPPING})
+        if reader.samples.is_dated:
+            raster = raster.dated_by(selection.keys, reader.columns)
         if reader.varies_by_replicate and not raster.has(selection.by):
             assert reader.samples.replicate_labels is not None
             labels = as_coordinate(reader.samples.replicate_labels).rename(selection.by)

@@ -40,6 +40,12 @@ def test_a_cube_is_matched_by_label(radar, samples, given, key):
     with pytest.raises(ga.DataError, match="no layer for '2024-05-03'"):
         as_text.geostat.fit("rain", covariates=radar[:2], **options)
 
+    named_otherwise = radar.rename(day="time")
+    model = as_text.geostat.fit("rain", covariates=named_otherwise, **options)
+    found = model.predict(named_otherwise)
+    assert found.prediction.dims == named_otherwise.dims
+    np.testing.assert_allclose(found.prediction, expected.predict(radar).prediction)
+
 
 @pytest.mark.parametrize("drizzle", [0, 0.001])
 def test_a_replicate_with_a_dry_radar_gets_ordinary_kriging(radar, samples, given, drizzle):

@@ -8,7 +8,7 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
-from geoaccessor.common.errors import GeostatError, offer
+from geoaccessor.common.errors import DataError, GeostatError, offer
 from geoaccessor.data.columns import find_column, has_column
 from geoaccessor.data.layer import Layer
 from geoaccessor.data.raster import Raster, as_dataset, value_name
@@ -34,7 +34,8 @@ def read_covariate_layers(
         if isinstance(raster, xr.DataArray) and raster.name not in used:
             raise GeostatError(
                 f"covariates= has a raster named {raster.name!r}, which the model does not use. "
-                f"{offer(raster.name, used)} Name a raster with .rename(...), or pass a dict."
+                f"{offer(raster.name, used) + ' ' if used else ''}Fit with it in the trend, or "
+                "give it the trend's name with .rename(...) or in a dict."
             )
     return read_layers(rasters, [name for name in used if name not in at_hand], keys, crs)
 
@@ -71,6 +72,11 @@ def with_layers(table: Table, covariates: Covariates, selection: Selection) -> T
     for name, layer in layers.items():
         if table.parts is None:
             columns[name] = layer.at(table.coordinates, table.crs, keys)
+            if len(columns) and columns[name].isna().all():
+                raise DataError(
+                    f"The raster {name!r} has no value at any sample: they lie outside it, or in "
+                    "its gaps. Check its extent, and that both have their CRS."
+                )
             continue
         repeated = {key: column.repeat(PARTS) for key, column in keys.items()}
         found = layer.at(table.parts.reshape(-1, 2), table.crs, repeated).reshape(-1, PARTS)

@@ -130,6 +130,7 @@ class Curved(Transform):
 @dataclass(frozen=True)
 class Log(Curved):
     name, refuses, span = "log", "zero or negative value", (0.0, np.inf)
+    mend = "Add a constant, set them to NaN, or choose another transform: 'sqrt' takes zeros."
 
     def forward(self, values: Array) -> Array:
         return np.log(values)

@@ -41,10 +41,11 @@ _PARTIAL = (
     "A covariate is missing over more than a tenth of some blocks, whose averages are of the rest "
     "alone. Fill the covariate's raster first."
 )
+_DRIFT = " Transform a drift in the same unit alike, as in trend='sqrt(radar)'."
 _EXPLOSION = (
     "At some targets the variance of the logarithm is so large that the back-transformed mean is "
-    "over 5 times the median, and says little. They lie far from all samples, or are not "
-    "connected to any. Mask them, or map the median with quantiles=0.5."
+    "over 5 times the median, and says little. They lie far from all samples, are connected to "
+    "none, or have a poorly known trend. Mask them, or map the median with quantiles=0.5."
 )
 
 
@@ -165,12 +166,14 @@ class Predictor:
 
     def _warn_of_negatives(self, means: Array) -> None:
         samples = self.problem.samples
+        instead = " or auto=True" if self.fits[0].report.candidates is None else ""
+        also = _DRIFT if samples.sites.columns else ""
         for index, (name, values) in enumerate(zip(samples.names, samples.values.T, strict=True)):
             lowest = np.nanmin(values)
             if lowest >= 0 and (means[:, index] < -_BELOW_ZERO * np.nanmean(values) - 1e-300).any():
                 self._warn_once(
                     f"No sample of {name!r} is negative, but the map falls below zero. If that "
-                    f"cannot be, fit with transform={'log' if lowest else 'sqrt'!r} or auto=True."
+                    f"cannot be, fit with transform={'log' if lowest else 'sqrt'!r}{instead}.{also}"
                 )
 
     def _layers(self, means: Array, variances: Array, tails: list[Array]) -> Array:

@@ -206,7 +206,8 @@ class TargetReader:
                 warn(
                     f"The covariate {name!r} reaches {column[first]:.6g} at the targets, far "
                     f"outside its range from {low[first]:.6g} to {high[first]:.6g} at the "
-                    f"samples{which}. Check its unit, and replace a code for missing by NaN."
+                    f"samples{which}. The trend is a guess there. Check the unit, and replace a "
+                    "code for missing by NaN."
                 )
 
     def _read(
@@ -245,8 +246,8 @@ class TargetReader:
         if (unknown := (codes < 0) & column.notna().to_numpy()).any():
             raise DataError(
                 f"The targets' {column.name!r} holds {some(column[unknown].unique())}, which the "
-                f"fit did not see (it saw {some(known)}). Drop those rows, or drop the column to "
-                "predict every replicate."
+                f"fit did not see (it saw {some(known)}). Drop those rows or layers, or drop the "
+                "column to predict every replicate."
             )
         return codes
 

@@ -25,22 +25,30 @@ def comparison(
     if baselines and (taken := set(fits) & set(NAMES)):
         raise GeostatError(f"The model {some(taken)} has the name of a baseline. Rename it.")
     table, first = likelihood_table(fits), next(iter(fits.values()))
-    shared, scored = make_plan(first, folds, **options), []
+    shared, tables = make_plan(first, folds, **options), []
     with held_back() as said:
         for fitted in fits.values():
             ours, theirs = (own.problem.samples.sites.coordinates for own in (first, fitted))
             plan = shared if np.array_equal(ours, theirs) else make_plan(fitted, folds, **options)
-            scored.append(scores(cross_validate(fitted, plan)))
+            tables.append(cross_validate(fitted, plan))
     # The models' warnings differ in their figures at most.
     for message in {message[:30]: message for message in reversed(said)}.values():
         warn(message)
-    table = table.join(pd.DataFrame(scored, table.index))
+    table = table.join(pd.DataFrame(map(scores, _on_the_same_rows(tables)), table.index))
     if not baselines:
         return table
     samples = first.problem.samples
     if first.problem.family is not None:
         samples = replace(samples, values=observed_rates(first.problem)[:, None])
     return pd.concat([table, baseline_scores(samples, shared)])[table.columns].rename_axis("model")
+
+
+def _on_the_same_rows(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
+    """A row that is only a limit to one model has an error under none."""
+    if not all("observed" in table and table.index.equals(tables[0].index) for table in tables):
+        return tables
+    known = np.all([table["observed"].notna() for table in tables], axis=0)
+    return [table.assign(observed=table["observed"].where(known)) for table in tables]
 
 
 def likelihood_table(fits: Mapping[str, Fitted]) -> pd.DataFrame:

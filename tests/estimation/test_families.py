@@ -157,6 +157,16 @@ def test_nothing_censored_is_the_gaussian_model(samples, targets):
     assert ga.compare({"a": plain, "b": censored}).delta_aic.max() < 1e-3
 
 
+def test_compare_scores_a_rival_of_limits_on_the_same_rows(samples, given):
+    frame = samples.assign(below=samples.z < 10, z=samples.z.clip(10))
+    models = {
+        str(n): frame.geostat.fit("z", family=f, **given) for n, f in enumerate([BELOW, None])
+    }
+    with pytest.warns(ga.GeostatWarning, match="do not compare"):
+        table = ga.compare(models)
+    assert table.rmse["1"] == ga.scores(models["1"].cross_validate()[~frame.below]).rmse
+
+
 def test_limits_above_mirror_those_below(samples, targets, given):
     frame = samples.assign(below=samples.z < 10, z=samples.z.clip(10))
     mirrored = frame.assign(z=-frame.z).geostat.krige(

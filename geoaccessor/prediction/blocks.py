@@ -136,7 +136,7 @@ class BlockAverager:
         share of each that lacks a covariate.
         """
         problem, moments = self.fits[0].problem, None
-        points, lacking = np.zeros((2, blocks.size))
+        points, placed, lacking = np.zeros((3, blocks.size))
         pending, count = np.arange(blocks.size), blocks.first_count
         while len(pending):
             unresolved = []
@@ -146,7 +146,9 @@ class BlockAverager:
                     partners = self._locate(blocks, pending[part], _SCATTERED, True)
                 if count == blocks.first_count:
                     np.add.at(points, lattice.owner, 1)
-                    np.add.at(lacking, lattice.owner, np.isnan(lattice.located.design).any(axis=1))
+                    located = lattice.located
+                    np.add.at(placed, lattice.owner, located.points.placed)
+                    np.add.at(lacking, lattice.owner, located.points.placed & ~located.usable)
                 if moments is None:
                     shape = (problem.variables, lattice.located.replicate_count(problem))
                     moments = np.full((2, len(self.fits), *shape, blocks.size), np.nan)
@@ -155,7 +157,7 @@ class BlockAverager:
             count *= 4
             pending = np.unique(unresolved if count <= _MOST_POINTS else [])
         assert moments is not None
-        return moments, points > 0, lacking / points.clip(1)
+        return moments, points > 0, lacking / placed.clip(1)
 
     def _locate(self, blocks: Blocks, numbers: Array, count: int, scattered: bool) -> _Discretised:
         targets, owner = blocks.discretise(numbers, count, scattered)

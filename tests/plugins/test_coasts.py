@@ -4,6 +4,7 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import shapely
+import xarray as xr
 
 import geoaccessor as ga
 from tests.support import UTM, coordinates, points, read_points, shared
@@ -142,6 +143,17 @@ class TestBarrier:
         assert across > 6
         assert abs(beyond) < 0.02
         assert model.predict().prediction.notnull().all()
+
+
+@pytest.mark.filterwarnings("error::geoaccessor.GeostatWarning")
+def test_a_zone_is_averaged_over_its_water_though_depth_is_missing_ashore(samples, given):
+    at = np.arange(25.0, 1_000, 50)
+    depth = xr.DataArray(np.add.outer(at, at) / 100, {"y": at, "x": at}, name="depth")
+    water = ga.distance("water", domain=shapely.box(0, 0, 1_000, 1_000))
+    model = samples.geostat.fit("z", distance=water, trend="depth", **given)
+    zones = gpd.GeoSeries([shapely.box(200, 500, 800, top) for top in (1_000, 2_000)], crs=UTM)
+    wet, whole = model.predict(zones, covariates=depth).prediction
+    assert whole == pytest.approx(wet, abs=0.03)
 
 
 def test_a_creek_narrower_than_a_cell_shows_on_the_default_grid(rng, given):

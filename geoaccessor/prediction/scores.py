@@ -57,9 +57,10 @@ def _of_family(table: pd.DataFrame) -> pd.Series:
 
 
 def _calibration(zscores: pd.Series) -> dict[str, float]:
+    """A miss with no variance, as of a dry day's one wet gauge, counts in the coverage alone."""
     return {
         "coverage": (zscores.abs() <= Z95).mean(),
-        "mean_squared_zscore": np.square(zscores).mean(),
+        "mean_squared_zscore": np.square(zscores[np.isfinite(zscores)]).mean(),
     }
 
 

@@ -38,6 +38,7 @@ def test_daily_rain_is_covered_on_calm_and_on_stormy_days(rng, transform):
     for days in (level < 1, level > 5):
         assert 0.92 <= covered[days].mean() <= 0.98
     assert not found.loc[level == 0, ["prediction", "variance"]].to_numpy().any()
+    assert np.isfinite(ga.scores(model.cross_validate())).all()
 
 
 def test_each_replicate_has_its_own_best_scale(rng, stations, tmp_path):

@@ -133,9 +133,11 @@ class TestIntensity:
 
     @pytest.mark.filterwarnings("ignore:.*no spatial structure")
     @pytest.mark.parametrize("crs", [UTM, 4326])
-    def test_cells_on_the_edge_count_by_their_area(self, crs):
+    def test_cells_on_the_edge_count_by_their_area(self, crs, rng):
         disc = gpd.GeoSeries([shapely.Point(5e5, 5e6).buffer(500)], crs=UTM)
-        pattern = gpd.GeoDataFrame(geometry=disc.sample_points(3_000, rng=0).explode().to_crs(crs))
+        # Older GeoPandas do not sample a polygon evenly.
+        offsets = 499 * np.sqrt(rng.random(3_000)) * np.exp(2j * np.pi * rng.random(3_000))
+        pattern = points(np.column_stack([5e5 + offsets.real, 5e6 + offsets.imag])).to_crs(crs)
         size = 170 if crs == UTM else 0.002
         grid = pattern.geostat.intensity(disc, resolution=size, covariance="exponential").predict()
         assert float(grid.prediction.notnull().mean()) == pytest.approx(np.pi / 4, abs=0.03)

@@ -18,8 +18,6 @@ from geoaccessor.solvers.kernel import Kernel
 
 # That of log odds. Other links' are within a few times of it, which is near enough for a prior.
 _NOISE = np.pi**2 / 3
-# At one of these latent values a one-sided measurement is certain, under any usual link.
-_ENDS = np.array([[-30.0], [30.0]])
 
 
 @dataclass(frozen=True)
@@ -35,8 +33,7 @@ class OneSided:
         for batch in batches:
             if (measured := batch.measurements) is None or measured.limits is not None:
                 return cls()
-            is_certain = np.abs(measured.log_density(family, _ENDS)) < 1e-6
-            one_sided += int(is_certain.any(axis=0).sum())
+            one_sided += int(measured.is_one_sided(family).sum())
             rows, coefficients = rows + len(batch.points), coefficients + batch.design.shape[1]
         return cls(one_sided / rows, max(coefficients - (rows - one_sided), 0))
 

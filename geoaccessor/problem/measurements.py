@@ -10,6 +10,9 @@ from geoaccessor.data.samples import Samples
 from geoaccessor.data.transforms import Transform
 from geoaccessor.plugin.family import Columns, Family
 
+# At one of these latent values a one-sided measurement is certain, under any usual link.
+_ENDS = np.array([[-30.0], [30.0]])
+
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
@@ -59,6 +62,10 @@ class Measurements:
     def log_density(self, family: Family, latent: Array) -> Array:
         with np.errstate(all="ignore"):
             return family.log_density(self.base + latent, self.values, self.columns)
+
+    def is_one_sided(self, family: Family) -> Array:
+        """Which values only bound the latent one, as a presence or a count of zero does."""
+        return (np.abs(self.log_density(family, _ENDS)) < 1e-6).any(axis=0)
 
     def first_guess(self, family: Family, transform: Transform) -> Array:
         """`(n, 2)`: working values and their error variances, from which an iteration can start."""

@@ -77,7 +77,8 @@ class Accessor:
         distance
             A plugin or its name. By default Euclidean, or chordal metres for a geographic CRS.
         covariance
-            A plugin or its name, or a sum or product of plugins.
+            A plugin or its name, or a sum or product of plugins. By default the Matérn; for
+            presence, or counts that are mostly zero, the exponential.
         trend
             A formula's right-hand side, such as `"sqrt(dist) + C(soil)"`, or a list of columns.
             `x` and `y` are the coordinates unless columns have those names. None is a constant.

@@ -19,7 +19,7 @@ from geoaccessor.plugin.family import Family, Link, has_link
 from geoaccessor.plugin.registry import as_covariance, as_distance, as_plugin
 from geoaccessor.plugin.structure import Structure, listed
 from geoaccessor.problem.measurements import Measurements
-from geoaccessor.problem.options import FitOptions
+from geoaccessor.problem.options import DEFAULT_COVARIANCE, FitOptions
 from geoaccessor.problem.problem import Problem
 from geoaccessor.problem.separation import without_hopeless_replicates
 from geoaccessor.problem.site_scales import SiteScales
@@ -61,9 +61,7 @@ def read(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
     samples = read_samples(table, selection)
     if (family := structure.family) is not None:
         family.check(samples.values[:, 0], samples.family_columns, samples.sites)
-        has_room = family.has_room_for_a_nugget(samples.values[:, 0], samples.family_columns)
-        if options.nugget is None and not has_room:
-            structure = replace(structure, nugget=0.0)
+        structure = _with_defaults_of(family, samples, structure, options)
     if options.distance is None:
         structure = replace(structure, distance=straight_line(samples.sites))
     if samples.axis is not None:
@@ -123,6 +121,21 @@ def observations_of(samples: Samples, transform: Transform) -> Observations:
         measured = Measurements.of(samples, transform.family, transform, 0.0)
         values = measured.first_guess(transform.family, transform)[:, :1]
     return Observations(sites=samples.sites, values=values, replicates=samples.replicates)
+
+
+def _with_defaults_of(
+    family: Family, samples: Samples, structure: Structure, options: FitOptions
+) -> Structure:
+    """Hold what the user left out and such values cannot tell."""
+    has_room = family.has_room_for_a_nugget(samples.values[:, 0], samples.family_columns)
+    if options.nugget is None and not has_room:
+        structure = replace(structure, nugget=0.0)
+    if options.covariance is DEFAULT_COVARIANCE and has_link(family):
+        measured = Measurements.of(samples, family, Link(family), 0.0)
+        if measured.is_one_sided(family).mean() > 0.5:
+            # A smoothness would run to a bound, and the intervals be far too narrow or too wide.
+            structure = replace(structure, covariance=as_covariance("exponential"))
+    return structure
 
 
 def _warn_of_degrees(sites: Sites, structure: Structure) -> None:

@@ -59,7 +59,9 @@ def moves(
         yield Move("anisotropy", distance=distance("anisotropic", local=local))
     if is_open and regional and not asked.distance.confined:
         yield Move("a third term", covariance=nested + own, after="nested terms")
-    if is_open:
+    if is_open and asked.covariance == exponential:
+        yield Move("smoothness", covariance=covariance("matern"))
+    elif is_open:
         yield Move("exponential", covariance=exponential)
 
 

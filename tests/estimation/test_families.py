@@ -145,6 +145,29 @@ def test_intervals_for_the_rate_cover(family, level, range_):
     assert 0.92 <= np.mean(coverages) <= 0.98
 
 
+@pytest.mark.parametrize(
+    ("family", "level", "given", "has_smoothness"),
+    [
+        ("binomial", 0, {}, False),
+        ("poisson", -1.5, {}, False),
+        ("poisson", 2, {}, True),
+        ("binomial", 0, {"covariance": "matern"}, True),
+    ],
+)
+def test_values_that_cannot_tell_a_smoothness_get_none(family, level, given, has_smoothness, rng):
+    frame = field(80)
+    rates = ga.family(family).inverse_link(frame.z - frame.z.mean() + level)
+    frame["n"] = rng.poisson(rates) if family == "poisson" else rng.binomial(1, rates)
+    model = frame.geostat.fit("n", family=family, **given)
+    assert ("smoothness" in model.params) == has_smoothness
+
+
+def test_auto_tries_a_smoothness_for_presence(samples):
+    model = samples.assign(n=samples.z > 10).geostat.fit("n", family="binomial", auto=True)
+    tried = model.candidates.covariance
+    assert (tried["default"], tried["smoothness"]) == ("exponential()", "matern()")
+
+
 def test_nothing_censored_is_the_gaussian_model(samples, targets):
     plain, censored = (
         samples.assign(below=False).geostat.fit(

@@ -10,14 +10,10 @@ import geoaccessor as ga
 from tests import manual, reference
 from tests.support import assert_same_map, coordinates
 
-SLOW = dict.fromkeys(
-    ["areas", "distance", "fill", "further-models", "large-data"], pytest.mark.slow
-)
-PAGES = [pytest.param(page, id=page.stem, marks=SLOW.get(page.stem, ())) for page in manual.PAGES]
-
 
 @pytest.mark.filterwarnings("error::geoaccessor.GeostatWarning")
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", manual.PAGES, ids=lambda page: page.stem)
+@pytest.mark.slow(quick_cases=1)
 def test_the_examples_run_and_draw_the_pictures_shown(page, tmp_path):
     manual.run(page, tmp_path)
     shown = set(re.findall(r"images/([\w-]+-\d\.png)", page.read_text()))

@@ -27,6 +27,7 @@ def test_distances_pass(name):
 
 
 @pytest.mark.parametrize("name", COVARIANCES)
+@pytest.mark.slow(quick_cases=3)
 def test_covariances_pass(name):
     check_covariance(name)
 

@@ -28,6 +28,7 @@ def test_any_console_prints_the_summary_and_the_plugins(samples, encoding):
     assert "log-likelihood" in console.read()
 
 
+@pytest.mark.slow
 def test_the_demo_without_its_extras_says_what_it_left_out(monkeypatch, tmp_path):
     for module in ("matplotlib.figure", "netCDF4"):
         monkeypatch.setitem(sys.modules, module, None)

@@ -82,6 +82,7 @@ def test_sites_on_one_line_and_empty_bins(rng):
         {"distance": "anisotropic", "covariance": "exponential"},
     ],
 )
+@pytest.mark.slow(quick_cases=5)
 def test_shifted_or_rescaled_coordinates_give_the_same_map(
     samples, targets, factor, shift, options
 ):
@@ -95,6 +96,7 @@ def test_shifted_or_rescaled_coordinates_give_the_same_map(
 
 @pytest.mark.parametrize("seed", range(3 if THOROUGH else 1))
 @pytest.mark.parametrize("options", [{}, {"neighbors": 10}, {"method": "wls"}])
+@pytest.mark.slow(quick_cases=2)
 def test_shuffling_rows_does_not_change_the_map(samples, seed, options):
     lattice = moved(samples, 100 * np.indices((8, 10)).reshape(2, -1).T).assign(
         z=np.sort(samples.z) + samples.depth / 30

@@ -96,6 +96,7 @@ class TestGlobe:
     @pytest.mark.parametrize(
         "box", [(160, -8, 230, 15), (195, -50, 270, 10), (55, -45, 100, 0), (320, 10, 340, 55)]
     )
+    @pytest.mark.slow
     def test_open_sea_is_near_the_great_circle(self, ocean, rng, box):
         xy, pairs = rng.uniform(box[:2], box[2:], (60, 2)), np.triu_indices(60, 1)
         ratios = between(ocean, xy)[pairs] / between("great_circle", xy)[pairs]

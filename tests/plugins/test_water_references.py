@@ -48,6 +48,7 @@ class TestHorseshoe:
         true, errors = errors_of_pairs(read_points("reference/horseshoe_paths.csv"), water)
         assert np.quantile(errors[true <= np.quantile(true, 0.1)], 0.95) < 0.08
 
+    @pytest.mark.slow
     def test_recovery_of_the_true_function(self, water):
         truth = read_points("data/horseshoe_truth.csv")
         matern = ga.covariance("matern", smoothness=1.5)

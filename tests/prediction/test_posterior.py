@@ -64,6 +64,7 @@ def test_with_twenty_points_intervals_cover_better_than_plug_in_ones():
     assert abs(bayesian - 0.95) < abs(plug_in - 0.95)
 
 
+@pytest.mark.slow
 def test_short_chains_warn_stay_valid_repeat_and_open_in_arviz():
     model = field(30).geostat.fit("z", distance="great_circle")
     with pytest.warns(ga.GeostatWarning, match="may not have converged"):

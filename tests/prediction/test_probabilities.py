@@ -42,6 +42,7 @@ def test_normal_scores_equal_gstats(meuse, reference):
 
 @pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
 @pytest.mark.parametrize("transform", [None, "log", "sqrt", "boxcox", PERCENT, "normal_score"])
+@pytest.mark.slow(quick_cases=3)
 def test_all_results_agree_with_the_draws(samples, transform, tmp_path):
     latent = samples.z - 9 - samples.geometry.x / 500
     rain = np.maximum(latent, 0) ** 2 + (0 if transform in ("sqrt", "normal_score") else 0.2)

@@ -64,6 +64,7 @@ def against_exact(rng, known, new, trend=False, **options):
     ],
     ids=lambda part: getattr(part, "__name__", getattr(part, "name", part)),
 )
+@pytest.mark.slow(quick_cases=3)
 def test_the_map_is_that_of_exact_kriging_and_has_no_seam(rng, design, covariance, nugget, trend):
     sites = design(rng)
     low, high = sites.min(axis=0), sites.max(axis=0)

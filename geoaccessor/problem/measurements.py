@@ -65,7 +65,8 @@ class Measurements:
 
     def is_one_sided(self, family: Family) -> Array:
         """Which values only bound the latent one, as a presence or a count of zero does."""
-        return (np.abs(self.log_density(family, _ENDS)) < 1e-6).any(axis=0)
+        below, above = np.abs(self.log_density(family, _ENDS)) < 1e-6
+        return below | above
 
     def first_guess(self, family: Family, transform: Transform) -> Array:
         """`(n, 2)`: working values and their error variances, from which an iteration can start."""

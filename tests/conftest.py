@@ -10,11 +10,13 @@ from tests import support
 
 
 def pytest_collection_modifyitems(config, items):
-    """Unless THOROUGH=1, leave out the slow tests, but for so many `quick_cases` of each."""
+    """Leave out the slow tests unless they are asked for, but for so many `quick_cases` of each."""
+    if support.THOROUGH or config.option.markexpr == "slow":
+        return
     seen, kept, left_out = Counter(), [], []
     for item in items:
         seen[item.path, item.originalname] += 1
-        slow = None if support.THOROUGH else item.get_closest_marker("slow")
+        slow = item.get_closest_marker("slow")
         is_out = slow and seen[item.path, item.originalname] > slow.kwargs.get("quick_cases", 0)
         (left_out if is_out else kept).append(item)
     config.hook.pytest_deselected(items=left_out)

@@ -102,6 +102,7 @@ class TestGlobe:
         ratios = between(ocean, xy)[pairs] / between("great_circle", xy)[pairs]
         assert np.quantile(np.abs(ratios - 1), 0.95) < 0.15
 
+    @pytest.mark.slow
     def test_floats_do_not_leak_across_panama(self, ocean, tmp_path):
         floats = read_points("data/argo.csv.gz", 4326).sample(1_500, random_state=0)
         floats.geostat.fit("temp100", distance=ocean, covariance="exponential").save(tmp_path / "m")

@@ -11,7 +11,7 @@ from tests import support
 
 def pytest_collection_modifyitems(config, items):
     """Leave out the slow tests unless they are asked for, but for so many `quick_cases` of each."""
-    if support.THOROUGH or config.option.markexpr == "slow":
+    if support.THOROUGH or config.option.markexpr:
         return
     seen, kept, left_out = Counter(), [], []
     for item in items:

@@ -131,7 +131,7 @@ def plots(model, targets, folder):
 USES = [saves, validates, simulates, averages, compares, plots]
 
 
-@pytest.mark.slow(quick_cases=len(OPTIONS))
+@pytest.mark.slow(quick_cases=len(OPTIONS))  # the first pairs hold every option once
 @pytest.mark.parametrize("number", range(len(PAIRS)), ids=[" + ".join(pair) for pair in PAIRS])
 def test_a_pair_works_or_is_refused_by_name(number, monkeypatch, tmp_path):
     (first_word, first), (second_word, second) = (OPTIONS[name] for name in PAIRS[number])

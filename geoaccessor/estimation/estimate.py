@@ -98,7 +98,7 @@ def restart_from_defaults(first: SearchResult, settings: Settings) -> SearchResu
     """
     problem, specified = first.problem, first.space.structure
     unguided = {
-        s.path: Estimate(bounds=s.value.bounds)
+        s.path: Estimate(bounds=s.value.bounds, prior=s.value.prior)
         for s in specified.free.values()
         if s.declared.unit == "distance"
     }

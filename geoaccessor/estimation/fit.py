@@ -127,7 +127,7 @@ def _at_optimum(as_given: Fitted, search: SearchResult) -> Fitted:
     fitted = replace(as_given, problem=search.problem, structure=search.structure, report=report)
     if as_given.settings.method == "wls":
         return _evaluated(fitted)
-    loglik = search.problem.log_jacobian - iterate.value
+    loglik = search.problem.log_jacobian - iterate.unpenalised
     errors = standard_errors(search.space, iterate)
     return replace(
         fitted, report=replace(report, loglik=loglik, jitter=iterate.jitter, std_errors=errors)

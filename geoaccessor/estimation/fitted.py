@@ -84,9 +84,7 @@ class Fitted(PicklesWithoutCaches):
         """
         settings = self.settings
         fitting = Fitting(self.problem, self.kernel, settings.algebra, settings.restricted)
-        observation, loglik, notes = self.observation.conditioned(
-            fitting, bool(self.specified.free)
-        )
+        observation, loglik, notes = self.observation.conditioned(fitting)
         report = self.report if loglik is None else replace(self.report, loglik=loglik)
         return replace(self, problem=self.problem.under(observation), report=report), notes
 

@@ -5,7 +5,7 @@ several times as many evaluations, and each evaluation costs a factorisation.
 """
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -15,6 +15,7 @@ import scipy
 from geoaccessor.common.progress import progress
 from geoaccessor.common.typing import Array
 from geoaccessor.estimation.parameter_space import ParameterSpace
+from geoaccessor.regression.kernel_prior import KernelPrior
 from geoaccessor.solvers.interface import NotPositiveDefinite
 from geoaccessor.solvers.kernel import Kernel
 
@@ -43,8 +44,15 @@ class Differentiable(Protocol):
     def derivatives(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]: ...
 
 
-# An objective takes a kernel, and whether to profile out the common scale of the variances.
-Objective = Callable[[Kernel, bool], Differentiable]
+class Objective(Protocol):
+    """A function of the kernel to minimise, with any `priors` that the data themselves call for.
+
+    `profiled` says whether to profile out the common scale of the variances.
+    """
+
+    @property
+    def priors(self) -> Sequence[KernelPrior]: ...
+    def __call__(self, kernel: Kernel, profiled: bool) -> Differentiable: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +60,13 @@ class Iterate:
     """A point of the search, with the objective's value and derivatives there.
 
     For `k` coordinates, `gradient` has shape `(k,)` and `information` has `(k + 1, k + 1)`. The
-    last row and column are for the logarithm of `scale`, the common factor of the variances.
+    last row and column are for the logarithm of `scale`, the common factor of the variances. They
+    and `value` include the priors, and `unpenalised` is the objective alone.
     """
 
     coordinates: Array
     value: float
+    unpenalised: float
     scale: float
     jitter: float
     gradient: Array
@@ -73,9 +83,9 @@ class Optimum:
 
 
 def value_at(objective: Objective, space: ParameterSpace, coordinates: Array) -> float:
-    """Return the objective's value, or infinity where the model is not valid."""
+    """Return the objective's value with the priors', or infinity where the model is not valid."""
     evaluated = _evaluate(objective, space, coordinates)
-    return np.inf if evaluated is None else evaluated[1].value
+    return np.inf if evaluated is None else evaluated[2]
 
 
 def iterate_at(
@@ -87,9 +97,9 @@ def iterate_at(
     derivative is not finite.
     """
     evaluated = _evaluate(objective, space, coordinates)
-    if evaluated is None or not evaluated[1].value < below:
+    if evaluated is None or not evaluated[2] < below:
         return None
-    kernel, evaluation = evaluated
+    kernel, evaluation, value = evaluated
     steps = np.where(coordinates + DIFFERENCE <= space.upper, DIFFERENCE, -DIFFERENCE)
     nearby = [space.kernel(coordinates + move, kernel) for move in np.diag(steps)]
     # Kernels with unchanged distances go first, while those distances are still cached.
@@ -97,13 +107,26 @@ def iterate_at(
     changes, information = evaluation.derivatives([nearby[index] for index in order])
     # Restore the parameters' order, with the scale last, and turn differences into derivatives.
     original_order = np.append(np.argsort(order), len(order))
+    changes = changes[original_order[:-1]]
+    information = information[np.ix_(original_order, original_order)]
+    for prior in (*space.priors, *objective.priors):
+        of_prior, curvature = prior.derivatives(kernel, nearby)
+        changes = changes + of_prior
+        information[:-1, :-1] += curvature
     sizes = np.append(steps, 1.0)
-    information = information[np.ix_(original_order, original_order)] / np.outer(sizes, sizes)
-    gradient = changes[original_order[:-1]] / steps
+    information /= np.outer(sizes, sizes)
+    information[:-1, :-1] += space.prior_precision * np.eye(len(space))
+    gradient = changes / steps + space.prior_precision * coordinates
     if not np.isfinite([*gradient, *information.ravel()]).all():
         return None
     return Iterate(
-        coordinates, evaluation.value, evaluation.scale, evaluation.jitter, gradient, information
+        coordinates,
+        value,
+        evaluation.value,
+        evaluation.scale,
+        evaluation.jitter,
+        gradient,
+        information,
     )
 
 
@@ -151,15 +174,18 @@ def minimise(
 
 def _evaluate(
     objective: Objective, space: ParameterSpace, coordinates: Array
-) -> tuple[Kernel, Differentiable] | None:
-    """Return the kernel and its evaluation, or None if the model is not valid there."""
+) -> tuple[Kernel, Differentiable, float] | None:
+    """Return the kernel, its evaluation and the value with the priors, or None if not valid."""
     kernel = space.kernel(coordinates)
     if space.valid.paths and not kernel.structure.proven:
         return None
     try:
-        return kernel, objective(kernel, bool(space.scaling))
+        evaluation = objective(kernel, bool(space.scaling))
     except NotPositiveDefinite:
         return None
+    penalty = sum(prior.loss(kernel) for prior in (*space.priors, *objective.priors))
+    penalty += space.prior_precision * (coordinates @ coordinates) / 2
+    return kernel, evaluation, float(evaluation.value + penalty)
 
 
 def _moves_a_distance(kernel: Kernel, base: Kernel) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from geoaccessor.plugin.component import Path, Slot, assign, slots
 from geoaccessor.plugin.hooks import hooks
 from geoaccessor.plugin.structure import NUGGET, Structure, Term
 from geoaccessor.plugin.valid_parameters import Interval, ValidParameters
-from geoaccessor.plugin.working_parameters import WorkingMatrix, WorkingScalar
+from geoaccessor.plugin.working_parameters import WorkingMatrix, WorkingScalar, is_unguided
 from geoaccessor.problem.problem import Problem
+from geoaccessor.regression.kernel_prior import KernelPrior
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.lags import lag_at
 from geoaccessor.solvers.points import extent
@@ -55,10 +56,14 @@ class ParameterSpace:
         The values of the free parameters that have only one valid value, by their paths.
     """
 
+    # The precision of a Gaussian prior about 0 on each coordinate. These coordinates have none.
+    prior_precision = 0.0
+
     def __init__(
         self, structure: Structure, problem: Problem, proven_only: bool, profile: bool = False
     ) -> None:
-        self.structure, self._problem = structure, problem
+        self.structure = structure
+        self._problem = problem.under(problem.observation.unconditioned())
         parameters = [self._working(slot) for slot in structure.free.values()]
         self.matrices = [working for working in parameters if isinstance(working, WorkingMatrix)]
         scalars = {
@@ -84,6 +89,16 @@ class ParameterSpace:
 
     def __len__(self) -> int:
         return len(self.lower)
+
+    @cached_property
+    def priors(self) -> list[KernelPrior]:
+        """The priors that the user gave or the plugins declare, one for each parameter with one."""
+        names = {slot.path: name for name, slot in self.structure.free.items()}
+        return [
+            KernelPrior(working.prior, partial(_value_of, names[working.slot.path]))
+            for working in self.scalars
+            if working.prior
+        ]
 
     def decode(self, coordinates: Array, scale: float = 1.0) -> Structure:
         """Return the structure at some coordinates, with any profiled variances times `scale`."""
@@ -192,7 +207,9 @@ class ParameterSpace:
             (slot.path, (*term.distance_path, "power"), float(term.distance.power))
             for term in self.structure.terms
             for slot in free
-            if slot.declared.unit == "distance" and self._owner(slot) is term and _unguided(slot)
+            if slot.declared.unit == "distance"
+            and self._owner(slot) is term
+            and _is_left_to_the_search(slot)
             if any(other.path == (*term.distance_path, "power") for other in free)
         ]
 
@@ -205,7 +222,7 @@ class ParameterSpace:
             if term.intrinsic
             and term.amplitude
             and term.amplitude.free
-            and _unguided(term.amplitude)
+            and _is_left_to_the_search(term.amplitude)
         ]
 
     @cached_property
@@ -250,12 +267,17 @@ class ParameterSpace:
     def _working_range(self, slot: Slot) -> WorkingScalar:
         """Return the working parameter for a length, scaled to the extent of the samples.
 
-        A range for which the user gave no start or bounds is capped according to `_RIDGE_END`. If
-        all the samples are averages, it is also kept above what their nodes resolve.
+        A range for which the user gave no start, bounds or prior is capped according to
+        `_RIDGE_END`. If all the samples are averages, it is also kept above what their nodes
+        resolve.
         """
         term, extent_sample = self._owner(slot), self._problem.extent_sample
         working = WorkingScalar.of(slot, across := extent(term, extent_sample) or 1.0)
-        if not _unguided(slot) or slot.path[-1] != "range" or hooks(term.covariance).needs_time:
+        if (
+            not _is_left_to_the_search(slot)
+            or slot.path[-1] != "range"
+            or hooks(term.covariance).needs_time
+        ):
             return working
         term = replace(term, covariance=replace(term.covariance, range=across))
         working = working.up_to(across**2 / lag_at(_RIDGE_END, term, extent_sample, "distance"))
@@ -268,7 +290,7 @@ class ParameterSpace:
         """Return the paths of the variances that together scale the whole covariance.
 
         The list is empty if that scale cannot be profiled out, because one of the variances is
-        fixed, bounded or a matrix, or because the values have known errors.
+        fixed, is a matrix or has bounds or a prior, or because the values have known errors.
         """
         paths = [term.amplitude.path if term.amplitude else () for term in self.structure.carriers]
         if not np.array_equal(self.structure.nugget, 0) or NUGGET in scalars:
@@ -277,6 +299,10 @@ class ParameterSpace:
         return paths if unbounded and self._problem.observation.errors is None else []
 
 
-def _unguided(slot: Slot) -> bool:
-    """Return whether the user gave neither a start nor bounds for a free parameter."""
-    return slot.value.start is None and slot.value.bounds is None
+def _value_of(name: str, kernel: Kernel) -> float:
+    return kernel.structure.parameters[name].value
+
+
+def _is_left_to_the_search(slot: Slot) -> bool:
+    """Return whether nothing that was given or declared fixes the unit of a free parameter."""
+    return is_unguided(slot) and slot.declared.prior is None

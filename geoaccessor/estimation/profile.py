@@ -56,8 +56,8 @@ def _loglik_at(fitted: Fitted, slot: Slot, value: float) -> float:
             )
     except InvalidModelError:
         return np.nan
-    lowest = min(search.optimum.iterate.value for search in (near, afresh))
-    return fitted.problem.log_jacobian - lowest
+    best = min(near.optimum.iterate, afresh.optimum.iterate, key=lambda iterate: iterate.value)
+    return fitted.problem.log_jacobian - best.unpenalised
 
 
 def _default_values(fitted: Fitted, slot: Slot) -> Array:

@@ -82,4 +82,4 @@ def _gain_over_noise(search: SearchResult, restricted: bool) -> float:
     identity: Any = SimpleNamespace(logdet=0.0, jitter=0.0, whiten=lambda columns: columns)
     batches = problem.informative_batches
     noise = problem.observation.evaluation.of(batches, [identity] * len(batches), restricted, True)
-    return noise.value - search.optimum.iterate.value
+    return noise.value - search.optimum.iterate.unpenalised

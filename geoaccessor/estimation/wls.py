@@ -14,6 +14,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.directions import bearings
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Problem
+from geoaccessor.regression.kernel_prior import KernelPrior
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Pairs
 from geoaccessor.variogram.empirical import DEFAULT_BINS, DEFAULT_SHARE_OF_EXTENT
@@ -32,6 +33,8 @@ class BinnedPairs:
     model is averaged over the same pairs as the data, so this works for any distance and
     covariance.
     """
+
+    priors: Sequence[KernelPrior] = ()
 
     def __init__(self, problem: Problem, structure: Structure) -> None:
         samples, residuals = problem.samples, problem.residuals[:, 0]

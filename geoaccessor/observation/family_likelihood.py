@@ -60,6 +60,7 @@ class FamilyLikelihood:
         family = kernel.structure.family
         assert family is not None
         self._one_sided = OneSided.of(batches, measurements, family) if restricted else OneSided()
+        self.priors = self._one_sided.priors
         self._is_warm = False
         self._pseudo = [
             PseudoObservations(

@@ -123,12 +123,12 @@ class Latent(ObservationModel):
 
         return with_best_exponent(self, data, loss)
 
-    def conditioned(self, fitting: Fitting, is_estimated: bool) -> Conditioned:
+    def conditioned(self, fitting: Fitting) -> Conditioned:
         data, kernel, algebra, restricted = fitting
         with algebra.blas_threads(max(len(batch.points) for batch in data.batches)):
             evaluation = self.likelihood(data.batches, kernel, algebra, restricted)(kernel)
         pseudo = np.empty((len(self.samples), 2))
-        loss = evaluation.one_sided.penalty(kernel, with_prior=is_estimated)
+        loss = evaluation.one_sided.penalty(kernel)
         for batch, settled in zip(data.batches, evaluation.settled, strict=True):
             # Laplace's method finds the mode of the latent values. Correcting the
             # pseudo-observations for the skew makes kriging give nearly their mean instead.
@@ -147,6 +147,9 @@ class Latent(ObservationModel):
             loglik=self.log_jacobian(data.likelihood_batches) - loss,
             notes=() if has_converged else (_unsettled_note(restricted),),
         )
+
+    def unconditioned(self) -> Self:
+        return self if self.pseudo is None else replace(self, pseudo=None)
 
     @property
     def observed(self) -> Array:

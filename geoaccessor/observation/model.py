@@ -206,12 +206,13 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         `profiled` says whether the common scale of the kernel's variances is profiled out.
         """
 
-    def conditioned(self, fitting: Fitting, is_estimated: bool) -> Conditioned:
-        """Return the model with its `values` computed for the final kernel.
-
-        `is_estimated` says whether any of the kernel's parameters were estimated.
-        """
+    def conditioned(self, fitting: Fitting) -> Conditioned:
+        """Return the model with its `values` computed for the final kernel."""
         return Conditioned(self)
+
+    def unconditioned(self) -> Self:
+        """Return the model with the `values` that it had before it knew any kernel."""
+        return self
 
     def matched(self, map_rows: RowMapper, nugget: Any) -> Conditioned:
         """Adjust the `values` of averages, if the map would otherwise not average to the data."""

@@ -5,7 +5,7 @@ therefore levels off as the latent variance `v` grows beyond the noise variance 
 coefficients grow with `√(v + c)`, so integrating over one of them adds `log(1 + v/c) / 2` to the
 restricted log-likelihood, which grows without bound. The penalty subtracts that term.
 
-The penalty also includes a weak Beta(2, 2) prior on the field's share of the variance,
+A fit also gets a weak Beta(2, 2) prior on the field's share of the variance,
 `v / (v + c)`. It keeps the share away from 0 and 1, where prediction intervals would have no width
 or would cover everything.
 """
@@ -15,10 +15,13 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy
 
 from geoaccessor.observation.measurements import Measurements
 from geoaccessor.plugin.family import Family
+from geoaccessor.plugin.priors import Prior
 from geoaccessor.regression.batch import Batch
+from geoaccessor.regression.kernel_prior import KernelPrior
 from geoaccessor.solvers.kernel import Kernel
 
 # The noise variance `c` of the logit link. That of other links is within a small factor of it,
@@ -54,12 +57,20 @@ class OneSided:
             rows, coefficients = rows + len(batch.points), coefficients + batch.design.shape[1]
         return cls(one_sided / rows, max(coefficients - (rows - one_sided), 0))
 
-    def penalty(self, kernel: Kernel, with_prior: bool = True) -> float:
+    def penalty(self, kernel: Kernel) -> float:
         """Return the amount to subtract from the restricted log-likelihood."""
-        if not self.share:
+        if not self.loose_coefficients:
             return 0.0
-        # `v` is taken as the variance among the samples, which exists even if there is no sill.
-        variance = kernel.semivariances(kernel.extent_sample.pairs).mean() + kernel.structure.nugget
-        ratio = max(float(variance) / _NOISE, 1e-12)
-        prior_penalty = -self.share * np.log(4 * ratio / (1 + ratio) ** 2) if with_prior else 0.0
-        return float(self.loose_coefficients / 2 * np.log1p(ratio) + prior_penalty)
+        return float(-self.loose_coefficients / 2 * np.log1p(-_share_of_the_field(kernel)))
+
+    @property
+    def priors(self) -> list[KernelPrior]:
+        if not self.share:
+            return []
+        return [KernelPrior(Prior(scipy.stats.beta(2, 2)), _share_of_the_field, self.share)]
+
+
+def _share_of_the_field(kernel: Kernel) -> float:
+    """Return `v / (v + c)`. `v` is the variance among the samples, which needs no sill to exist."""
+    variance = kernel.semivariances(kernel.extent_sample.pairs).mean() + kernel.structure.nugget
+    return float(variance / (variance + _NOISE))

@@ -9,12 +9,13 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from geoaccessor.common.errors import InvalidModelError, require_choice
+from geoaccessor.plugin.priors import checked_distribution, described
 
 Scale = Literal["linear", "log", "reciprocal"]
 
 
 class Estimate(float):
-    """Marks a parameter to be estimated, optionally with a start and bounds.
+    """Marks a parameter to be estimated, optionally with a start, bounds and a prior.
 
     Until a fit replaces it, it behaves as a number: `start`, or else the plugin's own starting
     value.
@@ -26,6 +27,9 @@ class Estimate(float):
     bounds
         The lowest and highest value to consider; either may be None. The search also stays where
         the model is valid.
+    prior
+        A frozen `scipy.stats` distribution of the parameter, in its own unit. The fit then finds
+        the mode of the likelihood times this density. `loglik` is still the likelihood alone.
 
     Examples
     --------
@@ -36,9 +40,13 @@ class Estimate(float):
 
     start: float | None
     bounds: tuple[float | None, float | None] | None
+    prior: Any
 
     def __new__(
-        cls, start: float | None = None, bounds: Sequence[float | None] | None = None
+        cls,
+        start: float | None = None,
+        bounds: Sequence[float | None] | None = None,
+        prior: Any = None,
     ) -> Self:
         try:
             start = None if start is None else float(start)
@@ -56,13 +64,15 @@ class Estimate(float):
             )
         self = super().__new__(cls, math.nan if start is None else start)
         self.start, self.bounds = start, None if bounds is None else (low, high)
+        self.prior = checked_distribution(prior)
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return standing_at, (float(self), self.start, self.bounds)
+        return standing_at, (float(self), self.start, self.bounds, self.prior)
 
     def __repr__(self) -> str:
-        arguments = (f"{key}={value!r}" for key, value in vars(self).items() if value is not None)
+        given = vars(self) | {"prior": self.prior and described(self.prior)}
+        arguments = (f"{key}={value}" for key, value in given.items() if value is not None)
         return f"Estimate({', '.join(arguments)})"
 
 
@@ -70,10 +80,12 @@ def _or_open(bounds: Sequence[float | None] | None) -> Sequence[float | None]:
     return (None, None) if bounds is None else bounds
 
 
-def standing_at(number: float, start: float | None = None, bounds: Any = None) -> Estimate:
+def standing_at(
+    number: float, start: float | None = None, bounds: Any = None, prior: Any = None
+) -> Estimate:
     """Return an `Estimate` whose value as a float is `number`, whatever its start and bounds."""
     estimate = float.__new__(Estimate, number)
-    estimate.start, estimate.bounds = start, bounds
+    estimate.start, estimate.bounds, estimate.prior = start, bounds, checked_distribution(prior)
     return estimate
 
 
@@ -88,6 +100,7 @@ class Parameter:
     scale: Scale
     unit: str
     periodic: bool
+    prior: Any = None
 
     def checked(self, value: Any, name: str) -> Any:
         """Return a value as a float, an `Estimate` or a covariance matrix, or raise an error.
@@ -102,7 +115,7 @@ class Parameter:
             if (low is not None and low > self.upper) or (high is not None and high < self.lower):
                 raise InvalidModelError(f"{name} {self._limits()}, which {value!r} rules out.")
             start = self.starts[0] if value.start is None else self.checked(value.start, name)
-            return standing_at(start, value.start, value.bounds)
+            return standing_at(start, value.start, value.bounds, value.prior)
         if self.unit == "variance" and not isinstance(value, float) and np.ndim(value) == 2:
             return _checked_matrix(value, name)
         if isinstance(value, str | bool) or np.ndim(value) or not hasattr(value, "__float__"):
@@ -140,6 +153,7 @@ def parameter(
     unit: str = "",
     periodic: bool = False,
     fixed: bool = False,
+    prior: Any = None,
 ) -> Any:
     """Declare a field of a plugin as a parameter: fixed if given a number, else estimated.
 
@@ -167,6 +181,9 @@ def parameter(
         Whether `upper` wraps round to `lower`, as an angle does.
     fixed
         Whether the parameter stays at `start` unless the user passes `Estimate()`.
+    prior
+        A frozen `scipy.stats` distribution, in the same multiples as `start`. Every fit that
+        estimates the parameter uses it, unless the user gives another as `Estimate(prior=...)`.
     """
     if scale is None:
         scale = "log" if lower > 0 or (lower == 0 and upper == math.inf) else "linear"
@@ -182,7 +199,9 @@ def parameter(
             far = (starts[0] / 1e3, starts[0] * 1e3 if scale == "log" else math.inf)
         is_open = not math.isfinite(lower) or (lower == 0 and scale != "linear")
         search = (far[0] if is_open else lower, upper if math.isfinite(upper) else far[1])
-    declared = Parameter(lower, upper, starts, search, scale, unit, periodic)
+    declared = Parameter(
+        lower, upper, starts, search, scale, unit, periodic, checked_distribution(prior)
+    )
     default = starts[0] if fixed else standing_at(starts[0])
     return dataclasses.field(default=default, metadata={"parameter": declared})
 

@@ -13,6 +13,7 @@ from geoaccessor.common.errors import InvalidModelError
 from geoaccessor.common.typing import Array
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.parameters import Estimate
+from geoaccessor.plugin.priors import Prior
 from geoaccessor.plugin.valid_parameters import Interval
 
 # A nugget is searched on a log scale down to this share of the variance, then linearly to zero.
@@ -30,16 +31,19 @@ class WorkingScalar:
         multiplied. For a range, it is the extent of the samples.
     limits, starts
         The interval to search and the starting values, on the parameter's natural scale.
+    prior
+        The prior that the user gave or the plugin declares, if there is one.
     """
 
     slot: Slot
     reference: float
     limits: Interval
     starts: tuple[float, ...]
+    prior: Prior | None = None
 
     @classmethod
     def of(cls, slot: Slot, reference: float = 1.0, share: float = 1.0) -> Self:
-        """Combine a free parameter's declaration with any start and bounds that the user gave.
+        """Combine a free parameter's declaration with the user's start, bounds and prior.
 
         `share` scales the declared starts, so that several sills can split the variance between
         them.
@@ -48,6 +52,12 @@ class WorkingScalar:
         assert isinstance(guidance, Estimate)
         low, high = (reference * limit for limit in declared.search)
         starts = [reference * share * start for start in declared.starts]
+        prior = declared.prior and Prior(declared.prior, reference)
+        if guidance.prior is not None:
+            prior = Prior(guidance.prior)
+            low = prior.span[0] if prior.span[0] > declared.lower else low
+            high = min(prior.span[1], declared.upper)
+            starts = [prior.quartiles[1], *starts]
         if guidance.start is not None:
             starts = [guidance.start]
             low = min(low, guidance.start)
@@ -62,22 +72,31 @@ class WorkingScalar:
             if ceiling is not None and (ceiling < math.inf or declared.scale == "reciprocal"):
                 high = min(ceiling, declared.upper)
                 low = low if low < high or floor is not None else max(high / 1e3, declared.lower)
+        if prior and declared.periodic and not guidance.bounds:
+            low, high = prior.span
+        elif prior:
+            low, high = max(low, prior.span[0]), min(high, prior.span[1])
+        if prior and low >= high:
+            raise InvalidModelError(
+                f"The prior of {slot.name} gives next to no weight to the values that it may take. "
+                "Check the prior's unit, widen it, or move the bounds."
+            )
         if low > high:
             raise InvalidModelError(
                 f"The bounds of {slot.name} leave nothing to search. Widen them."
             )
         starts = [min(max(start, low), high) for start in starts]
-        return cls(slot, reference, (low, high), tuple(dict.fromkeys(starts)))
+        return cls(slot, reference, (low, high), tuple(dict.fromkeys(starts)), prior)
 
     @property
     def guided(self) -> bool:
-        """Whether the user gave bounds for the parameter."""
-        return self.slot.value.bounds is not None
+        """Whether the parameter has bounds from the user, or a prior."""
+        return self.slot.value.bounds is not None or self.prior is not None
 
     def box(self, limits: Interval) -> Interval:
         """Convert natural limits to limits of the working coordinate.
 
-        A periodic parameter, such as an angle, has none unless the user gave bounds.
+        A periodic parameter, such as an angle, has none unless it is `guided`.
         """
         if self.slot.declared.periodic and not self.guided:
             return -math.inf, math.inf
@@ -148,9 +167,9 @@ class WorkingMatrix:
     @classmethod
     def of(cls, slot: Slot, covariance: Array, share: float) -> Self:
         """Make the map for a free matrix, with starts in proportion to `share * covariance`."""
-        if slot.value.bounds is not None or slot.value.start is not None:
+        if not is_unguided(slot) or slot.declared.prior:
             raise InvalidModelError(
-                f"In cokriging {slot.name} is a matrix, which takes no start or bounds. "
+                f"In cokriging {slot.name} is a matrix, which takes no start, bounds or prior. "
                 "Leave it out, or fix the whole matrix."
             )
         starts = tuple(share * start * covariance for start in slot.declared.starts)
@@ -170,3 +189,8 @@ class WorkingMatrix:
         factor[np.tril_indices(len(factor))] = coordinates / 4
         factor *= self.spreads[:, None]
         return factor @ factor.T
+
+
+def is_unguided(slot: Slot) -> bool:
+    """Return whether the user gave no start, bounds or prior for a free parameter."""
+    return slot.value.start is None and slot.value.bounds is None and slot.value.prior is None

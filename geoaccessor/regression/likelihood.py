@@ -18,6 +18,7 @@ import scipy
 
 from geoaccessor.common.typing import Array
 from geoaccessor.regression.batch import Batch, least_squares
+from geoaccessor.regression.kernel_prior import KernelPrior
 from geoaccessor.solvers.algebra import Algebra
 from geoaccessor.solvers.interface import Factor, Whitener
 from geoaccessor.solvers.kernel import Kernel
@@ -147,6 +148,8 @@ class Likelihood:
     # The error of the likelihood's values, as the optimiser takes it. Here there is only round-off,
     # so the search may trust any difference between values.
     slack = 0.0
+    # Gaussian values need no prior to keep their estimates finite.
+    priors: Sequence[KernelPrior] = ()
 
     def __init__(
         self,

@@ -17,6 +17,7 @@ from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import interval
 from geoaccessor.plugin.component import Slot
 from geoaccessor.plugin.hooks import hooks, overrides
+from geoaccessor.plugin.priors import described
 from geoaccessor.plugin.structure import Term, listed
 from geoaccessor.plugin.validity import Verdict
 from geoaccessor.results.intervals import (
@@ -70,6 +71,7 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
             for term in structure.terms
             for line in listed(hooks(term.covariance).describe())
         ),
+        *_priors(fitted),
         ("validity", verdict.reason if verdict.valid else _UNPROVEN),
         ("fit", f"{fitted.settings.method.upper()}, {_algebra(fitted)}, {outcome}"),
         ("log-likelihood", f"{fitted.loglik:.3f}{restricted}, AIC {fitted.aic:.2f}"),
@@ -149,6 +151,14 @@ def _distance_notes(fitted: Fitted) -> Iterator[str]:
         gaps = scipy.spatial.KDTree(places).query(places[:: len(places) // 2_000 + 1], [2])[0]
         if 0 < (spacing := float(np.median(gaps))) < np.inf:
             yield from listed(hooks(distance).describe_at(spacing))
+
+
+def _priors(fitted: Fitted) -> Iterator[tuple[str, str]]:
+    priors = {
+        n: slot.value.prior or slot.declared.prior for n, slot in fitted.specified.free.items()
+    }
+    if texts := [f"{name} ~ {described(prior)}" for name, prior in priors.items() if prior]:
+        yield "priors", "; ".join(texts)
 
 
 def _algebra(fitted: Fitted) -> str:

@@ -14,6 +14,7 @@ from geoaccessor.plugin.hooks import hooks
 from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.registry import covariance, distance, is_built_in
 from geoaccessor.plugin.structure import Structure
+from geoaccessor.plugin.working_parameters import is_unguided
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.selection.defaults import straight_line
 from geoaccessor.validity.verdict import can_be_valid
@@ -105,11 +106,11 @@ def _transforms(possible: list[TransformName]) -> Iterator[Candidate]:
 def _is_free_of_units(specified: Structure, options: FitOptions) -> bool:
     """Return whether the values can be transformed without changing what the user specified.
 
-    A given mean, error variance, non-zero sill or nugget, or a start or bound for one, is on the
-    scale of the values. So are averages over areas.
+    A given mean, error variance, non-zero sill or nugget, or a start, bound or prior for one, is on
+    the scale of the values. So are averages over areas.
     """
     variances = (s for s in specified.parameters.values() if s.declared.unit == "variance")
-    given = any(s.value.start or s.value.bounds if s.free else np.any(s.value) for s in variances)
+    given = any(not is_unguided(s) if s.free else np.any(s.value) for s in variances)
     return (
         not (given or specified.of_areas)
         and options.mean is None

@@ -13,6 +13,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyproj
+import scipy
 import shapely
 
 from geoaccessor.common.errors import GeostatError
@@ -31,11 +32,12 @@ class Encoder:
     None, strings, integers and finite floats stay as they are. Any other value becomes a list
     `[tag, *parts]`, in which the tag names the type and the parts are encoded in turn. An array
     becomes `["array", position]`, with its position in `arrays`, unless it holds Python objects or
-    variable-width strings.
+    variable-width strings. `tags` collects the tags that were used.
     """
 
     def __init__(self) -> None:
         self.arrays: list[Array] = []
+        self.tags: set[str] = set()
         self._seen: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, value: Any) -> Any:
@@ -58,6 +60,7 @@ class Encoder:
             self.arrays.append(value)
             return ["array", len(self.arrays) - 1]
         tag, *parts = _take_apart(value)
+        self.tags.add(tag)
         return [tag, *map(self, parts)]
 
 
@@ -78,7 +81,8 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
     """Return a value's tag, followed by the parts from which `_BUILDERS[tag]` rebuilds it."""
     match value:
         case Estimate():
-            return "estimate", float(value), value.start, value.bounds
+            prior = () if value.prior is None else (value.prior,)
+            return "estimate", float(value), value.start, value.bounds, *prior
         case float():
             return "float", repr(value)
         case tuple() | list():
@@ -98,7 +102,8 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
             return "crs", value.to_wkt()
         case shapely.Geometry():
             return "geometry", np.frombuffer(shapely.to_wkb(value), dtype=np.uint8)
-    return _take_apart_table(value) or _take_apart_time(value) or _refuse(value)
+    parts = _take_apart_table(value) or _take_apart_time(value) or _take_apart_prior(value)
+    return parts or _refuse(value)
 
 
 def _take_apart_table(value: Any) -> tuple[Any, ...]:
@@ -143,10 +148,19 @@ def _take_apart_time(value: Any) -> tuple[Any, ...]:
     return ("cftime", value.calendar, *value.timetuple()[:6]) if hasattr(value, "calendar") else ()
 
 
+def _take_apart_prior(value: Any) -> tuple[Any, ...]:
+    """Return the tag and parts of a frozen distribution that SciPy names, or `()` for any other."""
+    name = str(getattr(getattr(value, "dist", None), "name", ""))
+    if not hasattr(scipy.stats, name) or type(value.dist) is not type(getattr(scipy.stats, name)):
+        return ()
+    return "distribution", name, value.args, value.kwds
+
+
 def _refuse(value: Any) -> tuple[Any, ...]:
     raise GeostatError(
         f"The model holds a {type(value).__name__}, which cannot be saved. Labels and a plugin's "
-        "fields must be numbers, text, dates, arrays, geometries, tables, or lists of those."
+        "fields must be numbers, text, dates, arrays, geometries, tables, or lists of those. "
+        "A prior must be one of the distributions that scipy.stats has by name."
     )
 
 
@@ -202,6 +216,12 @@ def _frame(columns: list[pd.Series], index: pd.Index, names: pd.Index, active: A
     return frame if active is None else gpd.GeoDataFrame(frame, geometry=active)
 
 
+def _distribution(name: str, args: tuple[Any, ...], kwds: dict[str, Any]) -> Any:
+    if not isinstance(family := getattr(scipy.stats, name), scipy.stats.rv_continuous):
+        raise ValueError(f"{name!r} is not a distribution")
+    return family(*args, **kwds)
+
+
 def _cftime(calendar: str, *parts: int) -> Any:
     import cftime
 
@@ -212,6 +232,7 @@ def _cftime(calendar: str, *parts: int) -> Any:
 # For each tag, the function that rebuilds a value from its decoded parts.
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "estimate": standing_at,
+    "distribution": _distribution,
     "float": float,
     "tuple": lambda *items: items,
     "list": lambda *items: list(items),

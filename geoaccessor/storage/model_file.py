@@ -65,7 +65,7 @@ _FIELDS: dict[type, tuple[str, ...]] = {
 }
 # The attribute for each name in the file that differs from it.
 _ATTRIBUTES = {"shortfall": "vecchia_kl"}
-# `_SINCE` gives the format version that a field or transform needs, if that is above 1. Such a
+# `_SINCE` gives the format version that a field, transform or tag needs, if that is above 1. Such a
 # field is written only if it differs from its default. A file can thus have the lowest version that
 # holds its model, and a file that lacks the field is loaded with the default.
 _IN_FORMAT_2 = (
@@ -73,7 +73,8 @@ _IN_FORMAT_2 = (
     *("site_scales", "candidates", "family", "of_family", "working"),
     *("as_areas", "of_areas", "window", "axis"),
 )
-_SINCE: dict[str | None, int] = {**dict.fromkeys(_IN_FORMAT_2, 2), "supports": 3}
+_IN_FORMAT_3 = ("supports", "distribution")
+_SINCE: dict[str | None, int] = {**dict.fromkeys(_IN_FORMAT_2, 2), **dict.fromkeys(_IN_FORMAT_3, 3)}
 
 
 def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
@@ -101,7 +102,8 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         content["maps_routes"] = fitted.settings.maps_routes
     records = [record for record in content.values() if isinstance(record, dict)]
     names = [content["transform"][0], *content, *(name for record in records for name in record)]
-    version = max(_SINCE.get(name, 1) for name in names)
+    encoded = {key: encode(value) for key, value in content.items()}
+    version = max(_SINCE.get(name, 1) for name in [*names, *encode.tags])
     if any(
         {*hooks(plugin).later_fields} & {*saved_fields(plugin)}
         for plugin in fitted.structure.plugins.values()
@@ -110,7 +112,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     if has_routes and fitted.settings.maps_routes:
         version = max(version, 2)
     manifest = {"format": FORMAT, "version": version, "written_by": f"geoaccessor {__version__}"}
-    manifest["model"] = {key: encode(value) for key, value in content.items()}
+    manifest["model"] = encoded
 
     with (
         replacing(path) as draft,

@@ -56,7 +56,7 @@ class Covariate(StraightLine):
                 if not spread:
                     raise ga.DataError(f"Column {name!r} is constant, so it has no scale. Drop it.")
                 start = 0.3 * (np.linalg.norm(places.std(axis=0)) or 1.0) / spread
-                scales[name] = scale if scale.bounds else ga.Estimate(start=start)
+                scales[name] = scale if scale.bounds or scale.prior else ga.Estimate(start=start)
         return replace(self, scales=scales, state={"ndim": coordinates.shape[1]})
 
     def coordinates(self, sites: ga.Sites) -> Array:

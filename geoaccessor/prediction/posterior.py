@@ -12,8 +12,8 @@ from geoaccessor.common.calls import public_call
 from geoaccessor.common.errors import ApproximationWarning, require_count, require_known, warn
 from geoaccessor.common.typing import Seed
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.estimation.mixing import effective_size, r_hat
-from geoaccessor.estimation.posterior import sample
+from geoaccessor.estimation.uncertainty.mixing import effective_size, r_hat
+from geoaccessor.estimation.uncertainty.posterior import sample
 from geoaccessor.plugin.component import assign
 from geoaccessor.prediction import mapping
 from geoaccessor.targets.layout import Places, Where

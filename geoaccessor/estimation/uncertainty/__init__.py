@@ -1,0 +1,1 @@
+"""How uncertain the estimated parameters are: their posterior, sampled or approximated."""

@@ -141,11 +141,7 @@ class ParameterSpace:
                     at, (start, stop), (working.to_working(low), working.to_working(high))
                 )
             values[working.slot.path] = min(max(working.to_natural(at), low), high)
-        rest = coordinates[len(self.scalars) :]
-        for matrix in self.matrices:
-            values[matrix.slot.path] = matrix.to_natural(rest[: matrix.size])
-            rest = rest[matrix.size :]
-        return values
+        return values | self._matrix_values(coordinates[len(self.scalars) :])
 
     def encode(self, values: Mapping[Path, Any]) -> Array:
         """Return the coordinates nearest to some values, which are in the units of `searched`."""
@@ -171,6 +167,14 @@ class ParameterSpace:
             ratio = held / max(values[path], 1e-8 * held)
             values |= {other: values[other] * ratio for other in self.scaling}
         return self.encode(values)
+
+    def _matrix_values(self, coordinates: Array) -> dict[Path, Array]:
+        """Return the value of each matrix, given the coordinates of all the matrices."""
+        values = {}
+        for matrix in self.matrices:
+            values[matrix.slot.path] = matrix.to_natural(coordinates[: matrix.size])
+            coordinates = coordinates[matrix.size :]
+        return values
 
     def _interval(self, working: WorkingScalar, settled: Mapping[Path, float]) -> Interval:
         """Return a parameter's interval, given the `settled` values of those before it.

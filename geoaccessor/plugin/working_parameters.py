@@ -93,12 +93,14 @@ class WorkingScalar:
         """Whether the parameter has bounds from the user, or a prior."""
         return self.slot.value.bounds is not None or self.prior is not None
 
-    def box(self, limits: Interval) -> Interval:
-        """Convert natural limits to limits of the working coordinate.
+    @property
+    def wraps(self) -> bool:
+        """Whether the parameter is periodic, as an angle is, and free to go all the way round."""
+        return self.slot.declared.periodic and not self.guided
 
-        A periodic parameter, such as an angle, has none unless it is `guided`.
-        """
-        if self.slot.declared.periodic and not self.guided:
+    def box(self, limits: Interval) -> Interval:
+        """Convert natural limits to limits of the working coordinate."""
+        if self.wraps:
             return -math.inf, math.inf
         return self.to_working(limits[0]), self.to_working(limits[1])
 
@@ -130,10 +132,14 @@ class WorkingScalar:
             return self.reference * math.exp(coordinate)
         if declared.scale == "reciprocal":
             return -self._unit / coordinate if coordinate else math.inf
-        value = self._unit * (math.sinh(coordinate) if self._reaches_zero else coordinate)
-        if declared.periodic and not self.guided:
-            return declared.lower + (value - declared.lower) % (declared.upper - declared.lower)
-        return value
+        return self.wrapped(
+            self._unit * (math.sinh(coordinate) if self._reaches_zero else coordinate)
+        )
+
+    def wrapped(self, value: float) -> float:
+        """Bring the value within the declared limits, if the parameter `wraps`."""
+        low, high = self.slot.declared.lower, self.slot.declared.upper
+        return low + (value - low) % (high - low) if self.wraps else value
 
     @property
     def _reaches_zero(self) -> bool:

@@ -88,6 +88,10 @@ class Fitted(PicklesWithoutCaches):
         report = self.report if loglik is None else replace(self.report, loglik=loglik)
         return replace(self, problem=self.problem.under(observation), report=report), notes
 
+    def at(self, structure: Structure) -> Self:
+        """Return the model of the same data with other values of its parameters."""
+        return replace(self, structure=structure).conditioned()[0]
+
     @property
     def parameter_count(self) -> float:
         """The number of parameters that were estimated or learned from the values, for the AIC."""

@@ -1,7 +1,7 @@
 """The posterior of a model's parameters, and predictions that carry their uncertainty."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -102,7 +102,7 @@ class Posterior:
         picks = np.linspace(0, size - 1, min(require_count("draws", draws), size)).astype(int)
         fitted, slots = self._fitted, self._fitted.structure.parameters
         values = [{slots[str(n)].path: float(v[pick]) for n, v in pooled.items()} for pick in picks]
-        fits = [replace(fitted, structure=assign(fitted.structure, drawn)) for drawn in values]
+        fits = [fitted.at(assign(fitted.structure, drawn)) for drawn in values]
         kriging_options = mapping.take_kriging_options(options)
         require_known(
             options, {field.name for field in fields(Where)} - {"targets", "only", "may_average"}

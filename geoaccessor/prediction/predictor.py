@@ -204,7 +204,7 @@ class Predictor(PicklesWithoutCaches):
         The warnings of jitter and approximation come after the `yield`, because a system knows of
         these only once the caller has used it.
         """
-        for batch in self.problem.batches:
+        for batch in fitted.problem.batches:
             if len(rows := located.served_by(batch)):
                 memo = self._memo if self._can_keep else Memo()
                 build = partial(Kriging, fitted, batch, self.algebra, self.local_mean)

@@ -101,3 +101,19 @@ def test_the_effective_size_of_short_chains_is_arvizs(samples):
     posterior = samples[:30].geostat.fit("z", covariance="exponential").posterior(100, seed=0)
     expected = [float(arviz.ess(draws.values)) for draws in posterior.draws.values()]
     np.testing.assert_allclose(posterior.ess, expected, rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::geoaccessor.ApproximationWarning")
+def test_under_a_family_the_map_is_the_mean_of_the_maps_of_the_draws(rng):
+    frame = field(40)
+    frame["n"] = rng.poisson(np.exp(frame.z - 11))
+
+    def fit(**sill):
+        covariance = ga.covariance("exponential", range=200, **sill)
+        return frame.geostat.fit("n", family="poisson", covariance=covariance, nugget=0)
+
+    posterior = fit().posterior(4, seed=0)
+    sills = posterior.draws["sill"].values.ravel()[[0, -1]]
+    maps = [fit(sill=float(sill)).predict(frame).prediction for sill in sills]
+    mixed = posterior.predict(frame, draws=2).prediction
+    np.testing.assert_allclose(mixed, np.mean(maps, axis=0), rtol=5e-3)

@@ -217,9 +217,9 @@ def _frame(columns: list[pd.Series], index: pd.Index, names: pd.Index, active: A
 
 
 def _distribution(name: str, args: tuple[Any, ...], kwds: dict[str, Any]) -> Any:
-    if not isinstance(family := getattr(scipy.stats, name), scipy.stats.rv_continuous):
+    if not isinstance(kind := getattr(scipy.stats, name), scipy.stats.rv_continuous):
         raise ValueError(f"{name!r} is not a distribution")
-    return family(*args, **kwds)
+    return kind(*args, **kwds)
 
 
 def _cftime(calendar: str, *parts: int) -> Any:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy
 
-from geoaccessor.common.bisection import bisect
 from geoaccessor.common.caching import Memo
 from geoaccessor.common.typing import Array
 from geoaccessor.observation.transforms import Transform, normal_density
@@ -13,6 +12,9 @@ from geoaccessor.observation.transforms import Transform, normal_density
 # The CRPS is integrated over this many quantiles. More reach farther into a skewed tail, but each
 # costs a pass over the rows.
 _CRPS_LEVELS = 400
+# The quantile of a mixture is found to within this many standard deviations. That takes about three
+# of Newton's steps. Between parts that lie far apart they can cycle, so bisection takes over.
+_SCORE_TOLERANCE, _MOST_NEWTON_STEPS, _MOST_QUANTILE_STEPS = 1e-6, 8, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +22,7 @@ class Predictive:
     """The distribution of the value at each target: that of `transform.inverse(Z)`.
 
     `Z` is an equal mixture of Gaussians, whose `means` and `variances` lie along the first axis.
-    There is one Gaussian for a fitted model, and one for each draw of a posterior. The results of
+    There is one Gaussian for a fitted model, and one for each member of an ensemble. The results of
     the methods are on the original scale, and have the shape of the remaining axes.
     """
 
@@ -42,17 +44,7 @@ class Predictive:
 
     def quantile(self, level: float) -> Array:
         means, spreads = self._gaussians
-        part_quantiles = means + scipy.special.ndtri(level) * spreads
-        if len(means) == 1:
-            return self.transform.inverse(part_quantiles[0])
-
-        def is_low(at: Array) -> Array:
-            return scipy.special.ndtr((at - means) / spreads.clip(1e-150)).mean(axis=0) < level
-
-        # The quantile of a mixture lies among those of its parts.
-        return self.transform.inverse(
-            bisect(is_low, part_quantiles.min(0), part_quantiles.max(0), 24)
-        )
+        return self.transform.inverse(_quantile(means, spreads, level))
 
     def survival(self, threshold: Array | float) -> Array:
         """Return the probability of a value above the threshold."""
@@ -130,3 +122,28 @@ class PredictiveOfAverages(Predictive):
     def _gaussians_of_parts(self) -> tuple[Array, Array]:
         means, variances = self.transform.gaussian_with(self.means, self.variances)
         return means, np.sqrt(variances)
+
+
+def _quantile(means: Array, spreads: Array, level: float) -> Array:
+    """Return a quantile of an equal mixture of Gaussians, which lie along the first axis.
+
+    It lies among the quantiles of the parts. On the scale of Gaussian scores the distribution
+    function is nearly straight, so Newton's method needs few steps there. A step that would leave
+    the bracket is replaced by a bisection.
+    """
+    wanted = scipy.special.ndtri(level)
+    of_parts = means + wanted * spreads
+    low, high, at = of_parts.min(axis=0), of_parts.max(axis=0), of_parts.mean(axis=0)
+    spreads = spreads.clip(1e-150)
+    with np.errstate(all="ignore"):
+        for count in range(_MOST_QUANTILE_STEPS if len(means) > 1 else 0):
+            standard = (at - means) / spreads
+            score = scipy.special.ndtri(scipy.special.ndtr(standard).mean(axis=0))
+            if not (is_off := (np.abs(score - wanted) > _SCORE_TOLERANCE) & (high > low)).any():
+                break
+            low, high = np.where(score < wanted, at, low), np.where(score > wanted, at, high)
+            slope = (normal_density(standard) / spreads).mean(axis=0) / normal_density(score)
+            step = at - (score - wanted) / slope
+            is_safe = (low < step) & (step < high) & (count < _MOST_NEWTON_STEPS)
+            at = np.where(is_off, np.where(is_safe, step, (low + high) / 2), at)
+    return at

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -22,6 +23,7 @@ from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.supports.weights import Weights
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.profile import profile
+from geoaccessor.estimation.uncertainty.ensemble import Ensemble, is_wanted
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.validity import Verdict
 from geoaccessor.prediction import mapping
@@ -29,8 +31,13 @@ from geoaccessor.prediction.matrices import PointsLike, covariance_matrix
 from geoaccessor.prediction.posterior import Posterior, sample_posterior
 from geoaccessor.prediction.predictor import Kind
 from geoaccessor.results.comparison import comparison
-from geoaccessor.results.summary import Summary, as_html, as_line, as_text, summarise
-from geoaccessor.results.tables import Parameters, coefficient_table, parameter_values
+from geoaccessor.results.summary import Summary, as_html, as_line, as_text, has_few_rows, summarise
+from geoaccessor.results.tables import (
+    Parameters,
+    coefficient_intervals,
+    coefficient_table,
+    parameter_values,
+)
 from geoaccessor.simulation import conditional
 from geoaccessor.storage import model_file
 from geoaccessor.targets.grid_layout import Chunks
@@ -70,6 +77,15 @@ class Model(PicklesWithoutCaches):
     def coefficients(self) -> pd.DataFrame:
         """The trend's `estimate` and `std_error` by term, and by replicate and variable if any."""
         return self._coefficients.copy()
+
+    @property
+    def coefficient_intervals(self) -> pd.DataFrame:
+        """The `lower` and `upper` ends of a 95% interval for each of the `coefficients`.
+
+        They allow for the covariance being estimated, which the standard errors of a plain fit do
+        not.
+        """
+        return self._coefficient_intervals.copy()
 
     @property
     def loglik(self) -> float:
@@ -130,6 +146,7 @@ class Model(PicklesWithoutCaches):
         weights: Weights = None,
         neighbors: Neighbors = None,
         local_mean: bool = True,
+        parameter_uncertainty: bool | None = None,
         chunks: Chunks = None,
         progress: bool | None = None,
     ) -> Any:
@@ -182,6 +199,10 @@ class Model(PicklesWithoutCaches):
         local_mean
             With a count of neighbours, whether each neighbourhood estimates its own constant. If
             not, the global trend is trusted as it is, which is better only if the model is right.
+        parameter_uncertainty
+            Whether to allow for the covariance being estimated. With few samples, intervals are too
+            narrow without it. The map is then a mixture of up to six krigings. It is the default
+            for a model of up to 3,000 rows that `auto=True` chose.
         chunks
             Chunk sizes as Dask takes them, for a lazy result. A Dask-backed `where` implies it.
         progress
@@ -220,7 +241,7 @@ class Model(PicklesWithoutCaches):
         )
         with public_call(progress):
             return mapping.predict(
-                [self._fitted],
+                self._ensemble(parameter_uncertainty),
                 place,
                 kind=kind,
                 quantiles=quantiles,
@@ -239,6 +260,7 @@ class Model(PicklesWithoutCaches):
         exceeds: float | Sequence[float] | None = None,
         covariates: Covariates = None,
         times: ArrayLike | None = None,
+        parameter_uncertainty: bool | None = None,
         progress: bool | None = None,
     ) -> gpd.GeoDataFrame:
         """Predict the integral of the value over each polygon or line, such as a stock.
@@ -251,7 +273,7 @@ class Model(PicklesWithoutCaches):
             Polygons or lines: a GeoDataFrame, a GeoSeries or one Shapely geometry.
         quantiles, exceeds
             As for `predict`, but of the total.
-        covariates, times, progress
+        covariates, times, parameter_uncertainty, progress
             As for `predict`.
 
         Returns
@@ -273,7 +295,8 @@ class Model(PicklesWithoutCaches):
         """
         place = Where(targets=where, times=times, covariates=covariates)
         with public_call(progress):
-            return mapping.total(self._fitted, place, quantiles=quantiles, exceeds=exceeds)
+            ensemble = self._ensemble(parameter_uncertainty)
+            return mapping.total(ensemble, place, quantiles=quantiles, exceeds=exceeds)
 
     def gradient(
         self,
@@ -290,6 +313,7 @@ class Model(PicklesWithoutCaches):
         variance: bool = True,
         neighbors: Neighbors = None,
         local_mean: bool = True,
+        parameter_uncertainty: bool | None = None,
         chunks: Chunks = None,
         progress: bool | None = None,
     ) -> Any:
@@ -303,7 +327,7 @@ class Model(PicklesWithoutCaches):
         ----------
         where, resolution, bounds, crs, mask, times, covariates, kind, max_distance
             As for `predict`.
-        variance, neighbors, local_mean, chunks, progress
+        variance, neighbors, local_mean, parameter_uncertainty, chunks, progress
             As for `predict`.
 
         Returns
@@ -333,7 +357,7 @@ class Model(PicklesWithoutCaches):
         )
         with public_call(progress):
             return mapping.gradient(
-                self._fitted,
+                self._ensemble(parameter_uncertainty),
                 place,
                 kind=kind,
                 max_distance=max_distance,
@@ -356,6 +380,7 @@ class Model(PicklesWithoutCaches):
         covariates: Covariates = None,
         kind: Kind = "observation",
         neighbors: Neighbors = None,
+        parameter_uncertainty: bool | None = None,
         progress: bool | None = None,
     ) -> Any:
         """Draw random fields that agree with the data (conditional simulation).
@@ -371,6 +396,8 @@ class Model(PicklesWithoutCaches):
             The number of fields.
         seed
             A seed or a NumPy generator, for draws that can be repeated.
+        parameter_uncertainty
+            As for `predict`. The fields then differ in their covariance parameters too.
 
         Returns
         -------
@@ -396,7 +423,8 @@ class Model(PicklesWithoutCaches):
             covariates=covariates,
         )
         with public_call(progress):
-            return conditional.simulate(self._fitted, place, kind, n, seed, neighbors)
+            ensemble = self._ensemble(parameter_uncertainty)
+            return conditional.simulate(ensemble, place, kind, n, seed, neighbors)
 
     def cross_validate(
         self,
@@ -536,13 +564,29 @@ class Model(PicklesWithoutCaches):
     def _repr_html_(self) -> str:
         return as_html(self._sections)
 
+    def _ensemble(self, parameter_uncertainty: bool | None = None) -> Ensemble:
+        is_uncertain = is_wanted(parameter_uncertainty, self._fitted)
+        return self._uncertain if is_uncertain else Ensemble.alone(self._fitted)
+
+    @cached_property
+    def _uncertain(self) -> Ensemble:
+        return Ensemble.uncertain(self._fitted)
+
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
-        return coefficient_table(self._fitted)
+        return coefficient_table(self._ensemble())
+
+    @cached_property
+    def _coefficient_intervals(self) -> pd.DataFrame:
+        return coefficient_intervals(self._uncertain)
 
     @property
     def _sections(self) -> Summary:
-        return summarise(self._fitted, self._coefficients, self.verdict)
+        coefficients = self._coefficients
+        if has_few_rows(self._fitted):
+            with suppress(GeostatError):  # An unproven model may fail away from its estimates.
+                coefficients = coefficients.join(self._coefficient_intervals)
+        return summarise(self._fitted, coefficients, self.verdict)
 
 
 def load(path: str | os.PathLike[str]) -> Model:

@@ -41,6 +41,7 @@ raster.to_dataset().geostat.fill(**GIVEN)
 model.params
 model.std_errors
 model.coefficients
+model.coefficient_intervals
 model.loglik
 model.aic
 model.converged
@@ -52,6 +53,7 @@ model.summary()
 model.predict()
 model.predict(frame, quantiles=0.1)
 model.predict(frame, exceeds=10)
+model.predict(frame, parameter_uncertainty=True)
 model.predict(frame.geometry)
 model.predict(frame[:2].buffer(9))
 model.predict(raster)

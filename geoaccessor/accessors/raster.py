@@ -15,6 +15,7 @@ from geoaccessor.common.errors import GeostatError, held_back
 from geoaccessor.data.cf.values import describes_storage
 from geoaccessor.data.raster import Raster, RasterSource, value_name
 from geoaccessor.data.samples import Names, as_names
+from geoaccessor.estimation.uncertainty.ensemble import Ensemble, is_wanted
 from geoaccessor.prediction import mapping
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.selection.choice import suited_to_gaps
@@ -82,8 +83,10 @@ class RasterAccessor(Accessor):
             for_fit.pop("progress", None)
             fitted = suited_to_gaps(fitted, FitOptions(**for_fit))
             for_predict.setdefault("block", fitted.structure.of_areas)
+            is_uncertain = is_wanted(for_predict.pop("parameter_uncertainty", None), fitted)
+            ensemble = Ensemble.uncertain(fitted) if is_uncertain else Ensemble.alone(fitted)
             where = Where(targets=raster, only=gaps, **for_predict)
-            kriged = mapping.predict([fitted], where, variance=False, **of_kriging)
+            kriged = mapping.predict(ensemble, where, variance=False, **of_kriging)
         filled = readable_in_gdal(with_placed_axes(raster.data, raster, raster.mapping))
         for (name, variable), prediction in zip(
             known.items(), kriged.data_vars.values(), strict=True

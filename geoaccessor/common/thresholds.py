@@ -5,6 +5,9 @@ size counts the values of the largest replicate, unless its comment says otherwi
 change only the speed, such as those of chunks, stay beside the code that uses them.
 """
 
+# This counts all the rows. With so few, 95% intervals that take the covariance as known cover under
+# 93%. The summary says so, and gives the trend's coefficients intervals that allow for it.
+FEW_ROWS_UP_TO = 100
 # Up to this size a factorisation is so quick that every starting value is tried on all the rows,
 # and a model with nothing to estimate is evaluated on the data at once. For larger data, the search
 # starts from a pilot sample.

@@ -20,12 +20,15 @@ class Settings:
     maps_routes
         Whether `predict` without targets maps a network's lines. It is False for a model saved by
         version 0.1.0, which maps a grid instead.
+    parameter_uncertainty
+        Whether predictions allow for the parameters being estimated, unless they are told not to.
     """
 
     method: Method
     algebra: Algebra
     validity: Validity
     maps_routes: bool = True
+    parameter_uncertainty: bool = False
 
     @property
     def restricted(self) -> bool:

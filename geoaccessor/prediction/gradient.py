@@ -1,8 +1,9 @@
 """The gradient of the field, kriged as a difference quotient over a very short step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Sites
 from geoaccessor.data.supports.supports import Supports
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.observation.predictive import Predictive
 from geoaccessor.prediction.predictor import Predictor
 from geoaccessor.prediction.sums import as_points
 from geoaccessor.solvers.points import Points
@@ -42,8 +44,56 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Gradient(PicklesWithoutCaches):
-    """A callable that computes the layers of `Model.gradient`, a chunk of targets at a time."""
+class Gradient:
+    """A callable that computes the layers of `Model.gradient`, a chunk of targets at a time.
+
+    The slopes under each of the `members` are mixed with equal weights.
+    """
+
+    members: Sequence["_Slopes"]
+
+    @classmethod
+    def of(cls, predictor: Predictor, fits: Sequence[Fitted]) -> Self:
+        """Return the gradient that mixes several versions of the predictor's fit.
+
+        If the field has a derivative under that fit, the versions under which it has none are left
+        out, because they would make every variance infinite.
+        """
+        estimate = _Slopes(predictor)
+        members = [
+            estimate if fit in predictor.fits else _Slopes(replace(predictor, fits=[fit]))
+            for fit in fits
+        ]
+        alike = [m for m in members if m.is_differentiable == estimate.is_differentiable]
+        return cls(alike or [estimate])
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.members[0].is_differentiable
+
+    def variables(self) -> dict[str, dict[str, str]]:
+        """Return the names of the output layers, each with its attributes."""
+        first = self.members[0]
+        layers = {
+            name: f"{way} slope of {{}}" for name, way in [*_DIRECTIONS.items()][: len(first.steps)]
+        }
+        if first.has_variances:
+            layers |= {f"{name}_variance": f"variance of the {x}" for name, x in layers.items()}
+        return first.predictor.for_each_value(layers)
+
+    def __call__(self, targets: Targets) -> Array:
+        """Return the layers at some points, as `(layers, replicates, targets)`."""
+        first, slopes, variances = self.members[0], [], []
+        for axis in range(len(first.steps)):
+            mixed = Predictive(*np.stack([m.along(targets, axis) for m in self.members], axis=1))
+            slopes.append(mixed.mean)
+            variances += [mixed.variance] if first.has_variances else []
+        return np.concatenate(np.stack(slopes + variances, axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Slopes(PicklesWithoutCaches):
+    """The slopes under the one fit of a predictor."""
 
     predictor: Predictor
 
@@ -58,27 +108,11 @@ class Gradient(PicklesWithoutCaches):
     def is_differentiable(self) -> bool:
         return all(np.isfinite(step.limit) for step in self.steps)
 
-    def variables(self) -> dict[str, dict[str, str]]:
-        """Return the names of the output layers, each with its attributes."""
-        layers = {
-            name: f"{way} slope of {{}}" for name, way in [*_DIRECTIONS.items()][: len(self.steps)]
-        }
-        if self._has_variances:
-            layers |= {f"{name}_variance": f"variance of the {x}" for name, x in layers.items()}
-        return self.predictor.for_each_value(layers)
-
-    def __call__(self, targets: Targets) -> Array:
-        """Return the layers at some points, as `(layers, replicates, targets)`."""
-        slopes, variances = zip(
-            *(self._along(targets, k) for k in range(len(self.steps))), strict=True
-        )
-        return np.concatenate(np.stack(slopes + (variances if self._has_variances else ()), axis=1))
-
     @property
-    def _has_variances(self) -> bool:
+    def has_variances(self) -> bool:
         return self.predictor.variance and self.is_differentiable
 
-    def _along(self, targets: Targets, axis: int) -> tuple[Array, Array]:
+    def along(self, targets: Targets, axis: int) -> tuple[Array, Array]:
         """Return the slopes along an axis, and their variances, by variable and replicate."""
         fitted, step = self.predictor.fits[0], self.steps[axis]
         quotients = _quotients(targets.sites, axis, step.length, fitted.problem.samples)
@@ -89,7 +123,7 @@ class Gradient(PicklesWithoutCaches):
         result = np.full((3, *moments.shape[1:3], len(nodes)), np.nan)
         result[..., rows] = moments
         slopes, variances, gains = result
-        if self._has_variances and len(rows):
+        if self.has_variances and len(rows):
             # The derivative also has the finest detail, which the step smooths and no data tell.
             for variable in range(len(slopes)):
                 priors = fitted.kernel.variances(as_points(nodes[rows]).of_variable(variable))

@@ -1,6 +1,5 @@
 """Prediction over a grid or a table of targets, and the labelling of the result."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,7 @@ from geoaccessor._version import __version__
 from geoaccessor.common.errors import DataError, GeostatError, PredictionWarning, some, warn
 from geoaccessor.common.typing import Neighbors, Numbers
 from geoaccessor.data.geometry import is_line, is_polygon
-from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.uncertainty.ensemble import Ensemble
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.prediction.gradient import Gradient
 from geoaccessor.prediction.predictor import Kind, Predictor, checked_levels, checked_thresholds
@@ -23,7 +22,7 @@ from geoaccessor.targets.reader import Evaluate, Outputs
 
 
 def predict(
-    fits: Sequence[Fitted],
+    ensemble: Ensemble,
     where: Where,
     *,
     kind: Kind = "observation",
@@ -37,12 +36,11 @@ def predict(
 ) -> gpd.GeoDataFrame | xr.Dataset:
     """Krige at `where`, and return the layers as a GeoDataFrame or a Dataset.
 
-    `fits` holds one fit, or one for each posterior draw. `Model.predict` documents the options.
+    `Model.predict` documents the options.
     """
-    fitted = fits[0]
     predictor = Predictor(
-        fits=fits,
-        algebra=fitted.algebra_for_map(neighbors),
+        fits=ensemble.members,
+        algebra=ensemble.fitted.algebra_for_map(neighbors),
         kind=kind,
         quantiles=checked_levels(quantiles),
         thresholds=checked_thresholds(exceeds),
@@ -51,10 +49,11 @@ def predict(
         variance=variance,
         totals=totals,
     )
-    return _mapped(predictor, predictor.variables(), predictor, replace(where, may_average=True))
+    where = replace(where, may_average=True)
+    return _mapped(predictor, predictor.variables(), predictor, ensemble, where)
 
 
-def total(fitted: Fitted, where: Where, **options: Any) -> gpd.GeoDataFrame:
+def total(ensemble: Ensemble, where: Where, **options: Any) -> gpd.GeoDataFrame:
     """Return the integral over each polygon or line of `where`, with the options of `predict`."""
     targets = as_targets(where.targets)
     if not isinstance(targets, gpd.GeoDataFrame):
@@ -65,15 +64,16 @@ def total(fitted: Fitted, where: Where, **options: Any) -> gpd.GeoDataFrame:
             f"total needs polygons or lines, which rows {some(shapes.index[wrong])} are not. Use "
             "predict for points."
         )
-    return predict([fitted], where, totals=True, **options)
+    return predict(ensemble, where, totals=True, **options)
 
 
 def gradient(
-    fitted: Fitted, where: Where, *, neighbors: Neighbors = None, **options: Any
+    ensemble: Ensemble, where: Where, *, neighbors: Neighbors = None, **options: Any
 ) -> gpd.GeoDataFrame | xr.Dataset:
     """Krige the slopes at `where`. The options are fields of `Predictor`."""
+    fitted, samples = ensemble.fitted, ensemble.fitted.problem.samples
     predictor = Predictor(fits=[fitted], algebra=fitted.algebra_for_map(neighbors), **options)
-    slopes, samples = Gradient(predictor), fitted.problem.samples
+    slopes = Gradient.of(predictor, ensemble.members)
     if predictor.variance and not slopes.is_differentiable:
         warn(
             f"Under {fitted.structure.covariance!r} the field is too rough to have a derivative. "
@@ -91,18 +91,22 @@ def gradient(
             "the result of predict.",
             PredictionWarning,
         )
-    return _mapped(slopes, slopes.variables(), predictor, where)
+    return _mapped(slopes, slopes.variables(), predictor, ensemble, where)
 
 
 def _mapped(
-    evaluate: Evaluate, variables: dict[str, dict[str, str]], predictor: Predictor, where: Where
+    evaluate: Evaluate,
+    variables: dict[str, dict[str, str]],
+    predictor: Predictor,
+    ensemble: Ensemble,
+    where: Where,
 ) -> gpd.GeoDataFrame | xr.Dataset:
-    """Evaluate the variables at `where`, and label the result with the predictor's model."""
-    fitted, draws = predictor.fits[0], len(predictor.fits)
+    """Evaluate the variables at `where`, and label the result with the model that made it."""
+    fitted = ensemble.fitted
     is_unspecified = where.targets is None and where.chunks is None and not where.asks_for_a_grid
     if is_unspecified and fitted.settings.maps_routes and isinstance(evaluate, Average):
         where = replace(where, targets=fitted.structure.routes())
-    attrs = provenance(fitted, predictor.kind) | ({"posterior_draws": draws} if draws > 1 else {})
+    attrs = provenance(ensemble, predictor.kind)
     outputs = Outputs(variables, attrs, has_gaps=predictor.max_distance is not None)
     layout = lay_out(where, fitted.problem.samples, fitted.structure)
     values = layout.compute(evaluate, outputs)
@@ -127,13 +131,14 @@ def describe_structure(structure: Structure) -> dict[str, Any]:
     }
 
 
-def provenance(fitted: Fitted, kind: str) -> dict[str, Any]:
+def provenance(ensemble: Ensemble, kind: str) -> dict[str, Any]:
     """Return the attributes that record which model, trend and method produced a result."""
-    problem = fitted.problem
+    fitted, problem = ensemble.fitted, ensemble.fitted.problem
     return describe_structure(fitted.structure) | {
         "value": ", ".join(map(str, problem.samples.names)),
         "trend": str(problem.trend.source) if problem.trend else f"known mean {problem.mean}",
         "value_transform": problem.observation.transform_name,
         "method": fitted.settings.method,
         "kind": kind,
+        **ensemble.attrs,
     }

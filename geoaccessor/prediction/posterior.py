@@ -12,6 +12,7 @@ from geoaccessor.common.calls import public_call
 from geoaccessor.common.errors import ApproximationWarning, require_count, require_known, warn
 from geoaccessor.common.typing import Seed
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.uncertainty.ensemble import Ensemble
 from geoaccessor.estimation.uncertainty.mixing import effective_size, r_hat
 from geoaccessor.estimation.uncertainty.posterior import sample
 from geoaccessor.plugin.component import assign
@@ -103,12 +104,14 @@ class Posterior:
         fitted, slots = self._fitted, self._fitted.structure.parameters
         values = [{slots[str(n)].path: float(v[pick]) for n, v in pooled.items()} for pick in picks]
         fits = [fitted.at(assign(fitted.structure, drawn)) for drawn in values]
+        ensemble = Ensemble(fitted, fits, {"posterior_draws": len(fits)} if len(fits) > 1 else {})
+        options.pop("parameter_uncertainty", None)  # The draws already stand for it.
         kriging_options = mapping.take_kriging_options(options)
         require_known(
             options, {field.name for field in fields(Where)} - {"targets", "only", "may_average"}
         )
         with public_call(progress):
-            return mapping.predict(fits, Where(targets=where, **options), **kriging_options)
+            return mapping.predict(ensemble, Where(targets=where, **options), **kriging_options)
 
     def __repr__(self) -> str:
         sizes = self._draws.sizes

@@ -63,8 +63,8 @@ _BEYOND_THE_RIDGE = (
 class Predictor(PicklesWithoutCaches):
     """A callable that computes the output layers for one chunk of targets at a time.
 
-    There is usually one fit. Several `fits` of the same data, such as posterior draws, have their
-    predictive distributions mixed with equal weights. `thresholds` is the `exceeds` of
+    There is usually one fit. Several `fits` of the same data, the members of an ensemble, have
+    their predictive distributions mixed with equal weights. `thresholds` is the `exceeds` of
     `Model.predict`, which documents the other options too.
     """
 

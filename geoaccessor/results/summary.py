@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from geoaccessor.common import thresholds
 from geoaccessor.common.console import printable
 from geoaccessor.common.errors import counted
 from geoaccessor.data.times import NUMBERS
@@ -36,6 +37,11 @@ _MOST_COEFFICIENTS = 12
 _UNPROVEN = (
     "UNPROVEN: no theorem covers this covariance with this distance. Its matrices were positive "
     "definite at the samples, but may not be at other places."
+)
+
+_FEW_ROWS = (
+    "The covariance is estimated from few rows, so intervals that take it as known are too narrow. "
+    "Predict with parameter_uncertainty=True."
 )
 
 Table = list[tuple[str, ...]]
@@ -85,7 +91,15 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
     if fitted.problem.trend is None:
         facts.append(("known mean", ", ".join(f"{mean:.6g}" for mean in fitted.problem.mean)))
     tables = [_parameters(fitted), *([_coefficients(coefficients)] if len(coefficients) else [])]
-    return Summary(f"Kriging model of {_subject(fitted)}", facts, tables, list(report.notes))
+    notes = list(report.notes)
+    if has_few_rows(fitted) and not fitted.settings.parameter_uncertainty:
+        notes.append(_FEW_ROWS)
+    return Summary(f"Kriging model of {_subject(fitted)}", facts, tables, notes)
+
+
+def has_few_rows(fitted: Fitted) -> bool:
+    """Return whether the errors of the estimated parameters matter to a model's intervals."""
+    return bool(fitted.specified.free) and len(fitted.problem.samples) <= thresholds.FEW_ROWS_UP_TO
 
 
 def as_line(fitted: Fitted) -> str:
@@ -225,13 +239,15 @@ def _parameters(fitted: Fitted) -> Table:
 
 
 def _coefficients(coefficients: pd.DataFrame) -> Table:
-    table: Table = [("trend", "estimate", "std error")]
-    for label, estimate, error in coefficients.head(_MOST_COEFFICIENTS).itertuples():
+    """Return the table of the trend, with intervals if `coefficients` has their ends."""
+    table: Table = [("trend", "estimate", "std error", "95% interval" * ("lower" in coefficients))]
+    for label, estimate, error, *ends in coefficients.head(_MOST_COEFFICIENTS).itertuples():
         name = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-        table.append((name, _number(estimate), _number(error, 3)))
+        span = "{:.4g} to {:.4g}".format(*ends) if ends and np.isfinite(ends).all() else ""
+        table.append((name, _number(estimate), _number(error, 3), span))
     if len(coefficients) > _MOST_COEFFICIENTS:
         table.append(
-            (f"... {len(coefficients) - _MOST_COEFFICIENTS} more in .coefficients", "", "")
+            (f"... {len(coefficients) - _MOST_COEFFICIENTS} more in .coefficients", "", "", "")
         )
     return table
 

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.uncertainty.ensemble import Ensemble
+from geoaccessor.observation.predictive import Predictive
 
 
 class Parameters(Mapping[str, Any]):
@@ -44,8 +46,28 @@ def parameter_values(fitted: Fitted) -> dict[str, Any]:
     return values | fitted.observation.parameters
 
 
-def coefficient_table(fitted: Fitted) -> pd.DataFrame:
-    """Return the GLS estimates of the trend coefficients, with their standard errors.
+def coefficient_table(ensemble: Ensemble) -> pd.DataFrame:
+    """Return the estimates of the trend coefficients, with their standard errors."""
+    index, mixed = _coefficients(ensemble)
+    return pd.DataFrame({"estimate": mixed.mean, "std_error": np.sqrt(mixed.variance)}, index)
+
+
+def coefficient_intervals(ensemble: Ensemble) -> pd.DataFrame:
+    """Return the ends of a 95% interval for each trend coefficient."""
+    index, mixed = _coefficients(ensemble)
+    with np.errstate(invalid="ignore"):
+        return pd.DataFrame({"lower": mixed.quantile(0.025), "upper": mixed.quantile(0.975)}, index)
+
+
+def _coefficients(ensemble: Ensemble) -> tuple[pd.Index, Predictive]:
+    """Return the coefficients' names, and the mixture of their distributions under the members."""
+    tables = [_gls_table(member) for member in ensemble.members]
+    estimates, errors = np.stack([table.to_numpy().T for table in tables], axis=1)
+    return tables[0].index, Predictive(estimates, np.square(errors))
+
+
+def _gls_table(fitted: Fitted) -> pd.DataFrame:
+    """Return the generalised least-squares coefficients, with their standard errors.
 
     The index has a level for the term, preceded by levels for the replicate and the variable if
     the model has them. A coefficient that a replicate's rows cannot estimate is NaN.

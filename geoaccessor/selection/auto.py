@@ -110,7 +110,12 @@ def choose(samples: Samples, specified: Structure, options: FitOptions) -> Fitte
         warning.issue()
     notes = (_explanation(reasons, len(table)), *fitted.report.notes)
     table = table.rename(columns={"aic": "delta_aic"})
-    return replace(fitted, report=replace(fitted.report, notes=notes, candidates=table))
+    settings = fitted.settings
+    return replace(
+        fitted,
+        report=replace(fitted.report, notes=notes, candidates=table),
+        settings=replace(settings, parameter_uncertainty=settings.algebra.affords_extra_work),
+    )
 
 
 class _Trial:

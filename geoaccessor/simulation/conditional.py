@@ -14,6 +14,7 @@ from geoaccessor.common.arguments import generator
 from geoaccessor.common.errors import require_choice, require_count
 from geoaccessor.common.typing import Array, Neighbors, Seed
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.estimation.uncertainty.ensemble import Ensemble
 from geoaccessor.prediction.mapping import provenance
 from geoaccessor.prediction.predictor import Kind
 from geoaccessor.prediction.target_points import TargetPoints, data_at
@@ -27,21 +28,36 @@ from geoaccessor.targets.reader import Outputs, Targets
 
 
 def simulate(
-    fitted: Fitted, where: Where, kind: Kind, count: int, seed: Seed, neighbors: Neighbors
+    ensemble: Ensemble, where: Where, kind: Kind, count: int, seed: Seed, neighbors: Neighbors
 ) -> xr.DataArray | xr.Dataset:
     """Draw `count` conditional fields at `where`. `Model.simulate` documents the options."""
     require_choice("kind", kind, get_args(Kind))
-    simulator = ConditionalSimulator(
-        fitted=fitted,
-        kind=kind,
-        count=require_count("n", count),
-        rng=generator(seed),
-        neighbors=neighbors,
-        algebra=fitted.algebra_for_map(neighbors),
-    )
-    samples = fitted.problem.samples
+    fitted, samples = ensemble.fitted, ensemble.fitted.problem.samples
+    count, rng = require_count("n", count), generator(seed)
+    algebra = fitted.algebra_for_map(neighbors)
+    # The members take turns in a random order, so that a few draws do not always get the same ones.
+    members = np.resize(rng.permutation(len(ensemble.members)), count)
+
+    def simulator(targets: Targets) -> Array:
+        draws = np.concatenate(
+            [
+                ConditionalSimulator(
+                    fitted=ensemble.members[member],
+                    kind=kind,
+                    count=share,
+                    rng=rng,
+                    neighbors=neighbors,
+                    algebra=algebra,
+                )(targets)
+                for member, share in zip(*np.unique(members, return_counts=True), strict=True)
+            ],
+            axis=1,
+        )
+        in_turns = draws[:, np.argsort(np.argsort(members, kind="stable"))]
+        return in_turns.reshape(-1, *draws.shape[2:])
+
     variables = {str(n): {"long_name": f"conditional simulation of {n}"} for n in samples.names}
-    outputs = Outputs(variables, provenance(fitted, kind), realizations=count)
+    outputs = Outputs(variables, provenance(ensemble, kind), realizations=count)
     layout = lay_out(where, samples, fitted.structure)
     fields = layout.to_dataset(layout.compute(simulator, outputs), outputs)
     return fields if len(variables) > 1 else lone_variable(fields)
@@ -63,7 +79,7 @@ class ConditionalSimulator:
     algebra: Algebra
 
     def __call__(self, targets: Targets) -> Array:
-        """Return the draws, as `(variables × realizations, replicates, targets)`."""
+        """Return the draws, as `(variables, realizations, replicates, targets)`."""
         problem, located = self.fitted.problem, TargetPoints.of(targets, self.fitted)
         shape = (located.replicate_count(problem), len(located.points))
         result = np.full((problem.variables, self.count, *shape), np.nan)
@@ -74,7 +90,7 @@ class ConditionalSimulator:
             for variable, code, at, values in data_at(targets.sites, targets.replicates, problem):
                 certain = problem.observation.predictive(values[None], np.zeros(1))
                 result[variable][:, code, at] = certain.sample(0.0)
-        return result.reshape(-1, *shape)
+        return result
 
     def _of_batch(self, batch: Batch, located: TargetPoints, rows: Array) -> Array:
         """Return one batch's draws, as `(variables, realizations, replicates, rows)`."""

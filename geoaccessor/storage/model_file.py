@@ -73,7 +73,7 @@ _IN_FORMAT_2 = (
     *("site_scales", "candidates", "family", "of_family", "working"),
     *("as_areas", "of_areas", "window", "axis"),
 )
-_IN_FORMAT_3 = ("supports", "distribution")
+_IN_FORMAT_3 = ("supports", "distribution", "parameter_uncertainty")
 _SINCE: dict[str | None, int] = {**dict.fromkeys(_IN_FORMAT_2, 2), **dict.fromkeys(_IN_FORMAT_3, 3)}
 
 
@@ -97,6 +97,8 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     }
     if problem.samples.supports is not None:
         content["samples"]["supports"] = saved_supports(problem.samples.supports)
+    if settings.parameter_uncertainty:
+        content["settings"]["parameter_uncertainty"] = True
     has_routes = fitted.structure.routes() is not None
     if has_routes:
         content["maps_routes"] = fitted.settings.maps_routes
@@ -217,11 +219,22 @@ def _rebuild(content: dict[str, Any]) -> Fitted:
 
 
 def _settings(
-    samples: Samples, maps_routes: Any, method: Any, validity: Any, **of_algebra: Any
+    samples: Samples,
+    maps_routes: Any,
+    method: Any,
+    validity: Any,
+    parameter_uncertainty: Any = False,
+    **of_algebra: Any,
 ) -> Settings:
     """Rebuild the settings of the fit. `of_algebra` holds the fields from `Algebra.saved`."""
     algebra = saved_algebra(samples.largest_replicate, len(samples.names), **of_algebra)
-    settings = Settings(method=method, algebra=algebra, validity=validity, maps_routes=maps_routes)
+    settings = Settings(
+        method=method,
+        algebra=algebra,
+        validity=validity,
+        maps_routes=maps_routes,
+        parameter_uncertainty=parameter_uncertainty,
+    )
     require_declared_types(settings)
     return settings
 

@@ -95,8 +95,8 @@ def test_likelihood_and_map_equal_those_of_importance_sampling(rng, family):
     )
 
 
-def covered(model, hidden, truth):
-    found = model.predict(hidden, quantiles=[0.025, 0.975])
+def covered(model, hidden, truth, **options):
+    found = model.predict(hidden, quantiles=[0.025, 0.975], **options)
     return truth.between(found["quantile_0.025"], found["quantile_0.975"]).mean()
 
 
@@ -129,9 +129,7 @@ def test_half_censored_beats_half_the_limit_and_covers():
         ("poisson", 4, 200),
         ("binomial", 0, 200),
         ("poisson", -1.5, 100),
-        pytest.param(
-            "poisson", -1.5, 200, marks=pytest.mark.xfail(reason="0.916: the range is poorly known")
-        ),
+        ("poisson", -1.5, 200),
     ],
 )
 @pytest.mark.slow
@@ -142,8 +140,8 @@ def test_intervals_for_the_rate_cover(family, level, range_):
         rates = ga.family(family).inverse_link(frame.z - 10 + level)
         frame["n"] = rng.poisson(rates) if family == "poisson" else rng.binomial(1, rates)
         model = frame[:400].geostat.fit("n", family=family, covariance="exponential", nugget=0)
-        coverages.append(covered(model, frame[400:], rates[400:]))
-    assert 0.92 <= np.mean(coverages) <= 0.98
+        coverages.append(covered(model, frame[400:], rates[400:], parameter_uncertainty=True))
+    assert 0.93 <= np.mean(coverages) <= 0.98
 
 
 @pytest.mark.parametrize(

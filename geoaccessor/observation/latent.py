@@ -17,9 +17,11 @@ from geoaccessor.common.errors import ApproximationWarning, FitWarning, Note
 from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.sites import Observations
 from geoaccessor.observation.box_cox import with_best_exponent
-from geoaccessor.observation.family_likelihood import FamilyLikelihood
-from geoaccessor.observation.family_scores import family_scores
-from geoaccessor.observation.measurements import Measurements
+from geoaccessor.observation.families.likelihood import FamilyLikelihood
+from geoaccessor.observation.families.measurements import Measurements
+from geoaccessor.observation.families.pseudo_observations import Cavity, Slopes
+from geoaccessor.observation.families.scores import family_scores
+from geoaccessor.observation.families.separation import estimable_rows
 from geoaccessor.observation.model import (
     Batched,
     Conditioned,
@@ -30,8 +32,6 @@ from geoaccessor.observation.model import (
     RowMapper,
 )
 from geoaccessor.observation.predictive import Predictive
-from geoaccessor.observation.pseudo_observations import Cavity, Slopes
-from geoaccessor.observation.separation import estimable_rows
 from geoaccessor.observation.transforms import Link, TransformName
 from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.hooks import hooks

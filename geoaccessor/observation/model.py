@@ -19,7 +19,7 @@ from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.supports.sampled import SampleSupports
-from geoaccessor.observation.family_likelihood import FamilyLikelihood
+from geoaccessor.observation.families.likelihood import FamilyLikelihood
 from geoaccessor.observation.predictive import Predictive, PredictiveOfAverages
 from geoaccessor.observation.transforms import Transform, TransformName, as_transform
 from geoaccessor.regression.batch import Batch

@@ -18,7 +18,7 @@ import numpy as np
 import scipy
 
 from geoaccessor.common.typing import Array
-from geoaccessor.observation.measurements import Measurements
+from geoaccessor.observation.families.measurements import Measurements
 from geoaccessor.plugin.family import Family
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.likelihood import GlsTrend

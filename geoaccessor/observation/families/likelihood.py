@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geoaccessor.common.typing import Array
-from geoaccessor.observation.measurements import Measurements
-from geoaccessor.observation.one_sided import OneSided
-from geoaccessor.observation.pseudo_observations import (
+from geoaccessor.observation.families.measurements import Measurements
+from geoaccessor.observation.families.one_sided import OneSided
+from geoaccessor.observation.families.pseudo_observations import (
     KrigedPseudoObservations,
     PseudoObservations,
     Settled,

@@ -9,7 +9,7 @@ from geoaccessor.common.errors import DataError, DataWarning, counted, some, war
 from geoaccessor.common.typing import Array
 from geoaccessor.data.formulas.design import null_space
 from geoaccessor.data.samples import Samples
-from geoaccessor.observation.measurements import Measurements
+from geoaccessor.observation.families.measurements import Measurements
 from geoaccessor.plugin.family import Family
 from geoaccessor.regression.batch import Batch
 

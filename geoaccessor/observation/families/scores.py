@@ -5,9 +5,9 @@ import scipy
 
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
-from geoaccessor.observation.measurements import Measurements
+from geoaccessor.observation.families.measurements import Measurements
+from geoaccessor.observation.families.pseudo_observations import Slopes, truncated
 from geoaccessor.observation.predictive import Predictive
-from geoaccessor.observation.pseudo_observations import Slopes, truncated
 from geoaccessor.observation.transforms import quadrature
 from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.hooks import hooks

@@ -17,7 +17,7 @@ from typing import Self
 import numpy as np
 import scipy
 
-from geoaccessor.observation.measurements import Measurements
+from geoaccessor.observation.families.measurements import Measurements
 from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.priors import Prior
 from geoaccessor.regression.batch import Batch

@@ -5,6 +5,7 @@ of the measurement. That is a Gaussian value with a known error variance, chosen
 information about the latent value.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,9 +18,11 @@ from geoaccessor.common.errors import ApproximationWarning, FitWarning, Note
 from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.sites import Observations
 from geoaccessor.observation.box_cox import with_best_exponent
+from geoaccessor.observation.families.laplace import Laplace, Slopes
 from geoaccessor.observation.families.likelihood import FamilyLikelihood
 from geoaccessor.observation.families.measurements import Measurements
-from geoaccessor.observation.families.pseudo_observations import Cavity, Slopes
+from geoaccessor.observation.families.propagation import Cavity, Propagation
+from geoaccessor.observation.families.pseudo_observations import Approximation
 from geoaccessor.observation.families.scores import family_scores
 from geoaccessor.observation.families.separation import estimable_rows
 from geoaccessor.observation.model import (
@@ -75,7 +78,14 @@ class Latent(ObservationModel):
 
     @cached_property
     def measurements(self) -> Measurements:
-        return Measurements.of(self.samples, self.family, self.transform)
+        return self._measure()
+
+    @abstractmethod
+    def _measure(self) -> Measurements:
+        """Return what the rows tell about their latent values."""
+
+    def _approximation(self, restricted: bool) -> Approximation:
+        return Propagation()
 
     @property
     def values(self) -> Array:
@@ -100,13 +110,15 @@ class Latent(ObservationModel):
     def usable_rows(self, data: Batched) -> Array:
         batches = data.batches if np.isfinite(self.values).all() else ()
         measured = [self._measured_in(batch) for batch in batches]
-        return estimable_rows(self.samples, self.measurements, self.family, batches, measured)
+        return estimable_rows(self.samples, self.measurements, batches, measured)
 
     def likelihood(
         self, batches: Sequence[Batch], kernel: Kernel, algebra: Algebra, restricted: bool
     ) -> FamilyLikelihood:
         measured = [self._measured_in(batch) for batch in batches]
-        return FamilyLikelihood(batches, measured, kernel, algebra, restricted)
+        return FamilyLikelihood(
+            batches, measured, self._approximation(restricted), kernel, algebra, restricted
+        )
 
     def log_jacobian(self, batches: Sequence[Batch]) -> float:
         rows = np.concatenate([batch.rows[:, 0] for batch in batches])
@@ -164,7 +176,7 @@ class Latent(ObservationModel):
         return np.maximum(latent, kernel.structure.nugget)
 
     def scores(self, variable: int, rows: Array, predictive: Predictive) -> dict[str, Array]:
-        zscores, log_densities = family_scores(self.measurements[rows], self.family, predictive)
+        zscores, log_densities = family_scores(self.measurements[rows], predictive)
         return {"zscore": zscores, "log_score": -(log_densities + self._log_slopes[rows])}
 
     def semivariances(
@@ -188,19 +200,14 @@ class Latent(ObservationModel):
         return binned(expected_given_the_pair)
 
     def describe(self, restricted: bool) -> list[tuple[str, str]]:
-        method = "Laplace's method"
-        if not self.measurements.uses_laplace(restricted):
-            method = "expectation propagation"
-        return [("family", f"{self.family!r}, by {method}")]
+        return [("family", f"{self.family!r}, by {self._approximation(restricted).name}")]
 
     def saved(self) -> dict[str, Any]:
         return super().saved() | {"working": self.pseudo}
 
-    @cached_property
+    @property
     def _pseudo_or_guess(self) -> Array:
-        if self.pseudo is None:
-            return self.measurements.first_guess(self.family, self.transform)
-        return self.pseudo
+        return self.measurements.guess if self.pseudo is None else self.pseudo
 
     @property
     def _log_slopes(self) -> Array:
@@ -231,7 +238,7 @@ class Latent(ObservationModel):
         variances = np.maximum(1 / precisions - errors, measured.least_variance(kernel))
         rows = ~measured.is_exact
         cavity = Cavity(means[rows], variances[rows], values[rows], errors[rows])
-        _, shifts, reductions = cavity.tilted(measured[rows], self.family)
+        _, shifts, reductions = cavity.tilted(measured[rows])
         values[rows], errors[rows] = cavity.matching(shifts, reductions)
         return np.column_stack([self._subtracted_from(batch) + values, errors])
 
@@ -248,8 +255,14 @@ class Linked(Latent):
     def __post_init__(self) -> None:
         object.__setattr__(self, "transform", Link(self.family))
 
+    def _measure(self) -> Measurements:
+        return Measurements.with_density(self.samples, self.family, self.transform)
+
+    def _approximation(self, restricted: bool) -> Approximation:
+        return Propagation() if restricted else Laplace()
+
     def for_plugins(self) -> Observations:
-        guess = self.measurements.first_guess(self.family, self.transform)[:, :1]
+        guess = self.measurements.guess[:, :1]
         samples = self.samples
         return Observations(sites=samples.sites, values=guess, replicates=samples.replicates)
 
@@ -267,7 +280,7 @@ class Linked(Latent):
         for _ in range(_MOST_MATCHING_STEPS):
             signal, linked, supports, shifts = map_rows(model, noise)
             pulls = (values - signal) / (errors + nugget)
-            slopes = Slopes.of(measured, self.family, linked + nugget * pulls, measured.unit)
+            slopes = Slopes.of(measured, linked + nugget * pulls)
             unbalanced, information = slopes.score - pulls, slopes.information
             size = max(
                 np.abs(unbalanced / np.sqrt(1 + information)).max(),
@@ -292,6 +305,13 @@ class Linked(Latent):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Censored(Latent):
     """The model in which each transformed value is the latent one, but some have only limits."""
+
+    def _measure(self) -> Measurements:
+        values = self.samples.values[:, 0]
+        limits = np.array(hooks(self.family).limits(values, self.samples.family_columns), float)
+        limits[np.isfinite(limits)] = self.transform.forward(limits[np.isfinite(limits)])
+        guess = self.transform.forward(values)
+        return Measurements.with_limits(self.samples, self.family, limits, guess)
 
     @property
     def observed(self) -> Array:

@@ -97,7 +97,7 @@ def discernible(samples: Samples, family: Family | None) -> Discernible:
     # Over areas the field itself gives the extra scatter, and a nugget would keep part of each
     # count out of the map.
     nugget = nugget and samples.supports is None
-    return Discernible(nugget, smoothness=measured.is_one_sided(family).mean() <= 0.5)
+    return Discernible(nugget, smoothness=measured.is_one_sided.mean() <= 0.5)
 
 
 def observation_features(

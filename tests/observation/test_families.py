@@ -400,3 +400,13 @@ def test_the_kit_passes_the_built_in_families_and_catches_a_wrong_one():
 
     with pytest.raises(AssertionError, match="sum to 1"):
         ga.testing.check_family(Unnormalised, values=np.linspace(0.001, 30, 5_000))
+
+
+def test_the_unit_of_the_exposure_does_not_change_the_model(rng):
+    frame = field(120)
+    frame["n"] = rng.poisson(np.exp(frame.z - 12))
+    family = ga.family("poisson", exposure="area")
+    small, large = (
+        frame.assign(area=area).geostat.fit("n", family=family, nugget=0) for area in (1e-3, 1e12)
+    )
+    assert dict(large.params) == pytest.approx(dict(small.params), rel=1e-3)

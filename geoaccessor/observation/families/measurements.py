@@ -12,9 +12,9 @@ from geoaccessor.plugin.family import Columns, Family
 from geoaccessor.plugin.hooks import hooks
 from geoaccessor.solvers.kernel import Kernel
 
-# Two extreme latent values. Under any usual link, a one-sided measurement has a probability of
-# practically 1 at one of them.
-_ENDS = np.array([[-30.0], [30.0]])
+# Two extreme latent values, relative to the first guess so that no unit matters. Under any usual
+# link, a one-sided measurement has a probability of practically 1 at one of them.
+_ENDS = np.array([[-100.0], [100.0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,8 @@ class Measurements:
     limits
         `(2, n)`: the lower and upper limit of each latent value, which are equal for an exact
         measurement. It is None for a family that has a density instead.
+    guess
+        `(n, 2)`: the pseudo-observations to start from, and their error variances.
     base
         `(n,)`: the part of each latent value that is subtracted before the linear algebra, such as
         a batch's least-squares trend.
@@ -35,27 +37,39 @@ class Measurements:
         A typical difference between latent values, which scales steps and tolerances.
     """
 
+    family: Family
     values: Array
     columns: Columns
     limits: Array | None
+    guess: Array
     base: Array
     unit: float = 1.0
 
     @classmethod
-    def of(cls, samples: Samples, family: Family, transform: Transform) -> Self:
+    def with_density(cls, samples: Samples, family: Family, link: Transform) -> Self:
+        """Return the measurements of a family that gives each value a density."""
         values, columns = samples.values[:, 0], samples.family_columns
-        limits = None
-        if (given := hooks(family).limits(values, columns)) is not None:
-            limits = np.array(given, dtype=float)
-            limits[np.isfinite(limits)] = transform.forward(limits[np.isfinite(limits)])
-        measured = cls(values, columns, limits, np.zeros(len(values)))
+        # Each rate is moved half way to the mean, as a generalised linear model does at its start,
+        # so that a rate of 0 has a finite link.
+        rates = hooks(family).rate(values, columns)
+        guess = link.forward((rates + rates.mean()) / 2)
+        variance = (np.var(guess[np.isfinite(guess)]) if np.isfinite(guess).any() else 0.0) or 1.0
         # Logarithms and log odds have no unit, and other latent values have the data's.
-        if limits is None and transform.span != Transform().span:
-            return measured
-        return replace(
-            measured,
-            unit=float(np.sqrt(measured.first_guess(family, transform)[:, 1].max())) or 1.0,
-        )
+        unit = float(np.sqrt(variance)) if link.span == Transform().span else 1.0
+        pseudo = np.column_stack([guess, np.full(len(guess), variance)])
+        return cls(family, values, columns, None, pseudo, np.zeros(len(values)), unit)
+
+    @classmethod
+    def with_limits(cls, samples: Samples, family: Family, limits: Array, guess: Array) -> Self:
+        """Return measurements that are limits of the latent values, with a guess at those."""
+        variance = float(np.var(guess)) or 1.0
+        pseudo = np.column_stack([guess, np.where(limits[0] == limits[1], 0.0, variance)])
+        values, columns = samples.values[:, 0], samples.family_columns
+        return cls(family, values, columns, limits, pseudo, np.zeros(len(values)), variance**0.5)
+
+    def under(self, kernel: Kernel) -> Self:
+        """Return the measurements with the family's parameters as they are in a kernel."""
+        return replace(self, family=kernel.structure.family or self.family)
 
     def __getitem__(self, rows: Rows) -> Self:
         return replace(
@@ -63,6 +77,7 @@ class Measurements:
             values=self.values[rows],
             columns={name: column[rows] for name, column in self.columns.items()},
             limits=None if self.limits is None else self.limits[:, rows],
+            guess=self.guess[rows],
             base=self.base[rows],
         )
 
@@ -73,32 +88,17 @@ class Measurements:
             return np.zeros(len(self.values), dtype=bool)
         return self.limits[0] == self.limits[1]
 
-    def uses_laplace(self, restricted: bool) -> bool:
-        """Return whether Laplace's method is used, rather than expectation propagation."""
-        return self.limits is None and not restricted
-
     def least_variance(self, kernel: Kernel) -> float:
         """Return a floor for a latent value's variance given the other rows: about the nugget."""
         return float(kernel.structure.nugget) + 1e-6 * self.unit**2
 
-    def log_density(self, family: Family, latent: Array) -> Array:
+    def log_density(self, latent: Array) -> Array:
         """Return the log density of each measurement, if its latent value is `base + latent`."""
         with np.errstate(all="ignore"):
-            return family.log_density(self.base + latent, self.values, self.columns)
+            return self.family.log_density(self.base + latent, self.values, self.columns)
 
-    def is_one_sided(self, family: Family) -> Array:
-        """Mark the values that only bound the latent one, as a presence or a zero count does."""
-        below, above = np.abs(self.log_density(family, _ENDS)) < 1e-6
+    @property
+    def is_one_sided(self) -> Array:
+        """A mask of the values that only bound the latent one, such as presences and zeros."""
+        below, above = np.abs(self.log_density(self.guess[:, 0] - self.base + _ENDS)) < 1e-6
         return below | above
-
-    def first_guess(self, family: Family, transform: Transform) -> Array:
-        """Return starting pseudo-observations and their error variances, with shape `(n, 2)`."""
-        if self.limits is None:
-            # Move each rate half way to the mean, as a generalised linear model does at its start,
-            # so that a rate of 0 has a finite link.
-            rates = hooks(family).rate(self.values, self.columns)
-            guess = transform.forward((rates + rates.mean()) / 2)
-        else:
-            guess = transform.forward(self.values)
-        variance = np.var(guess[np.isfinite(guess)]) if np.isfinite(guess).any() else 0.0
-        return np.column_stack([guess, np.where(self.is_exact, 0.0, variance or 1.0)])

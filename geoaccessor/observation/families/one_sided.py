@@ -18,7 +18,6 @@ import numpy as np
 import scipy
 
 from geoaccessor.observation.families.measurements import Measurements
-from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.priors import Prior
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.kernel_prior import KernelPrior
@@ -46,14 +45,12 @@ class OneSided:
     loose_coefficients: int = 0
 
     @classmethod
-    def of(
-        cls, batches: Sequence[Batch], measurements: Sequence[Measurements], family: Family
-    ) -> Self:
+    def of(cls, batches: Sequence[Batch], measurements: Sequence[Measurements]) -> Self:
         rows = one_sided = coefficients = 0
         for batch, measured in zip(batches, measurements, strict=True):
             if measured.limits is not None:
                 return cls()
-            one_sided += int(measured.is_one_sided(family).sum())
+            one_sided += int(measured.is_one_sided.sum())
             rows, coefficients = rows + len(batch.points), coefficients + batch.design.shape[1]
         return cls(one_sided / rows, max(coefficients - (rows - one_sided), 0))
 

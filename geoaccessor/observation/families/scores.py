@@ -5,11 +5,11 @@ import scipy
 
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
+from geoaccessor.observation.families.laplace import Slopes
 from geoaccessor.observation.families.measurements import Measurements
-from geoaccessor.observation.families.pseudo_observations import Slopes, truncated
+from geoaccessor.observation.families.truncation import truncated
 from geoaccessor.observation.predictive import Predictive
 from geoaccessor.observation.transforms import quadrature
-from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.hooks import hooks
 
 # The number of rows scored at once. More cost less overhead, but each row takes memory for every
@@ -18,9 +18,7 @@ _ROWS_AT_ONCE = 4_096
 _NEWTON_STEPS = 25
 
 
-def family_scores(
-    measured: Measurements, family: Family, predictive: Predictive
-) -> tuple[Array, Array]:
+def family_scores(measured: Measurements, predictive: Predictive) -> tuple[Array, Array]:
     """Return each measurement's z-score, and the logarithm of its probability or density.
 
     The z-score is Dunn and Smyth's (1996) randomised quantile residual. For a measurement `y`, it
@@ -33,7 +31,7 @@ def family_scores(
         for rows in slices(len(means), _ROWS_AT_ONCE):
             if measured.limits is None:
                 results[:, rows] = _probabilities_from_density(
-                    measured[rows], family, means[rows], spreads[rows]
+                    measured[rows], means[rows], spreads[rows]
                 )
             else:
                 results[:, rows] = _probabilities_from_limits(
@@ -55,24 +53,24 @@ def _probabilities_from_limits(
 
 
 def _probabilities_from_density(
-    measured: Measurements, family: Family, means: Array, spreads: Array
+    measured: Measurements, means: Array, spreads: Array
 ) -> tuple[Array, Array, Array]:
-    # The density of a large count is far narrower than the prediction, so the nodes are centred on
-    # the peak of their product, which Newton's method finds.
     """Return the log probability or density, `P(Y < y)` and `P(Y ≤ y)`, by quadrature.
 
     The last two are NaN if the family has no `cumulative`.
     """
+    # The density of a large count is far narrower than the prediction, so the nodes are centred on
+    # the peak of their product, which Newton's method finds.
     peak = means.copy()
     for _ in range(_NEWTON_STEPS):
-        slopes = Slopes.of(measured, family, peak, measured.unit)
+        slopes = Slopes.of(measured, peak)
         curvature = slopes.information + spreads**-2
         step = (slopes.score - (peak - means) / spreads**2) / curvature
         peak += step.clip(-measured.unit, measured.unit)
     nodes, weights, _ = quadrature()
     latent = peak + nodes[:, None] / np.sqrt(curvature)
     terms = (
-        measured.log_density(family, latent)
+        measured.log_density(latent)
         + (np.square(nodes[:, None]) - np.square((latent - means) / spreads)) / 2
     )
     logs = scipy.special.logsumexp(terms, axis=0, b=weights[:, None]) - np.log(
@@ -80,6 +78,8 @@ def _probabilities_from_density(
     )
     nodes, weights, _ = quadrature(has_kinks=True)
     latent = means + nodes[:, None] * spreads
-    if (cumulative := hooks(family).cumulative(latent, measured.values, measured.columns)) is None:
+    if (
+        cumulative := hooks(measured.family).cumulative(latent, measured.values, measured.columns)
+    ) is None:
         return logs, np.nan * logs, np.nan * logs
     return logs, weights @ cumulative[0], weights @ cumulative[1]

@@ -10,7 +10,6 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.formulas.design import null_space
 from geoaccessor.data.samples import Samples
 from geoaccessor.observation.families.measurements import Measurements
-from geoaccessor.plugin.family import Family
 from geoaccessor.regression.batch import Batch
 
 # A density that still rises this many `Measurements.unit` from the first guess is taken to rise for
@@ -21,7 +20,6 @@ _FAR = 30.0
 def estimable_rows(
     samples: Samples,
     measurements: Measurements,
-    family: Family,
     batches: Sequence[Batch],
     measured: Sequence[Measurements],
 ) -> Array:
@@ -34,7 +32,7 @@ def estimable_rows(
     separated = {
         batch: rows
         for batch, batch_measured in zip(batches, measured, strict=True)
-        if len(rows := _separated(batch, batch_measured, family))
+        if len(rows := _separated(batch, batch_measured))
     }
     if len(separated) == len(batches):
         rows = np.sort(np.concatenate([*separated.values()] or [np.arange(len(samples))]))
@@ -68,13 +66,13 @@ def _message(samples: Samples, measured: Measurements, rows: Array, has_slopes: 
     )
 
 
-def _separated(batch: Batch, measured: Measurements, family: Family) -> Array:
+def _separated(batch: Batch, measured: Measurements) -> Array:
     """Return the rows whose likelihood keeps rising as the coefficients go to infinity.
 
     A linear programme seeks a direction of the coefficients that moves some rows towards the
     infinity that they favour, moves none away from it, and leaves all other rows unchanged.
     """
-    signs = _favoured_infinities(batch.values[:, 0], measured, family)
+    signs = _favoured_infinities(batch.values[:, 0], measured)
     if not (signs.any() and batch.design.shape[1]):
         return np.empty(0, dtype=int)
     finite_design = batch.design[signs == 0]
@@ -89,10 +87,10 @@ def _separated(batch: Batch, measured: Measurements, family: Family) -> Array:
     return batch.rows[gains @ best.x > 1e-5, 0] if best.success else np.empty(0, dtype=int)
 
 
-def _favoured_infinities(start: Array, measured: Measurements, family: Family) -> Array:
+def _favoured_infinities(start: Array, measured: Measurements) -> Array:
     """Return 1 or -1 for a row that is likeliest at a latent value of +∞ or -∞, or else 0."""
     if measured.limits is not None:
         return 1 * np.isinf(measured.limits[1]) - np.isinf(measured.limits[0])
     steps = _FAR * measured.unit * np.arange(-2, 3)[:, None]
-    lowest, low, middle, high, highest = measured.log_density(family, start + steps)
+    lowest, low, middle, high, highest = measured.log_density(start + steps)
     return 1 * ((highest >= high) & (high > middle)) - ((lowest >= low) & (low > middle))

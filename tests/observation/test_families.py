@@ -410,3 +410,15 @@ def test_the_unit_of_the_exposure_does_not_change_the_model(rng):
         frame.assign(area=area).geostat.fit("n", family=family, nugget=0) for area in (1e-3, 1e12)
     )
     assert dict(large.params) == pytest.approx(dict(small.params), rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.parametrize("mean", [1e4, 1e7, 1e10])
+def test_large_counts_map_as_their_logarithm_does(mean, method, rng):
+    frame = field(60, nugget=1e-9)
+    options = {"covariance": ga.covariance("exponential", range=200), "method": method}
+    frame["n"] = rng.poisson(mean * np.exp(frame.z - 10))
+    counts = frame[:50].geostat.fit("n", family="poisson", **options)
+    logarithms = frame[:50].geostat.fit("n", transform="log", **options)
+    assert counts.converged
+    assert_same_map(counts.predict(frame[50:]), logarithms.predict(frame[50:]), 0.01)

@@ -22,6 +22,9 @@ from geoaccessor.solvers.kernel import Kernel
 # Expectation propagation matches the moments to this multiple of the tolerance, measured in each
 # latent value's own standard deviation.
 _MOMENT_TOLERANCE_FACTOR = 5.0
+# The start is a mode whose last Newton step was this long, so its error is about the square of
+# this.
+_NEAR_THE_MODE = 0.5
 # The share of the rows' total information that expectation propagation may leave unmatched. It must
 # be small for presence data, where the relative error of the sill is several times as large.
 _INFORMATION_TOLERANCE = 3e-3
@@ -91,10 +94,17 @@ class Propagation(Approximation):
     def started(
         self, krige: Krige, guess: PseudoObservations, measured: Measurements, kernel: Kernel
     ) -> PseudoObservations:
-        """Return the pseudo-observations near the mode, if the measurements have a density."""
+        """Return the pseudo-observations near the mode, if the measurements have a density.
+
+        The quadrature finds a row's density only if its pseudo-observation is within about a
+        standard error of it, which for a large count is very near.
+        """
         if measured.limits is not None:
             return guess
-        return Laplace().settled(krige, guess, measured, kernel, 0.5).kriged.pseudo
+        pseudo = Laplace().settled(krige, guess, measured, kernel, _NEAR_THE_MODE).kriged.pseudo
+        if (narrowest := np.sqrt(pseudo.errors.min()) / measured.unit) < _NEAR_THE_MODE**2:
+            pseudo = Laplace().settled(krige, pseudo, measured, kernel, narrowest).kriged.pseudo
+        return pseudo
 
     def settled(
         self,

@@ -1,6 +1,5 @@
 """Counts without an upper limit, with the logarithm as their link."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,35 +7,15 @@ from scipy import special
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.families._checks import Columns, column_names, refuse, require_counts
+from geoaccessor_plugins.families._checks import Columns, require_counts
+from geoaccessor_plugins.families._rates import Rates
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Counts(ga.Family):
-    """The base class of count families, whose mean is `exposure · exp(latent)`."""
-
-    exposure: Hashable = None
-
-    def required_columns(self) -> tuple[Hashable, ...]:
-        return column_names(self.exposure)
-
+class _Counts(Rates):
     def check(self, values: Array, columns: Columns, sites: ga.Sites) -> None:
         require_counts(values, "Give the counts themselves, and the effort as exposure=.", sites)
-        if self.exposure is not None:
-            fault = f"The exposure {self.exposure!r} is zero or negative"
-            refuse(columns[self.exposure] <= 0, fault, "Drop those rows.", sites)
-
-    def link(self, rate: Array) -> Array:
-        return np.log(rate)
-
-    def inverse_link(self, latent: Array) -> Array:
-        return np.exp(latent)
-
-    def rate(self, values: Array, columns: Columns) -> Array:
-        return values / columns.get(self.exposure, 1.0)
-
-    def _log_mean(self, latent: Array, columns: Columns) -> Array:
-        return latent + np.log(columns.get(self.exposure, 1.0))
+        super().check(values, columns, sites)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,8 +31,11 @@ class Poisson(_Counts):
     name = "poisson"
 
     def log_density(self, latent: Array, values: Array, columns: Columns) -> Array:
-        log_mean = self._log_mean(latent, columns)
-        return values * log_mean - np.exp(log_mean) - special.gammaln(values + 1)
+        # The mean is taken relative to the count, so that large counts lose no precision.
+        size = np.maximum(values, 1.0)
+        excess = self._log_mean(latent, columns) - np.log(size)
+        at_size = values * np.log(size) - size - special.gammaln(values + 1)
+        return values * excess - size * np.expm1(excess) + at_size
 
     def cumulative(self, latent: Array, values: Array, columns: Columns) -> tuple[Array, Array]:
         at_most = special.pdtr(values, np.exp(self._log_mean(latent, columns)))

@@ -31,11 +31,15 @@ class Component(PicklesWithoutCaches):
     A saved model finds the class again by `kind` and `name`. A field that is named in
     `later_fields` is saved only if it differs from its default, so that older versions can still
     open the models that do not use it.
+
+    A built-in plugin that came after version 0.2.0 sets `gives_way`. A third party may already have
+    a plugin of its name, which then keeps that name.
     """
 
     kind: ClassVar[str] = "piece"
     name: ClassVar[str] = ""
     later_fields: ClassVar[tuple[str, ...]] = ()
+    gives_way: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -64,6 +68,11 @@ class Component(PicklesWithoutCaches):
             if field.repr and not _is_default(getattr(self, field.name), field.default)
         )
         return f"{self.name or type(self).__name__}({', '.join(shown)})"
+
+
+def gives_way(cls: type[Component]) -> bool:
+    """Return whether a class itself, and not just a base of it, sets the flag `gives_way`."""
+    return vars(cls).get("gives_way") is True
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ import pluggy
 
 from geoaccessor.common.errors import GeostatError, PluginWarning, offer, warn
 from geoaccessor.plugin.base import Covariance, Distance, Plugin
-from geoaccessor.plugin.component import Component
+from geoaccessor.plugin.component import Component, gives_way
 from geoaccessor.plugin.family import Family
 
 GROUP = "geoaccessor"
@@ -120,7 +120,7 @@ class Registry:
             self._reject(str(name), base.kind, package, fault)
             return
         holder = self.classes(base.kind).get(name)
-        if holder is not None and _origin(holder) != _origin(cls):
+        if holder is not None and not gives_way(holder) and _origin(holder) != _origin(cls):
             self._reject(name, base.kind, package, f"the name is taken by {_origin(holder)}")
             return
         self.entries = [e for e in self.entries if holder is None or e.cls is not holder]
@@ -227,8 +227,9 @@ def family(name: str, /, **options: Any) -> Family:
     Parameters
     ----------
     name
-        `"poisson"` or `"negative_binomial"` for counts, `"binomial"` for presence or successes, and
-        `"censored"` for values beyond a detection limit.
+        `"poisson"` or `"negative_binomial"` for counts, `"binomial"` for presence or successes,
+        `"gamma"` for positive amounts, and `"tweedie"` for amounts with exact zeros. `"censored"`
+        is for values beyond a detection limit, and `"student_t"` for values with outliers.
     options
         The plugin's parameters and options. `help(type(plugin))` explains those of a plugin, as
         does the manual's list of built-in plugins. `ga.plugins()` lists third parties' plugins too.

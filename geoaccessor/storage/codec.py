@@ -7,6 +7,7 @@ cannot name arbitrary code to run.
 import datetime
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import geopandas as gpd
@@ -21,7 +22,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.formulas.design import Formula
 from geoaccessor.data.sites import Sites
 from geoaccessor.plugin.base import Product, Sum
-from geoaccessor.plugin.component import Component, saved_fields
+from geoaccessor.plugin.component import Component, gives_way, saved_fields
 from geoaccessor.plugin.parameters import Estimate, standing_at
 from geoaccessor.plugin.registry import registry
 
@@ -93,7 +94,8 @@ def _take_apart(value: Any) -> tuple[Any, ...]:
             return "objects", value.shape, *value.ravel()
         case Component():
             _require_findable(type(value))
-            return "component", value.kind, value.name, saved_fields(value)
+            tag = "built_in" if gives_way(type(value)) else "component"
+            return tag, value.kind, value.name, saved_fields(value)
         case Formula():
             return "formula", value.source, value.sites
         case Sites():
@@ -164,20 +166,23 @@ def _refuse(value: Any) -> tuple[Any, ...]:
     )
 
 
-def _find_class(kind: str, name: str) -> type[Component] | None:
+def _find_class(kind: str, name: str, built_in: bool) -> type[Component] | None:
     """Return the component class with this kind and name, or None if there is none.
 
     Registered classes come first, then any other subclass of `Component` that is already defined.
-    A name in a file is never imported.
+    A name in a file is never imported. A `built_in` class that gives way to a third party's of
+    the same name is never taken for that one, nor that one for it.
     """
     registered = registry().classes(kind) | {"sum": Sum, "product": Product}
     named = [c for c in _subclasses(Component) if (c.kind, vars(c).get("name")) == (kind, name)]
-    return registered.get(name) or (named[-1] if named and name else None)
+    classes = [*named, *([registered[name]] if name in registered else [])]
+    classes = [cls for cls in classes if gives_way(cls) == built_in]
+    return classes[-1] if classes and name else None
 
 
 def _require_findable(cls: type[Component]) -> None:
     """Refuse to save a component if loading would not find its class by its kind and name."""
-    resolved = _find_class(cls.kind, cls.name)
+    resolved = _find_class(cls.kind, cls.name, gives_way(cls))
     if resolved is None or (resolved.__module__, resolved.__qualname__) != (
         cls.__module__,
         cls.__qualname__,
@@ -188,9 +193,9 @@ def _require_findable(cls: type[Component]) -> None:
         )
 
 
-def _component(kind: str, name: str, fields: dict[str, Any]) -> Component:
+def _component(kind: str, name: str, fields: dict[str, Any], built_in: bool = False) -> Component:
     """Rebuild a plugin or another component from its saved fields."""
-    if (cls := _find_class(kind, name)) is None:
+    if (cls := _find_class(kind, name, built_in)) is None:
         raise GeostatError(
             f"The model uses the {kind} plugin {name!r}, which is not installed. Install its "
             "package, or define it and call ga.register, and load the file again."
@@ -239,6 +244,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "dict": lambda *parts: dict(zip(parts[::2], parts[1::2], strict=True)),
     "objects": _objects,
     "component": _component,
+    "built_in": partial(_component, built_in=True),
     "formula": Formula,
     "sites": lambda coordinates, crs, time, columns, labels: Sites(
         coordinates=coordinates, crs=crs, time=time, columns=columns, labels=labels

@@ -73,7 +73,7 @@ _IN_FORMAT_2 = (
     *("site_scales", "candidates", "family", "of_family", "working"),
     *("as_areas", "of_areas", "window", "axis"),
 )
-_IN_FORMAT_3 = ("supports", "distribution", "parameter_uncertainty")
+_IN_FORMAT_3 = ("supports", "distribution", "parameter_uncertainty", "built_in")
 _SINCE: dict[str | None, int] = {**dict.fromkeys(_IN_FORMAT_2, 2), **dict.fromkeys(_IN_FORMAT_3, 3)}
 
 

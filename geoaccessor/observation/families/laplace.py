@@ -70,7 +70,15 @@ class SettledWithFamily(Settled):
                 changes[index] = self.family_changes(moved, here, there)
                 errors[index] = errors[index] * here.information / there.information
         gradient, information = self.gaussian_derivatives(nearby, errors)
-        gradient[list(changes)] = [change.sum() for change in changes.values()]
+        if changes:
+            by_row, block = np.array([*changes.values()]), np.ix_([*changes], [*changes])
+            gradient[[*changes]] = by_row.sum(axis=1)
+            # The pseudo-observations tell of the family only through their error variances. The
+            # rows' own scores also have what the shape of the density tells, such as its zeros.
+            sizes = np.sqrt(np.square(by_row).sum(axis=1)).clip(1e-150)
+            scaling = np.outer(sizes, sizes)
+            excess, axes = np.linalg.eigh((by_row @ by_row.T - information[block]) / scaling)
+            information[block] += (axes * excess.clip(0.0)) @ axes.T * scaling
         return gradient, information
 
     @abstractmethod

@@ -142,15 +142,16 @@ def check_family(
     with np.errstate(all="ignore"):
         densities = np.exp(family.log_density(latent[:, None], support, family_columns))
     _require(np.shape(densities) == (5, len(support)), family, "log_density must broadcast")
-    weights = np.nan_to_num(densities) * np.gradient(support)
+    cumulative = hooks(family).cumulative(latent[:, None], support, family_columns)
+    # A value at which the distribution jumps, such as a zero among amounts, has a probability.
+    jumps = False if cumulative is None else (cumulative[1] > cumulative[0]).any(axis=0)
+    weights = np.nan_to_num(densities) * np.where(jumps, 1.0, np.gradient(support))
     _require(np.allclose(weights.sum(axis=1), 1, atol=1e-3), family, "the density must sum to 1")
     mean_rates = weights @ hooks(family).rate(support, family_columns)
     _require(
         np.allclose(mean_rates, means, 1e-2, 1e-3), family, "the mean rate must be inverse_link"
     )
-    if (
-        cumulative := hooks(family).cumulative(latent[:, None], support, family_columns)
-    ) is not None:
+    if cumulative is not None:
         middle = np.nan_to_num(sum(cumulative) / 2, nan=1.0)
         holds = np.allclose(middle, weights.cumsum(axis=1) - weights / 2, atol=1e-2)
         _require(holds, family, "cumulative must be the sum of the density")

@@ -11,7 +11,7 @@ import pandas as pd
 from geoaccessor.common.typing import Array
 from geoaccessor.plugin.component import Path, Slot, assign, slots
 from geoaccessor.plugin.hooks import hooks
-from geoaccessor.plugin.structure import NUGGET, Structure, Term
+from geoaccessor.plugin.structure import FAMILY, NUGGET, Structure, Term
 from geoaccessor.plugin.valid_parameters import Interval, ValidParameters
 from geoaccessor.plugin.working_parameters import WorkingMatrix, WorkingScalar, is_unguided
 from geoaccessor.problem.problem import Problem
@@ -250,7 +250,8 @@ class ParameterSpace:
 
     def _working(self, slot: Slot) -> WorkingScalar | WorkingMatrix:
         """Return the working parameter for a slot, scaled to the data according to its unit."""
-        unit, carriers = slot.declared.unit, self.structure.carriers
+        carriers = self.structure.carriers
+        unit = "" if slot.path[:1] == FAMILY else slot.declared.unit
         if slot.path == NUGGET or (unit == "variance" and self._owner(slot) in carriers):
             share = 1.0 if slot.path == NUGGET else 1 / len(carriers)
             if self._problem.variables > 1:
@@ -266,7 +267,7 @@ class ParameterSpace:
             return self._working_range(slot)
         if unit == "time" and self._problem.samples.sites.time is not None:
             return WorkingScalar.of(slot, float(np.ptp(self._problem.samples.sites.time)) or 1.0)
-        return WorkingScalar.of(slot)
+        return WorkingScalar.of(slot, self._problem.observation.parameter_size(slot.path))
 
     def _working_range(self, slot: Slot) -> WorkingScalar:
         """Return the working parameter for a length, scaled to the extent of the samples.

@@ -36,8 +36,10 @@ from geoaccessor.observation.model import (
 )
 from geoaccessor.observation.predictive import Predictive
 from geoaccessor.observation.transforms import Link, TransformName
+from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.hooks import hooks
+from geoaccessor.plugin.structure import FAMILY
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.leave_out import LeftOut
 from geoaccessor.regression.likelihood import GlsTrend
@@ -123,6 +125,11 @@ class Latent(ObservationModel):
     def log_jacobian(self, batches: Sequence[Batch]) -> float:
         rows = np.concatenate([batch.rows[:, 0] for batch in batches])
         return float(self._log_slopes[rows].sum())
+
+    def parameter_size(self, path: Path) -> float:
+        measured = self.measurements
+        sizes = hooks(self.family).parameter_sizes(measured.values, measured.columns)
+        return {(*FAMILY, name): size for name, size in sizes.items()}.get(path, 1.0)
 
     def least_tolerance(self, algebra: Algebra, count: int) -> float:
         return _PRECISION_PER_VALUE * count if algebra.is_exact else _PRECISION_FROM_NEIGHBORS

@@ -22,6 +22,7 @@ from geoaccessor.data.supports.sampled import SampleSupports
 from geoaccessor.observation.families.likelihood import FamilyLikelihood
 from geoaccessor.observation.predictive import Predictive, PredictiveOfAverages
 from geoaccessor.observation.transforms import Transform, TransformName, as_transform
+from geoaccessor.plugin.component import Path
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.leave_out import LeftOut
 from geoaccessor.regression.likelihood import Evaluation, Likelihood
@@ -185,6 +186,10 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         """Return the smallest gain that the log-likelihood of `count` values can resolve."""
         return 0.0
 
+    def parameter_size(self, path: Path) -> float:
+        """Return the size of which the declared start of a structure's parameter is a multiple."""
+        return 1.0
+
     @property
     def parameters(self) -> dict[str, float]:
         """The estimates that a model shows beside those of its plugins, by name."""
@@ -219,6 +224,10 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         return Conditioned(self)
 
     # Prediction.
+
+    def noise_factor(self) -> float:
+        """Return the variance of a new observation's noise, as a multiple of the nugget."""
+        return 1.0
 
     def predictive(self, means: Array, variances: Array) -> Predictive:
         """Return the distribution that goes with Gaussian predictions of the field."""

@@ -21,6 +21,7 @@ class Family(Component):
     declared as in any plugin, and no derivatives are needed.
 
     A family of censored values, which only bound the latent value, defines `limits` instead.
+    A family of heavy-tailed errors defines only `log_error_density`.
     """
 
     kind: ClassVar[str] = "family"
@@ -50,6 +51,22 @@ class Family(Component):
         The two limits are equal where the value was measured exactly. Other families return None.
         """
         return None
+
+    def log_error_density(self, errors: Array) -> Array | None:
+        """Return the log density of a measurement's error, for a family of heavy-tailed errors.
+
+        These errors take the place of the Gaussian nugget, and are given in units of its standard
+        deviation. The density must be symmetric, fall like the standard Gaussian's near 0, and fall
+        more slowly farther out. Other families return None.
+        """
+        return None
+
+    def parameter_sizes(self, values: Array, columns: Columns) -> Mapping[str, float]:
+        """Return, by name, a typical size of each parameter that depends on the values' unit.
+
+        Its declared `start`, `search` and `prior` are then multiples of that size.
+        """
+        return {}
 
     def required_columns(self) -> tuple[Hashable, ...]:
         """Return the names of the columns that the samples must have. Targets do not need them."""

@@ -13,13 +13,19 @@ from geoaccessor.observation.predictive import Predictive
 
 
 class Parameters(Mapping[str, Any]):
-    """A read-only mapping that prints like a dict."""
+    """A read-only mapping that prints like a dict.
+
+    A family's parameter has the prefix `family.` if its name is also a distance's, as `power` is.
+    It can be looked up without the prefix too.
+    """
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self._values = dict(values)
 
     def __getitem__(self, name: str) -> Any:
-        return self._values[name]
+        prefixed = f"family.{name}"
+        is_short = name not in self._values and prefixed in self._values
+        return self._values[prefixed if is_short else name]
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)

@@ -144,3 +144,17 @@ def test_the_example_package_loads_through_its_entry_point_and_fits(rng):
     frame["z"] = ga.simulate(frame, **truth, seed=1)[0].values
     model = frame.geostat.fit("z", distance="streets", covariance="dagum")
     assert model.params["bearing"] == pytest.approx(30, abs=5)
+
+
+def test_a_third_partys_plugin_keeps_a_name_that_a_later_built_in_one_has(tmp_path, recwarn):
+    frame = points(np.random.default_rng(0).uniform(0, 9, (20, 2)), z=np.arange(1.0, 21))
+    given = {"covariance": ga.covariance("exponential", sill=1, range=3), "nugget": 0}
+    built_in = ga.family("gamma", shape=3)
+    frame.geostat.fit("z", family=built_in, **given).save(tmp_path / "ours")
+    cell = "class Gamma(type(ga.family('gamma'))):\n name = 'gamma'\n"
+    ga.register(module_of(cell + "@ga.hookimpl\ndef geostat_families(): return [Gamma]"))
+    theirs = ga.family("gamma", shape=3)
+    assert type(theirs) is not type(built_in) and not recwarn
+    frame.geostat.fit("z", family=theirs, **given).save(tmp_path / "theirs")
+    for name, family in {"ours": built_in, "theirs": theirs}.items():
+        assert type(ga.load(tmp_path / name)._fitted.structure.family) is type(family)

@@ -1,8 +1,16 @@
-"""The built-in families, which model counts, proportions and censored values."""
+"""The built-in families, which model counts, proportions, amounts, limits and outliers."""
 
 import geoaccessor as ga
+from geoaccessor_plugins.families.amounts import Gamma, Tweedie
 from geoaccessor_plugins.families.binomial import Binomial
 from geoaccessor_plugins.families.censored import Censored
 from geoaccessor_plugins.families.counts import NegativeBinomial, Poisson
 
-FAMILIES: list[type[ga.Family]] = [Poisson, NegativeBinomial, Binomial, Censored]
+FAMILIES: list[type[ga.Family]] = [
+    Poisson,
+    NegativeBinomial,
+    Binomial,
+    Censored,
+    Gamma,
+    Tweedie,
+]

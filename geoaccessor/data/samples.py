@@ -147,6 +147,8 @@ class Samples:
         If the values are averages, the nodes that each is an average over.
     window
         The area to which maps are confined, if there is one.
+    blank_categories
+        Each category whose rows were left out, as its column and its label. It is mapped as NaN.
     """
 
     selection: Selection
@@ -162,6 +164,7 @@ class Samples:
     supports: SampleSupports | None = None
     window: gpd.GeoSeries | None = None
     axis: Axis | None = None
+    blank_categories: tuple[tuple[Hashable, Hashable], ...] = ()
 
     @property
     def names(self) -> tuple[Hashable, ...]:

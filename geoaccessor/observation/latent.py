@@ -6,7 +6,7 @@ information about the latent value.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -109,10 +109,10 @@ class Latent(ObservationModel):
         """
         return np.arange(len(self.samples))[:, None]
 
-    def usable_rows(self, data: Batched) -> Array:
+    def usable_rows(self, data: Batched, categories: Mapping[Hashable, Array]) -> Array:
         batches = data.batches if np.isfinite(self.values).all() else ()
         measured = [self._measured_in(batch) for batch in batches]
-        return estimable_rows(self.samples, self.measurements, batches, measured)
+        return estimable_rows(self.samples, self.measurements, batches, measured, categories)
 
     def likelihood(
         self, batches: Sequence[Batch], kernel: Kernel, algebra: Algebra, restricted: bool

@@ -6,7 +6,7 @@ on the scale of the samples. The methods below are all that the rest of the pack
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -166,8 +166,11 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         values = self.transform.forward(samples.values)
         return Observations(sites=samples.sites, values=values, replicates=samples.replicates)
 
-    def usable_rows(self, data: Batched) -> Array:
-        """Mark the rows from which a trend can be estimated, or raise an error if none can."""
+    def usable_rows(self, data: Batched, categories: Mapping[Hashable, Array]) -> Array:
+        """Mark the rows from which a trend can be estimated, or raise an error if none can.
+
+        `categories` has each row's label in each of the trend's categorical columns.
+        """
         return np.ones(len(self.samples), dtype=bool)
 
     # The fit.

@@ -3,13 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from geoaccessor.common.errors import DataError, DataWarning, GeostatError, some, warn
 from geoaccessor.common.typing import Array
 from geoaccessor.data.cf.units import declared_height_unit, horizontal_unit
 from geoaccessor.data.covariates import with_layers
 from geoaccessor.data.crs import is_geographic, looks_like_degrees
-from geoaccessor.data.formulas.design import Formula
+from geoaccessor.data.formulas.design import Formula, category_labels
 from geoaccessor.data.plausibility import warn_of_stray_sites, warn_of_stretch
 from geoaccessor.data.samples import Samples, Selection, Source, as_names, read_samples
 from geoaccessor.data.sites import Sites
@@ -105,8 +106,25 @@ def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[P
             f"All {len(samples)} rows are at one site, as this distance sees them, so there is no "
             "spatial structure to find. Check the geometry."
         )
-    usable = observation.usable_rows(problem)
-    return problem if usable.all() else problem[usable], structure
+    return _with_usable_rows(problem, structure), structure
+
+
+def _with_usable_rows(problem: Problem, structure: Structure) -> Problem:
+    """Leave out the rows that cannot inform the trend, with any categories that only they have."""
+    trend, samples = problem.trend, problem.samples
+    categories = category_labels(trend, samples.sites) if trend else {}
+    if (usable := problem.observation.usable_rows(problem, categories)).all():
+        return problem
+    blank = [
+        (name, label)
+        for name, labels in categories.items()
+        for label in pd.Index(labels).difference(pd.Index(labels[usable]), sort=False)
+    ]
+    kept = problem.observation[usable]
+    samples = replace(kept.samples, blank_categories=(*samples.blank_categories, *blank))
+    formula = None if trend is None else trend.source
+    problem = Problem.of(replace(kept, samples=samples), structure, formula, problem.mean)
+    return _with_usable_rows(problem, structure)
 
 
 def _warn_of_degrees(sites: Sites, planar: str) -> None:

@@ -66,7 +66,7 @@ class Problem(PicklesWithoutCaches):
         observation = observation.over(placed_supports(structure, observation.samples))
         samples, supports = observation.samples, observation.samples.supports
         nodes = Supports.of_points(samples.sites) if supports is None else supports.for_trend
-        trend = None if formula is None else Formula(formula, nodes.nodes)
+        trend = None if formula is None else Formula(formula, nodes.nodes, samples.blank_categories)
         design = np.empty((len(samples), 0)) if trend is None else nodes.sum(trend.checked_design())
         points = locate(structure, samples)
         return cls(observation=observation, trend=trend, mean=mean, points=points, design=design)

@@ -49,7 +49,7 @@ _FIELDS: dict[type, tuple[str, ...]] = {
     Selection: ("values", "covariates", "errors", "by", "time", "use_z", "of_family", "as_areas"),
     Samples: (
         *("sites", "values", "errors", "replicates", "replicate_labels", "clock"),
-        *("dropped", "ignores_z", "of_family", "supports", "window", "axis"),
+        *("dropped", "ignores_z", "of_family", "supports", "window", "axis", "blank_categories"),
     ),
     Structure: ("covariance", "distance", "nugget", "ndim", "z_scale", "family", "of_areas"),
     Report: (
@@ -73,7 +73,14 @@ _IN_FORMAT_2 = (
     *("site_scales", "candidates", "family", "of_family", "working"),
     *("as_areas", "of_areas", "window", "axis"),
 )
-_IN_FORMAT_3 = ("supports", "distribution", "parameter_uncertainty", "built_in")
+_IN_FORMAT_3 = (
+    "supports",
+    "distribution",
+    "parameter_uncertainty",
+    "built_in",
+    "blank_categories",
+    "ties",
+)
 _SINCE: dict[str | None, int] = {**dict.fromkeys(_IN_FORMAT_2, 2), **dict.fromkeys(_IN_FORMAT_3, 3)}
 
 

@@ -3,7 +3,7 @@ import pytest
 import scipy
 
 import geoaccessor as ga
-from tests.support import field, read_points
+from tests.support import assert_same_map, field, read_points
 
 COD = {"covariance": "exponential", "method": "ml"}
 
@@ -70,3 +70,22 @@ def test_impossible_amounts_are_named(family, value, mend):
     frame.loc[3, "z"] = value
     with pytest.raises(ga.DataError, match=f"rows 3.*{mend}"):
         frame.geostat.fit("z", family=family)
+
+
+@pytest.mark.parametrize("empty", [2020, 2021])
+@pytest.mark.parametrize("family", ["poisson", "tweedie"])
+def test_a_year_without_a_catch_does_not_stop_the_others(family, empty, rng, tmp_path):
+    tows = field(90).assign(year=2020 + np.arange(90) % 3)
+    tows["catch"] = rng.poisson(np.exp(tows.z - 10)) * (tows.year != empty)
+    given = {"power": 1.3, "dispersion": 1} if family == "tweedie" else {}
+    in_space, in_time = (ga.covariance("exponential", range=r, sill=1) for r in (200, 3))
+    options = {"time": "year", "covariance": in_space * in_time.on("time"), "trend": "C(year)"}
+    options |= {"family": ga.family(family, **given), "nugget": 0}
+    with pytest.warns(ga.DataWarning, match=f"30 rows with {empty} as 'year' are left out"):
+        model = tows.geostat.fit("catch", **options)
+    model.save(tmp_path / "model")
+    without = tows[tows.year != empty].geostat.fit("catch", **options)
+    for each in (model, ga.load(tmp_path / "model")):
+        grid = each.predict(resolution=300, times=[2020, 2021, 2022])
+        assert grid.prediction.sel(year=empty).isnull().all()
+        assert_same_map(grid.drop_sel(year=empty), without.predict(resolution=300))

@@ -35,10 +35,13 @@ class Formula(PicklesWithoutCaches):
         A right-hand side such as `"sqrt(dist) + C(soil)"`, or a list of column names.
     sites
         The samples.
+    blank_categories
+        Pairs of a column and a label that the samples lack, which gives NaN and not an error.
     """
 
     source: str | Sequence[Hashable]
     sites: Sites
+    blank_categories: Sequence[tuple[Hashable, Hashable]] = ()
 
     @staticmethod
     def columns(source: str | Sequence[Hashable]) -> tuple[Hashable, ...]:
@@ -181,7 +184,8 @@ class Formula(PicklesWithoutCaches):
         """Return a column as a categorical with the samples' levels. A new level is an error."""
         labels, levels = _labels(pd.Series(sites.column(name))), self._categories[name]
         codes = levels.get_indexer(labels)
-        if (unseen := (codes < 0) & labels.notna().to_numpy()).any():
+        is_blank = labels.isin([label for column, label in self.blank_categories if column == name])
+        if (unseen := (codes < 0) & (labels.notna() & ~is_blank).to_numpy()).any():
             raise DataError(
                 f"Column {name!r} has the category {some(labels[unseen].unique())} at rows "
                 f"{sites.name_rows(unseen)}, which the fit did not see (it saw "
@@ -193,6 +197,12 @@ class Formula(PicklesWithoutCaches):
 def categorical_terms(formula: Formula) -> Array:
     """Return a mask of the formula's terms that involve a categorical variable."""
     return formula._is_categorical
+
+
+def category_labels(formula: Formula, sites: Sites) -> dict[Hashable, Array]:
+    """Return each site's label in each of the formula's categorical columns that the sites have."""
+    names = [] if formula._is_constant else [n for n in formula._categories if n in sites.columns]
+    return {name: _labels(pd.Series(sites.column(name))).to_numpy() for name in names}
 
 
 def null_space(design: Array) -> Array:

@@ -1,8 +1,9 @@
 """Detecting separation: values for which the trend under a family has no finite estimate."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import scipy
 
 from geoaccessor.common.errors import DataError, DataWarning, counted, some, warn
@@ -22,20 +23,35 @@ def estimable_rows(
     measurements: Measurements,
     batches: Sequence[Batch],
     measured: Sequence[Measurements],
+    categories: Mapping[Hashable, Array],
 ) -> Array:
-    """Mark the rows of the replicates whose trend has a finite estimate, and warn of the others.
+    """Mark the rows whose trend has a finite estimate, and warn of the others.
 
-    Raise an error if no replicate has one, as when all values are zero or censored, or there is
-    complete separation. `measurements` covers all the samples, and `measured` has those of each
-    batch. `batches` is empty if even the first guess of the latent values is not finite.
+    A whole replicate is left out, or a whole level of one of the trend's `categories` if at least
+    two levels remain. Raise an error if that is not enough, as when all values are zero or
+    censored, or there is complete separation. `measurements` covers all the samples, and `measured`
+    has those of each batch. `batches` is empty if even the first guess of the latent values is not
+    finite.
     """
     separated = {
         batch: rows
         for batch, batch_measured in zip(batches, measured, strict=True)
         if len(rows := _separated(batch, batch_measured))
     }
+    rows = np.sort(np.concatenate([*separated.values(), np.empty(0, dtype=int)]))
+    for name, labels in categories.items():
+        if len(other_levels := pd.unique(np.delete(labels, rows))) < 2:
+            continue
+        if not (kept := pd.Series(labels).isin(other_levels).to_numpy()).all():
+            warn(
+                f"The {counted((~kept).sum(), 'row')} with {some(pd.unique(labels[~kept]))} as "
+                f"{name!r} are left out, and the map is NaN for that category: its coefficient has "
+                "no finite estimate, as when all its values are 0.",
+                DataWarning,
+            )
+            return kept
     if len(separated) == len(batches):
-        rows = np.sort(np.concatenate([*separated.values()] or [np.arange(len(samples))]))
+        rows = rows if batches else np.arange(len(samples))
         has_slopes = any(len(batch.terms.idle) > 1 for batch in batches)
         raise DataError(_message(samples, measurements, rows, has_slopes))
     if not separated:

@@ -135,6 +135,12 @@ def check_family(
         holds = (limits[0] <= support).all() and (support <= limits[1]).all()
         _require(holds, family, "each value must lie within its limits")
         return
+    errors = np.sinh(np.linspace(-12, 12, 4_001))
+    if (logs := hooks(family).log_error_density(errors)) is not None:
+        total = np.exp(logs) @ np.gradient(errors)
+        _require(abs(total - 1) < 1e-3, family, "the density of the errors must sum to 1")
+        _require(_close(logs, logs[::-1]), family, "the density of the errors must be symmetric")
+        return
     latent = np.linspace(-1, 1, 5)
     means = family.inverse_link(latent)
     _require((np.diff(means) > 0).all(), family, "inverse_link must rise")

@@ -409,8 +409,8 @@ class Accessor:
     def _pose(self, options: FitOptions) -> tuple[Problem, Structure]:
         """Read the samples and set up the distance for an empirical variogram."""
         # Some distances need a covariance to learn from the data. The exponential is valid with the
-        # most distances.
-        options = replace(options, covariance="exponential")
+        # most distances. A variogram is of the values themselves, as a fit by "wls" sees them.
+        options = replace(options, covariance="exponential", method="wls")
         problem, structure = pose(*specify(self._source(), options), options)
         structure.require_fixed("A variogram", of_distances=True)
         return problem, structure

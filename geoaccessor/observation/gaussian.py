@@ -10,11 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from geoaccessor.common.errors import FitWarning, Note
 from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.sites import Sites
 from geoaccessor.observation.box_cox import with_best_exponent
-from geoaccessor.observation.model import Fitting, ObservationModel, ProperScore
-from geoaccessor.observation.predictive import Predictive
+from geoaccessor.observation.model import Conditioned, Fitting, ObservationModel
 from geoaccessor.observation.site_scales import SiteScales, best_site_scales
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.leave_out import LeftOut
@@ -27,8 +27,6 @@ from geoaccessor.solvers.kernel import Kernel
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Gaussian(ObservationModel):
     """The model in which each transformed value is the field, plus any error of known variance."""
-
-    proper_score = ProperScore("crps", "CRPS", np.asarray)
 
     @cached_property
     def values(self) -> Array:
@@ -67,14 +65,12 @@ class Gaussian(ObservationModel):
     ) -> Array:
         return left_out.variances[:, None] * np.square(self._spreads[batch.rows])
 
-    def scores(self, variable: int, rows: Array, predictive: Predictive) -> dict[str, Array]:
-        """Return the z-scores, and under a transform also the CRPS.
-
-        Without a transform the CRPS follows from the errors and variances, so it needs no column.
-        """
-        values = self.samples.values[rows, variable]
-        columns = {"zscore": predictive.zscore(values)}
-        return columns | ({} if self.transform.is_identity else {"crps": predictive.crps(values)})
+    def conditioned(self, fitting: Fitting) -> Conditioned:
+        """Return the model as it is, with a warning if it takes many ties for values."""
+        if not self.transform.ties(values := self.samples.values).any():
+            return Conditioned(self)
+        share = self.transform.ties(values).sum() / np.isfinite(values).sum()
+        return Conditioned(self, notes=(Note(self.transform.of_ties.format(share), FitWarning),))
 
     @cached_property
     def _spreads(self) -> Array:

@@ -62,14 +62,11 @@ _UNMATCHED = Note(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Latent(ObservationModel):
-    """The base class of `Linked` and `Censored`, which both krige pseudo-observations.
+    """The base class of the models that krige pseudo-observations.
 
     `pseudo` has shape `(rows, 2)`, and holds each row's pseudo-observation and its error variance.
     It is None until the fit has computed them, and until then a first guess is used.
     """
-
-    # The exponential of the log score is the inverse of a typical probability.
-    proper_score = ProperScore("log_score", "score", np.exp)
 
     family: Family
     pseudo: Array | None = None
@@ -158,6 +155,8 @@ class Latent(ObservationModel):
         settled_model = replace(self, family=kernel.structure.family or self.family, pseudo=pseudo)
         pseudo = pseudo.copy()
         for batch in data.under(settled_model).batches:
+            if self.exact_rows[batch.rows].all():
+                continue
             if inverse := algebra.sharper_inverse(batch.points, kernel, batch.design):
                 pseudo[batch.rows[:, 0]] = settled_model._propagated(batch, inverse, kernel)
         has_converged = all(settled.converged for settled in evaluation.settled)
@@ -181,10 +180,6 @@ class Latent(ObservationModel):
         """Return the latent values' variances, which exclude the pseudo-observations' errors."""
         latent = left_out.variances[:, None] - self.errors[batch.rows[:, 0]]
         return np.maximum(latent, kernel.structure.nugget)
-
-    def scores(self, variable: int, rows: Array, predictive: Predictive) -> dict[str, Array]:
-        zscores, log_densities = family_scores(self.measurements[rows], predictive)
-        return {"zscore": zscores, "log_score": -(log_densities + self._log_slopes[rows])}
 
     def semivariances(
         self,
@@ -251,7 +246,25 @@ class Latent(ObservationModel):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Linked(Latent):
+class _ScoredByProbability(Latent):
+    """A model that predicts a rate or an uncensored value, and not the measurement itself.
+
+    It is scored by the probability that it gives to each measurement.
+    """
+
+    # The exponential of the log score is the inverse of a typical probability.
+    proper_score = ProperScore("log_score", "score", np.exp)
+
+    def zscores(self, variable: int, rows: Array, predictive: Predictive) -> Array:
+        return self.scores(variable, rows, predictive)["zscore"]
+
+    def scores(self, variable: int, rows: Array, predictive: Predictive) -> dict[str, Array]:
+        zscores, log_densities = family_scores(self.measurements[rows], predictive)
+        return {"zscore": zscores, "log_score": -(log_densities + self._log_slopes[rows])}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Linked(_ScoredByProbability):
     """The model in which each value has the family's density, given its latent value.
 
     The family's link serves as the transform.
@@ -310,12 +323,12 @@ class Linked(Latent):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Censored(Latent):
+class Censored(_ScoredByProbability):
     """The model in which each transformed value is the latent one, but some have only limits."""
 
     def _measure(self) -> Measurements:
         values = self.samples.values[:, 0]
-        limits = np.array(hooks(self.family).limits(values, self.samples.family_columns), float)
+        limits = self._given_limits()
         limits[np.isfinite(limits)] = self.transform.forward(limits[np.isfinite(limits)])
         guess = self.transform.forward(values)
         return Measurements.with_limits(self.samples, self.family, limits, guess)
@@ -323,6 +336,14 @@ class Censored(Latent):
     @property
     def observed(self) -> Array:
         return np.where(self.exact_rows[:, None], super().observed, np.nan)
+
+    @property
+    def value_limits(self) -> Array:
+        return np.where(self.exact_rows, [[-np.inf], [np.inf]], self._given_limits())
+
+    def _given_limits(self) -> Array:
+        values, columns = self.samples.values[:, 0], self.samples.family_columns
+        return np.array(hooks(self.family).limits(values, columns), dtype=float)
 
 
 def _unsettled_note(restricted: bool) -> Note:

@@ -114,13 +114,15 @@ class ObservationModel(PicklesWithoutCaches, ABC):
     implementations are those for plain Gaussian values.
     """
 
-    proper_score: ClassVar[ProperScore]
+    proper_score: ClassVar[ProperScore] = ProperScore("crps", "CRPS", np.asarray)
     # The class that evaluates the Gaussian likelihood. It determines how the scale is treated.
     evaluation: ClassVar[type[Evaluation]] = Evaluation
     # Whether a constant replicate is predicted as that constant, and so needs no warning.
     handles_constant_replicates: ClassVar[bool] = False
     # Whether `matched` makes the map average to the rows, so that they need fewer nodes.
     matches_its_map: ClassVar[bool] = False
+    # Whether outliers get little weight, so that they need no warning.
+    resists_outliers: ClassVar[bool] = False
 
     samples: Samples
     transform: Transform
@@ -228,6 +230,11 @@ class ObservationModel(PicklesWithoutCaches, ABC):
 
     # Prediction.
 
+    @property
+    def value_limits(self) -> Array | None:
+        """The limits, as `(2, rows)`, of the values that were not measured exactly, if any."""
+        return None
+
     def noise_factor(self) -> float:
         """Return the variance of a new observation's noise, as a multiple of the nugget."""
         return 1.0
@@ -292,9 +299,19 @@ class ObservationModel(PicklesWithoutCaches, ABC):
     ) -> Array:
         """Return the predictive variance of each entry that was left out, for each replicate."""
 
-    @abstractmethod
+    def zscores(self, variable: int, rows: Array, predictive: Predictive) -> Array:
+        """Return numbers for some rows that are standard Gaussian if the predictions are right."""
+        return predictive.zscore(self.samples.values[rows, variable])
+
     def scores(self, variable: int, rows: Array, predictive: Predictive) -> dict[str, Array]:
-        """Return the columns that tell how well some rows were predicted, such as `zscore`."""
+        """Return the columns that tell how well some rows were predicted.
+
+        These are the z-scores, and under a transform also the CRPS. Without a transform the CRPS
+        follows from the errors and variances, so it needs no column.
+        """
+        values = self.samples.values[rows, variable]
+        columns = {"zscore": self.zscores(variable, rows, predictive)}
+        return columns | ({} if self.transform.is_identity else {"crps": predictive.crps(values)})
 
     def why_incomparable(self, other: "ObservationModel", values: Array) -> str | None:
         """Say why two likelihoods of the same `values` cannot be compared, if they cannot."""
@@ -345,4 +362,5 @@ class ObservationModel(PicklesWithoutCaches, ABC):
 
     def saved(self) -> dict[str, Any]:
         """Return this model's entries in a model file, which `saved_observation_model` reads."""
-        return {"transform": (self.transform.name, vars(self.transform))}
+        fields = {name: value for name, value in vars(self.transform).items() if value is not None}
+        return {"transform": (self.transform.name, fields)}

@@ -6,10 +6,13 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 from geoaccessor.common.errors import FitWarning, GeostatError, require_choice, warn
 from geoaccessor.data.samples import Samples
 from geoaccessor.observation.gaussian import Gaussian, ScaledByReplicate, ScaledBySite
+from geoaccessor.observation.heavy_tails import HeavyTailed
 from geoaccessor.observation.latent import Censored, Linked
 from geoaccessor.observation.model import ObservationModel
 from geoaccessor.observation.site_scales import SiteScales
+from geoaccessor.observation.ties import Tied
 from geoaccessor.observation.transforms import (
+    NormalScore,
     Transform,
     TransformName,
     as_transform,
@@ -35,8 +38,15 @@ def observation_model(
     family: Family | None,
     transform: Transform | TransformName | None,
     scale: Scale | None,
+    *,
+    has_likelihood: bool,
+    auto: bool,
 ) -> ObservationModel:
-    """Return the observation model that the options describe, before any of it is estimated."""
+    """Return the observation model that the options describe, before any of it is estimated.
+
+    Ties count as limits under normal scores, and with `auto` under the square root too. That needs
+    a fit that `has_likelihood`, and one variable with neither known errors nor scales.
+    """
     require_in_domain(chosen := as_transform(transform), samples)
     chosen = chosen.learned(samples.values)
     if samples.supports is not None and not chosen.is_identity:
@@ -48,6 +58,15 @@ def observation_model(
         )
     if family is not None:
         return latent_class(family)(samples=samples, transform=chosen, family=family)
+    allows_limits = (
+        has_likelihood and not scale and samples.errors is None and len(samples.names) == 1
+    )
+    if (
+        allows_limits
+        and (auto or isinstance(chosen, NormalScore))
+        and chosen.ties(samples.values).any()
+    ):
+        return Tied(samples=samples, transform=chosen)
     if scale == "site":
         scales = SiteScales.equal(samples.sites)
         return ScaledBySite(samples=samples, transform=chosen, scales=scales)
@@ -55,8 +74,10 @@ def observation_model(
     return cls(samples=samples, transform=chosen)
 
 
-def latent_class(family: Family) -> type[Linked | Censored]:
-    """Return `Censored` for a family that defines `limits`, and `Linked` for any other."""
+def latent_class(family: Family) -> type[Linked | Censored | HeavyTailed]:
+    """Return the observation model for a family, by the method that the family defines."""
+    if overrides(family, "log_error_density"):
+        return HeavyTailed
     return Censored if overrides(family, "limits") else Linked
 
 
@@ -91,7 +112,7 @@ def discernible(samples: Samples, family: Family | None) -> Discernible:
     if family is None:
         return Discernible()
     nugget = hooks(family).has_room_for_a_nugget(samples.values[:, 0], samples.family_columns)
-    if latent_class(family) is Censored:
+    if latent_class(family) is not Linked:
         return Discernible(nugget)
     measured = Linked(samples=samples, transform=Transform(), family=family).measurements
     # Over areas the field itself gives the extra scatter, and a nugget would keep part of each
@@ -111,6 +132,8 @@ def observation_features(
         "transform='normal_score'": name == "normal_score",
         "family=": family is not None,
         "a family with a link": family is not None and latent_class(family) is Linked,
+        "a family of heavy-tailed errors": family is not None
+        and latent_class(family) is HeavyTailed,
         "scale=": scale is not None,
         "scale='site'": scale == "site",
     }

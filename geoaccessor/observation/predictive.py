@@ -109,6 +109,32 @@ class Predictive:
         return self.means, np.sqrt(self.variances)
 
 
+@dataclass(frozen=True, eq=False)
+class Bounded(Predictive):
+    """The distribution at targets of which some are known to lie within `limits`, as `(2, ...)`.
+
+    At a censored sample, the Gaussian has the right mean and variance, but a tail beyond the limit.
+    That tail is moved onto the limit.
+    """
+
+    limits: Array = field(default_factory=lambda: np.array([-np.inf, np.inf]))
+
+    @property
+    def mean(self) -> Array:
+        return super().mean.clip(*self.limits)
+
+    @property
+    def variance(self) -> Array:
+        return np.minimum(super().variance, np.square(self.limits[1] - self.limits[0]) / 4)
+
+    def quantile(self, level: float) -> Array:
+        return super().quantile(level).clip(*self.limits)
+
+    def survival(self, threshold: Array | float) -> Array:
+        low, high = self.limits
+        return super().survival(threshold).clip(1.0 * (threshold < low), 1.0 * (threshold < high))
+
+
 class PredictiveOfAverages(Predictive):
     """The distribution of averages, whose `means` and `variances` are on the original scale.
 

@@ -11,6 +11,7 @@ from geoaccessor.observation.gaussian import Gaussian, ScaledByReplicate, Scaled
 from geoaccessor.observation.model import ObservationModel
 from geoaccessor.observation.options import latent_class, require_possible_values
 from geoaccessor.observation.site_scales import SiteScales
+from geoaccessor.observation.ties import Tied
 from geoaccessor.observation.transforms import (
     TRANSFORMS,
     BoxCox,
@@ -31,6 +32,9 @@ def saved_observation_model(
         _check_latent(samples, family, pseudo := content["working"])
         cls = latent_class(family)
         return cls(samples=samples, transform=transform, family=family, pseudo=pseudo)
+    if content.get("ties") is True:
+        _check_latent(samples, Family(), pseudo := content["working"])
+        return Tied(samples=samples, transform=transform, pseudo=pseudo)
     if "site_scales" in content:
         scales = _site_scales(samples, *content["site_scales"])
         return ScaledBySite(samples=samples, transform=transform, scales=scales)
@@ -45,6 +49,9 @@ def _transform(name: str | None, fields: dict[str, Any]) -> Transform:
         for table in (transform.values, transform.scores):
             is_table = are_numbers(table, transform.values.shape[:1]) and len(table)
             require_sound(is_table and (np.diff(table) > 0).all(), "the transform")
+        if (bounds := transform.bounds) is not None:
+            has_shape = bounds.shape == (2, len(transform.values)) and np.isfinite(bounds).any()
+            require_sound(has_shape and (np.diff(bounds.T.ravel()) >= 0).all(), "the transform")
     if isinstance(transform, BoxCox):
         is_within = EXPONENTS[0] <= transform.exponent <= EXPONENTS[1]
         require_sound(is_within and 0 < transform.pivot < HUGE, "the transform")

@@ -31,6 +31,9 @@ from geoaccessor.plugin.family import Family
 # The slope of the square root is infinite at 0. In the Jacobian, values are therefore raised to at
 # least this share of the median positive value.
 _AS_GOOD_AS_ZERO = 1e-3
+# Equal values are a tie if the repeats make up this share of all values. Taking fewer for plain
+# values changes no mean probability by more than this.
+_TIED_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,14 @@ class Transform:
     """The identity transform, and the base class of the others.
 
     `refuses` names the kind of value that a transform cannot take, and `mend` tells the user what
-    to do about one. Both go into the error of `require_in_domain`.
+    to do about one. Both go into the error of `require_in_domain`. `of_ties` is the warning for
+    a fit that takes `ties` for plain values, with a place for their share.
     """
 
     name: ClassVar[str | None] = None
     refuses: ClassVar[str] = ""
     mend: ClassVar[str] = "Add a constant, set them to NaN, or choose another transform."
+    of_ties: ClassVar[str] = ""
 
     def forward(self, values: Array) -> Array:
         return values
@@ -80,6 +85,14 @@ class Transform:
     def has_density(self, values: Array) -> bool:
         """Return whether the likelihood of these values can be compared across transforms."""
         return True
+
+    def ties(self, values: Array) -> Array:
+        """Mark the frequent values that `inverse` gives for a whole interval of `Z`."""
+        return np.zeros(values.shape, dtype=bool)
+
+    def latent_limits(self, values: Array) -> Array:
+        """Return the lowest and the highest `Z` that give each value, along a new first axis."""
+        return np.array([self.forward(values)] * 2)
 
     def level(self, threshold: Array | float) -> Array:
         """Return the level that `Z` exceeds exactly when the original value exceeds `threshold`."""
@@ -183,6 +196,11 @@ class Sqrt(Curved):
     """The square root. Its inverse is `max(Z, 0)²`, so a lower `Z` never gives a larger value."""
 
     name, refuses, span, has_kinks = "sqrt", "negative value", (0.0, np.inf), True
+    of_ties = (
+        "{:.0%} of the values are zeros, which a plain square root takes for exact values. The "
+        "probability of a value above zero will then be far too high. To take them as limits, fit "
+        "with auto=True or transform='normal_score'; for catches, try family='tweedie'."
+    )
 
     def forward(self, values: Array) -> Array:
         return np.sqrt(values)
@@ -195,6 +213,12 @@ class Sqrt(Curved):
 
     def outside(self, values: Array) -> Array:
         return values < 0
+
+    def ties(self, values: Array) -> Array:
+        return (values == 0) & _is_a_tie((values == 0).sum(), np.isfinite(values).sum())
+
+    def latent_limits(self, values: Array) -> Array:
+        return np.array([np.where(values == 0, -np.inf, np.sqrt(values)), np.sqrt(values)])
 
     def has_density(self, values: Array) -> bool:
         return not (values < self._floor(values)).any()
@@ -292,18 +316,29 @@ class Logit(Curved):
 class NormalScore(Curved):
     """The normal-score transform, which is `Φ⁻¹((mean rank - 0.5) / n)` at the samples' values.
 
-    It is linear between those values, and constant beyond them.
+    It is linear between those values, and constant beyond them. A value that many samples share
+    takes up the scores of all their ranks. `bounds` then has the lowest and highest score of each
+    of the `values`, as `(2, values)`.
     """
 
     name, has_kinks = "normal_score", True
+    of_ties = (
+        "{:.0%} of the values are tied, and are given the score of their middle rank, which makes "
+        "probabilities near them unreliable. To take them as limits, fit without scale=, "
+        "error_variance= and method='wls'."
+    )
 
     values: Array = dataclasses.field(default_factory=lambda: np.empty(0), repr=False)
     scores: Array = dataclasses.field(default_factory=lambda: np.empty(0), repr=False)
+    bounds: Array | None = dataclasses.field(default=None, repr=False)
 
     def learned(self, values: Array) -> Self:
         distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-        levels = (np.cumsum(counts) - counts / 2) / counts.sum()
-        return replace(self, values=distinct, scores=scipy.special.ndtri(levels))
+        ranks = np.cumsum(counts) - counts * np.array([[0.5], [1.0], [0.0]])
+        scores, *ends = scipy.special.ndtri(ranks / counts.sum())
+        is_tie = _is_a_tie(counts, counts.sum())
+        bounds = np.where(is_tie, ends, scores) if is_tie.any() else None
+        return replace(self, values=distinct, scores=scores, bounds=bounds)
 
     @property
     def span(self) -> tuple[float, float]:
@@ -313,7 +348,28 @@ class NormalScore(Curved):
         return np.interp(values, self.values, self.scores)
 
     def inverse(self, values: Array) -> Array:
-        return np.interp(values, self.scores, self.values)
+        return np.interp(values, *self._corners())
+
+    def level(self, threshold: Array | float) -> Array:
+        scores, values = self._corners()
+        # At a tie, `interp` gives the last of its two corners, which is its highest score.
+        within, (low, high) = np.interp(threshold, values, scores), self.span
+        return np.where(threshold < low, -np.inf, np.where(threshold >= high, np.inf, within))
+
+    def ties(self, values: Array) -> Array:
+        return np.not_equal(*self.latent_limits(values)) & ~np.isnan(values)
+
+    def latent_limits(self, values: Array) -> Array:
+        if self.bounds is None:
+            return super().latent_limits(values)
+        return self.bounds[:, np.searchsorted(self.values, values).clip(max=len(self.values) - 1)]
+
+    def _corners(self) -> tuple[Array, Array]:
+        """Return the scores and the values at the corners of the graph of `inverse`."""
+        if self.bounds is None:
+            return self.scores, self.values
+        scores = self.bounds.T.ravel()
+        return scores[np.isfinite(scores)], self.values.repeat(2)[np.isfinite(scores)]
 
     def outside(self, values: Array) -> Array:
         return np.zeros(values.shape, dtype=bool)
@@ -402,6 +458,11 @@ def require_in_domain(chosen: Transform, samples: Samples) -> None:
                 f"{counted(outside.sum(), chosen.refuses)} of {column!r}: {some(values[outside])} "
                 f"at rows {samples.sites.name_rows(outside)}. {chosen.mend}"
             )
+
+
+def _is_a_tie(count: Any, total: Any) -> Any:
+    """Return whether `count` equal values among a `total` are a tie. One value alone is none."""
+    return (count - 1 >= _TIED_SHARE * total) & (count > 2) & (count < total)
 
 
 def normal_density(z: Array) -> Array:

@@ -19,13 +19,12 @@ from geoaccessor.common.errors import (
     warn,
 )
 from geoaccessor.common.typing import Array, Numbers
-from geoaccessor.data.sites import Sites
 from geoaccessor.data.supports.supports import Supports
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.observation.predictive import Predictive
+from geoaccessor.observation.predictive import Bounded, Predictive
 from geoaccessor.prediction.averages import averages
 from geoaccessor.prediction.sums import SumKriging
-from geoaccessor.prediction.target_points import TargetPoints, data_at
+from geoaccessor.prediction.target_points import TargetPoints, data_at, limits_at
 from geoaccessor.problem.problem import Problem
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.kriging import Kriging
@@ -115,8 +114,10 @@ class Predictor(PicklesWithoutCaches):
         with self.algebra.blas_threads(self.problem.largest_batch):
             means, variances = np.stack([self.gaussian(f, located) for f in self.fits], axis=1)
         if self.kind == "exact":
-            self._put_data(targets.sites, located, means, variances)
+            self._put_data(targets, means, variances)
         predictive = observation.predictive(means, variances)
+        if (limits := limits_at(targets, self.fits, self.kind == "exact")) is not None:
+            predictive = Bounded(means, variances, predictive.transform, limits)
         offers_auto = self.fits[0].report.candidates is None
         for message in observation.prediction_warnings(predictive, offers_auto):
             self._warn_once(message)
@@ -194,7 +195,11 @@ class Predictor(PicklesWithoutCaches):
     def nuggets(self, fitted: Fitted) -> Array:
         """Return the nugget to add to each variable's variance, which is 0 for the signal."""
         nuggets = fitted.kernel.nuggets(np.arange(self.problem.variables))
-        return np.zeros_like(nuggets) if self.kind == "signal" else nuggets
+        return (
+            np.zeros_like(nuggets)
+            if self.kind == "signal"
+            else nuggets * fitted.observation.noise_factor()
+        )
 
     def krigings(
         self, fitted: Fitted, located: TargetPoints
@@ -246,12 +251,14 @@ class Predictor(PicklesWithoutCaches):
         sizes = [len(batch.points) for batch in self.problem.batches] * len(self.fits)
         return len(sizes) == 1 or sum(map(self.algebra.numbers_kept, sizes)) < _NUMBERS_TO_KEEP
 
-    def _put_data(
-        self, sites: Sites, located: TargetPoints, means: Array, variances: Array
-    ) -> None:
-        """Where a target lies on a sample, set the mean to the datum and the variance to 0."""
-        for variable, replicate, at, values in data_at(sites, located.replicates, self.problem):
-            means[:, variable, replicate, at], variances[:, variable, replicate, at] = values, 0.0
+    def _put_data(self, targets: Targets, means: Array, variances: Array) -> None:
+        """Where a target lies on a sample, change the prediction to one of that sample's value."""
+        for index, fitted in enumerate(self.fits):
+            for variable, datum in enumerate(data_at(targets, fitted)):
+                at, weights = (index, variable, datum.replicates, datum.targets), datum.weights
+                kept_means, kept_variances = np.where(weights < 1, [means[at], variances[at]], 0.0)
+                means[at] = (1 - weights) * kept_means + weights * datum.values
+                variances[at] = (1 - weights) ** 2 * kept_variances + weights**2 * datum.errors
 
 
 def _served(sums: Supports[TargetPoints], nodes: Array) -> Supports[TargetPoints]:

@@ -1,7 +1,8 @@
 """Targets prepared for kriging, and the look-up of samples that coincide with targets."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -102,16 +103,67 @@ class TargetPoints:
         return problem.samples.replicate_count if self.replicates is None else 1
 
 
-def data_at(
-    sites: Sites, replicates: Array | None, problem: Problem
-) -> Iterator[tuple[int, Array, Array, Array]]:
-    """Yield `(variable, replicates, targets, values)` for the targets that lie on a sample.
+class Datum(NamedTuple):
+    """The data of one variable at the targets that lie on a sample, on the transformed scale.
 
-    The three arrays have one entry for each match, and the values are on the transformed scale.
-    Repeated samples are averaged. Counts, limits and averages over areas are left out, because they
-    are not values of the field at a point. If the targets name their `replicates`, the yielded
-    replicates are all 0, as the output then has only one.
+    An exact prediction there moves towards the `values` by the share `weights`. That is 1 for a
+    measured value. A censored one has a pseudo-observation instead, with the error variance
+    `errors`.
     """
+
+    replicates: Array
+    targets: Array
+    values: Array
+    errors: Array
+    weights: Array
+
+
+def data_at(targets: Targets, fitted: Fitted) -> Iterator[Datum]:
+    """Yield the data at the targets for each variable in turn.
+
+    Repeated samples are averaged. Counts and averages over areas are left out, because they are not
+    values of the field at a point. If the targets name their replicates, the yielded replicates are
+    all 0, as the output then has only one.
+    """
+    observation, size = fitted.observation, len(targets.sites)
+    row, target, code = _matches(targets.sites, targets.replicates, fitted.problem)
+    errors = np.where(observation.exact_rows[row], 0.0, np.nan)
+    if observation.value_limits is not None and observation.errors is not None:
+        errors = observation.errors[row, 0]
+    for variable, values in enumerate(observation.values[row].T):
+        known = ~np.isnan(values + errors)
+        cells, cell = np.unique((code * size + target)[known], return_inverse=True)
+        least = np.full(len(cells), np.inf)
+        np.minimum.at(least, cell, errors[known])
+        is_best = errors[known] == least[cell]
+        average = np.bincount(cell, values[known] * is_best) / np.bincount(cell, is_best)
+        nugget = fitted.kernel.nuggets(np.array([variable]))
+        weights = np.divide(nugget, nugget + least, out=np.ones(len(cells)), where=least > 0)
+        yield Datum(cells // size, cells % size, average, least, weights)
+
+
+def limits_at(targets: Targets, fits: Sequence[Fitted], is_exact: bool) -> Array | None:
+    """Return the limits that samples put on the targets that lie on them, or None if they put none.
+
+    They apply if the prediction `is_exact` at the samples, or if there is no nugget. The shape is
+    `(2, replicates, targets)`. Where several samples share a site, the widest limits count.
+    """
+    problem = fits[0].problem
+    has_nugget = any(np.any(fitted.structure.nugget) for fitted in fits)
+    if (has_nugget and not is_exact) or (limits := problem.observation.value_limits) is None:
+        return None
+    row, target, code = _matches(targets.sites, targets.replicates, problem)
+    replicates = problem.samples.replicate_count if targets.replicates is None else 1
+    low, high = np.full((2, replicates, len(targets.sites)), np.nan)
+    np.fmin.at(low, (code, target), limits[0, row])
+    np.fmax.at(high, (code, target), limits[1, row])
+    return np.array([np.fmax(low, -np.inf), np.fmin(high, np.inf)]) if len(row) else None
+
+
+def _matches(
+    sites: Sites, replicates: Array | None, problem: Problem
+) -> tuple[Array, Array, Array]:
+    """Return the row, the target and the replicate for each target that lies on a point sample."""
     samples = problem.samples
     sample_keys, target_keys = _keys(samples.sites), _keys(sites)
     size = np.maximum(np.ptp(sample_keys, axis=0), 1e-3 * np.abs(sample_keys).max(axis=0)).clip(
@@ -124,16 +176,10 @@ def data_at(
     matches = trees[0].sparse_distance_matrix(trees[1], 1e-10, output_type="ndarray")
     row, target = matches["i"], matches["j"]
     code = np.zeros(len(row), dtype=int) if samples.replicates is None else samples.replicates[row]
+    kept = problem.points.as_supports.counts[row] == 1  # An average is no datum at its centre.
     if replicates is not None:
-        same = code == replicates[target]
-        row, target, code = row[same], target[same], 0 * code[same]
-    data = np.where(problem.observation.exact_rows[:, None], problem.observation.values, np.nan)
-    data[problem.points.as_supports.counts > 1] = np.nan  # An average is no datum at its centre.
-    for variable, values in enumerate(data[row].T):
-        known = ~np.isnan(values)
-        cells, inverse = np.unique((code * len(sites) + target)[known], return_inverse=True)
-        average = np.bincount(inverse, values[known]) / np.bincount(inverse)
-        yield variable, cells // len(sites), cells % len(sites), average
+        kept, code = kept & (code == replicates[target]), 0 * code
+    return row[kept], target[kept], code[kept]
 
 
 def _keys(sites: Sites) -> Array:

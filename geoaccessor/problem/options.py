@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from geoaccessor.common.arguments import require_flags
@@ -35,6 +36,7 @@ _UNSUPPORTED = (
     ("family=", "scale=", "Leave one of them out"),
     ("family=", "error_variance=", "Leave one of them out"),
     ("transform=", "a family with a link", "The link is the transform, so leave this one out"),
+    ("a family of heavy-tailed errors", "nugget=0", "The nugget is their scale, so leave it out"),
     ("family=", "transform='normal_score'", _LOG_OR_NONE),
     ("scale=", "cokriging", "Fit one value at a time"),
     ("scale=", "error_variance=", "Leave one of them out"),
@@ -111,6 +113,7 @@ def _features(options: FitOptions, structure: Structure, variables: int) -> dict
     return observation_features(structure.family, options.transform, options.scale) | {
         "method='wls'": options.method == "wls",
         "method='ml'": options.method == "ml",
+        "nugget=0": np.array_equal(structure.nugget, 0),
         "mean=": options.mean is not None,
         "error_variance=": options.error_variance is not None,
         "time=": options.time is not None,

@@ -91,7 +91,14 @@ def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[P
     The trend is a constant unless the options give a trend or a known mean. Rows that the
     observation model cannot use to estimate the trend are left out.
     """
-    observation = observation_model(samples, structure.family, options.transform, options.scale)
+    observation = observation_model(
+        samples,
+        structure.family,
+        options.transform,
+        options.scale,
+        has_likelihood=options.method != "wls",
+        auto=options.auto,
+    )
     structure = structure.learned(observation.for_plugins())
     if (supports := samples.supports) is not None:
         # Three nodes along each side keep the estimates within a few percent of their limit.

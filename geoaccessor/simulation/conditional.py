@@ -17,7 +17,7 @@ from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.uncertainty.ensemble import Ensemble
 from geoaccessor.prediction.mapping import provenance
 from geoaccessor.prediction.predictor import Kind
-from geoaccessor.prediction.target_points import TargetPoints, data_at
+from geoaccessor.prediction.target_points import TargetPoints, data_at, limits_at
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.kriging import Kriging
 from geoaccessor.simulation.fields import draw_nugget, draw_signal, lone_variable
@@ -86,14 +86,21 @@ class ConditionalSimulator:
         for batch in problem.batches:
             if len(rows := located.served_by(batch)):
                 located.store(result, batch, rows, self._of_batch(batch, located, rows))
-        if self.kind == "exact":
-            for variable, code, at, values in data_at(targets.sites, targets.replicates, problem):
-                certain = problem.observation.predictive(values[None], np.zeros(1))
-                result[variable][:, code, at] = certain.sample(0.0)
+        for variable, datum in enumerate(
+            data_at(targets, self.fitted) if self.kind == "exact" else ()
+        ):
+            draws, at = result[variable], (slice(None), datum.replicates, datum.targets)
+            data = datum.values + np.sqrt(datum.errors) * self.rng.standard_normal(draws[at].shape)
+            draws[at] = np.where(
+                datum.weights < 1, draws[at] + datum.weights * (data - draws[at]), data
+            )
+        result = problem.observation.transform.inverse(result)
+        if (limits := limits_at(targets, [self.fitted], self.kind == "exact")) is not None:
+            result = result.clip(*limits)
         return result
 
     def _of_batch(self, batch: Batch, located: TargetPoints, rows: Array) -> Array:
-        """Return one batch's draws, as `(variables, realizations, replicates, rows)`."""
+        """Return a batch's latent draws, as `(variables, realizations, replicates, rows)`."""
         problem, structure, sampled = self.fitted.problem, self.fitted.structure, batch.points
         entries = [located.entries(rows, v, problem) for v in range(problem.variables)]
         points = Points.join([sampled, *(points for points, _ in entries)])
@@ -118,21 +125,8 @@ class ConditionalSimulator:
         means += (fields.reshape(-1, len(rows), columns) * spreads).swapaxes(1, 2)
         means *= located.spreads[rows]
         means += problem.mean[:, None, None]
-        # Given the signal, a new observation varies only by its nugget.
-        standard_draws, variances = self._nugget(len(rows), columns)
-        variances = variances * np.square(spreads[:, None] * located.spreads[rows])
-        draws = problem.observation.predictive(means[None], variances[None]).sample(standard_draws)
-        return draws.reshape(problem.variables, self.count, -1, len(rows))
-
-    def _nugget(self, rows: int, columns: int) -> tuple[Array | float, Array]:
-        """Return standardised draws of the nugget at the targets, and each variable's nugget.
-
-        The shapes are `(variables, columns, rows)` and `(variables, 1, 1)`. For `kind="signal"`
-        both are 0.
-        """
-        structure = self.fitted.structure
-        variances = np.diag(np.atleast_2d(structure.nugget))[:, None, None]
-        if self.kind == "signal":
-            return 0.0, 0.0 * variances
-        draws = draw_nugget(structure, rows, columns, self.rng).swapaxes(1, 2)
-        return draws / np.sqrt(variances.clip(1e-300)), variances
+        if self.kind != "signal":  # Given the signal, a new observation varies only by its nugget.
+            noise = draw_nugget(structure, len(rows), columns, self.rng).swapaxes(1, 2)
+            factor = np.sqrt(problem.observation.noise_factor())
+            means += factor * noise * spreads[:, None] * located.spreads[rows]
+        return means.reshape(problem.variables, self.count, -1, len(rows))

@@ -80,6 +80,7 @@ _IN_FORMAT_3 = (
     "built_in",
     "blank_categories",
     "ties",
+    "bounds",
 )
 _SINCE: dict[str | None, int] = {**dict.fromkeys(_IN_FORMAT_2, 2), **dict.fromkeys(_IN_FORMAT_3, 3)}
 
@@ -110,7 +111,12 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     if has_routes:
         content["maps_routes"] = fitted.settings.maps_routes
     records = [record for record in content.values() if isinstance(record, dict)]
-    names = [content["transform"][0], *content, *(name for record in records for name in record)]
+    names = [
+        content["transform"][0],
+        *content["transform"][1],
+        *content,
+        *(name for record in records for name in record),
+    ]
     encoded = {key: encode(value) for key, value in content.items()}
     version = max(_SINCE.get(name, 1) for name in [*names, *encode.tags])
     if any(

@@ -5,6 +5,7 @@ from geoaccessor_plugins.families.amounts import Gamma, Tweedie
 from geoaccessor_plugins.families.binomial import Binomial
 from geoaccessor_plugins.families.censored import Censored
 from geoaccessor_plugins.families.counts import NegativeBinomial, Poisson
+from geoaccessor_plugins.families.student_t import StudentT
 
 FAMILIES: list[type[ga.Family]] = [
     Poisson,
@@ -13,4 +14,5 @@ FAMILIES: list[type[ga.Family]] = [
     Censored,
     Gamma,
     Tweedie,
+    StudentT,
 ]

@@ -1,0 +1,138 @@
+"""Heavy-tailed errors, as Gaussian errors whose variances differ from row to row.
+
+A heavy-tailed density lies above every Gaussian curve that touches it at some error `±√u`. Putting
+such a curve in the place of each row's density gives a Gaussian likelihood that is a lower bound on
+the true one. The bound is tightest when `u` is the row's expected squared error. For Student's t,
+that gives the row the error variance `nugget + u / (df + 1)`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from geoaccessor.common.typing import Array
+from geoaccessor.observation.families.measurements import Measurements
+from geoaccessor.observation.families.pseudo_observations import (
+    MOST_STEPS,
+    Approximation,
+    Krige,
+    KrigedPseudoObservations,
+    PseudoObservations,
+    Settled,
+)
+from geoaccessor.plugin.family import Family
+from geoaccessor.plugin.hooks import hooks
+from geoaccessor.solvers.kernel import Kernel
+
+# The relative step of the finite difference that gives the slope of the density.
+_DIFFERENCE = 1e-4
+# In the first few rounds, each row chooses anew between being an outlier and being trusted, in this
+# many steps for each choice. Later rounds only refine that, so that rows cannot swap for ever.
+_ROUNDS_OF_CHOICE, _STEPS_OF_A_CHOICE = 4, 12
+
+
+class Tangents(NamedTuple):
+    """The Gaussian curves that touch an error density, in units of the nugget.
+
+    `squares` are the squared errors at which they touch it, and `variances` are theirs. Each is a
+    Gaussian density times the exponential of its `log_heights`.
+    """
+
+    squares: Array
+    variances: Array
+    log_heights: Array
+
+    @classmethod
+    def at(cls, squares: Array, family: Family) -> Self:
+        squares = np.maximum(squares, 2 * _DIFFERENCE)
+        step = _DIFFERENCE * (1 + squares)
+        logs = hooks(family).log_error_density(np.sqrt([squares - step, squares, squares + step]))
+        assert logs is not None
+        variances = np.maximum(step / (logs[0] - logs[2]), 1.0)
+        gaussian = -(np.log(2 * np.pi * variances) + squares / variances) / 2
+        return cls(squares, variances, logs[1] - gaussian)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Reweighted(Settled):
+    tangents: Tangents
+
+    def derivatives(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]:
+        # The bound is at its best over the points of contact, so they can be held.
+        moved = [Tangents.at(self.tangents.squares, self.measured.under(k).family) for k in nearby]
+        errors = [_errors(t, self.measured, k) for t, k in zip(moved, nearby, strict=True)]
+        gradient, information = self.gaussian_derivatives(nearby, errors)
+        of_heights = [(self.tangents.log_heights - each.log_heights).sum() for each in moved]
+        return gradient + of_heights, information
+
+
+class Reweighting(Approximation):
+    """Kriging the values themselves, each with the error variance of its own tangent."""
+
+    name = "reweighting"
+
+    def settled(
+        self,
+        krige: Krige,
+        pseudo: PseudoObservations,
+        measured: Measurements,
+        kernel: Kernel,
+        tolerance: float,
+    ) -> Settled:
+        assert measured.limits is not None
+        pseudo = pseudo._replace(values=measured.limits[0] - measured.base)
+        nugget, unit = float(kernel.structure.nugget), measured.least_variance(kernel)
+        kriged, family = krige(pseudo), measured.family
+        tangents = _chosen(kriged, nugget, unit, family)
+        for step in range(1, MOST_STEPS):
+            kriged = krige(pseudo._replace(errors=_errors(tangents, measured, kernel)))
+            if step < _ROUNDS_OF_CHOICE:
+                better = _chosen(kriged, nugget, unit, family)
+            else:
+                noise = unit * tangents.variances
+                expected = noise + noise**2 * (np.square(kriged.solved) - kriged.precisions)
+                better = Tangents.at(expected / unit, family)
+            # A row's weight in kriging changes by this share.
+            change = unit * np.abs(better.variances - tangents.variances) * kriged.precisions
+            if (converged := change.max() < tolerance) or step == MOST_STEPS - 1:
+                break
+            tangents = better
+        value = kriged.value - float(tangents.log_heights.sum())
+        return _Reweighted(
+            kriged=kriged,
+            measured=measured,
+            kernel=kernel,
+            value=value,
+            skew=pseudo.skew,
+            converged=bool(converged),
+            tangents=tangents,
+        )
+
+
+def _errors(tangents: Tangents, measured: Measurements, kernel: Kernel) -> Array:
+    """Return the error variances to add to the kernel's nugget."""
+    return measured.least_variance(kernel) * tangents.variances - float(kernel.structure.nugget)
+
+
+def _chosen(
+    kriged: KrigedPseudoObservations, nugget: float, unit: float, family: Family
+) -> Tangents:
+    """Return each row's best tangent, given what the other rows predict for it.
+
+    A row far from that prediction has two explanations: an unusual field, or a large error. The
+    bound has a peak for each, so both are climbed, and the higher is kept.
+    """
+    means, variances = kriged.given_the_others()
+    # A row that alone determines a trend coefficient has no prediction, and is trusted.
+    is_predicted = np.isfinite(means) & (kriged.precisions > 0)
+    misses = np.where(is_predicted, np.square(kriged.pseudo.values - means), 0.0) / unit
+    of_signal = np.where(is_predicted, variances - nugget, unit).clip(0.0) / unit
+    tangents = Tangents.at(np.array([0 * misses, misses + of_signal]), family)
+    for _ in range(_STEPS_OF_A_CHOICE):
+        share = tangents.variances / (tangents.variances + of_signal)
+        tangents = Tangents.at(share**2 * misses + share * of_signal, family)
+    totals = tangents.variances + of_signal
+    bounds = tangents.log_heights - (np.log(totals) + misses / totals) / 2
+    return Tangents.at(np.choose(bounds.argmax(axis=0), tangents.squares), family)

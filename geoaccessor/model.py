@@ -44,6 +44,7 @@ from geoaccessor.targets.grid_layout import Chunks
 from geoaccessor.targets.layout import Mask, Places, Where
 from geoaccessor.validation.cross_validation import cross_validate, make_plan
 from geoaccessor.validation.folds import Folds
+from geoaccessor.validation.outliers import outlier_table
 from geoaccessor.validity.verdict import judge
 
 if TYPE_CHECKING:
@@ -470,6 +471,28 @@ class Model(PicklesWithoutCaches):
         with public_call(progress):
             plan = make_plan(self._fitted, folds, like=like, block_size=block_size, seed=seed)
             return cross_validate(self._fitted, plan)
+
+    def outliers(self) -> gpd.GeoDataFrame:
+        """Find the rows whose values the other rows contradict. Nothing is dropped or changed.
+
+        Data that follow the model have such a row by chance in about one case in a hundred.
+
+        Returns
+        -------
+        GeoDataFrame
+            The columns of `cross_validate` for those rows, the worst first. Each is predicted from
+            the rows that are beyond suspicion, with a variance that is rescaled to fit those.
+
+        Examples
+        --------
+        >>> import geoaccessor as ga
+        >>> rain = ga.datasets.swiss_rainfall().query("train").reset_index(drop=True)
+        >>> rain.loc[7, "rainfall"] *= 10
+        >>> rain.geostat.fit("rainfall", family="student_t").outliers().index.tolist()
+        [7]
+        """
+        with public_call(None):
+            return outlier_table(self._fitted)
 
     def profile(
         self, parameter: str, values: Sequence[float] | None = None, *, progress: bool | None = None

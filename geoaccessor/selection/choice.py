@@ -13,6 +13,7 @@ from geoaccessor.selection.auto import choose
 from geoaccessor.selection.candidates import PLAIN_GAIN
 from geoaccessor.selection.defaults import specify
 from geoaccessor.selection.layering import warn_if_layered
+from geoaccessor.selection.outlier_note import with_outliers_named
 from geoaccessor.solvers.algebra import is_automatic
 from geoaccessor.validity.verdict import valid_parameters
 
@@ -21,7 +22,7 @@ def choose_and_fit(source: Source, options: FitOptions) -> Fitted:
     """Read the samples and fit the specified model, or with `auto=True` the best candidate."""
     samples, specified = specify(source, options)
     if options.auto:
-        return choose(samples, specified, options)
+        return with_outliers_named(choose(samples, specified, options))
     if specified.of_areas and options.covariance is None and "smoothness" in specified.parameters:
         fitted = _rough_or_smooth(samples, specified, options)
     else:
@@ -34,7 +35,7 @@ def choose_and_fit(source: Source, options: FitOptions) -> Fitted:
             "intervals at points far too narrow. Give smoothness=, or leave the covariance out.",
             FitWarning,
         )
-    return fitted
+    return with_outliers_named(fitted)
 
 
 def _rough_or_smooth(samples: Samples, specified: Structure, options: FitOptions) -> Fitted:

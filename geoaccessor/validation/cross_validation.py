@@ -58,28 +58,37 @@ def cross_validate(fitted: Fitted, plan: Plan, quiet: bool = False) -> gpd.GeoDa
 
     `quiet` skips the check of whether plain leave-one-out is too optimistic about the map.
     """
-    problem, samples, observation = fitted.problem, fitted.problem.samples, fitted.observation
+    samples = fitted.problem.samples
     with fitted.blas_threads():
         if isinstance(plan, InFolds):
-            means, variances = _by_folds(fitted, plan)
+            means, variances = by_folds(fitted, plan)
         else:
             means, variances = _one_by_one(fitted, plan)
             if plan.radii is None and not quiet:
                 warn_of_loo_optimism(fitted, variances)
-    means, tested = means + samples.offsets, plan.tested(len(samples))
+    tested = plan.tested(len(samples))
     if (lost := (np.isnan(means) & ~np.isnan(samples.values)).any(axis=1) & tested).any():
         warn(
             f"{counted(lost.sum(), 'row')} ({samples.sites.name_rows(lost)}) cannot be predicted: "
             "without them, their replicate or category has too few rows for the trend.",
             ScoreWarning,
         )
+    labels = plan.labels if isinstance(plan, InFolds) else None
+    return tabulated(fitted, tested, means, variances, labels)
+
+
+def tabulated(
+    fitted: Fitted, tested: Array, means: Array, variances: Array, folds: Array | None = None
+) -> gpd.GeoDataFrame:
+    """Return the table of the `tested` rows, given the Gaussian predictions of all the rows."""
+    problem, samples, observation = fitted.problem, fitted.problem.samples, fitted.observation
     columns: dict[Any, Any] = {}
     if samples.replicate_labels is not None:
         columns[samples.selection.by] = samples.replicate_labels[samples.replicates][tested]
     if samples.sites.time is not None and samples.clock is not None:
         columns[samples.selection.time] = time_labels(samples.sites.time[tested], samples.clock)
-    if isinstance(plan, InFolds) and plan.labels is not None:
-        columns["fold"] = plan.labels
+    if folds is not None:
+        columns["fold"] = folds
     for index, name in enumerate(samples.names):
         predictive = observation.predictive(
             means[None, tested, index], variances[None, tested, index]
@@ -99,20 +108,20 @@ def cross_validate(fitted: Fitted, plan: Plan, quiet: bool = False) -> gpd.GeoDa
 
 
 def _one_by_one(fitted: Fitted, plan: OneByOne) -> Array:
-    """Return the result of `_leave_out`, allowing for plugins that learn from the values.
+    """Return the result of `leave_out`, allowing for plugins that learn from the values.
 
     Such a plugin has already seen the row that is left out, which would make the scores too good.
     So the stations are split into groups, and each group is predicted with plugins that have
     learned again without it.
     """
     if not fitted.structure.learned_parameters:
-        return _leave_out(fitted, plan)
+        return leave_out(fitted, plan)
     places = fitted.problem.samples.sites.coordinates
     station = np.unique(places, axis=0, return_inverse=True)[1].ravel()
     group = (np.random.default_rng(0).permutation(station.max() + 1) % _STATION_GROUPS)[station]
     result = np.empty((2, *fitted.problem.values.shape))
     for in_group in (group == number for number in progress(np.unique(group), "Learning again")):
-        result[:, in_group] = _leave_out(_relearned(fitted, ~in_group), plan)[:, in_group]
+        result[:, in_group] = leave_out(_relearned(fitted, ~in_group), plan)[:, in_group]
     return result
 
 
@@ -137,7 +146,7 @@ def _relearned(fitted: Fitted, kept: Array) -> Fitted:
     return replace(fitted, structure=structure, problem=replace(problem, points=points))
 
 
-def _leave_out(fitted: Fitted, plan: OneByOne) -> Array:
+def leave_out(fitted: Fitted, plan: OneByOne) -> Array:
     """Return the leave-one-out Gaussian means and variances, as `(2, rows, variables)`."""
     problem = fitted.problem
     result = np.full((2, *problem.values.shape), np.nan)
@@ -150,7 +159,7 @@ def _leave_out(fitted: Fitted, plan: OneByOne) -> Array:
         result[1][where] = fitted.observation.left_out_variances(
             batch, left_out, fitted.kernel, partial(fitted.squares, batch)
         )
-    result[0] += problem.mean
+    result[0] += problem.mean + problem.samples.offsets
     return result
 
 
@@ -166,7 +175,7 @@ def _left_out(fitted: Fitted, batch: Batch, plan: OneByOne) -> LeftOut:
     return left_out
 
 
-def _by_folds(fitted: Fitted, plan: InFolds) -> Array:
+def by_folds(fitted: Fitted, plan: InFolds) -> Array:
     """Krige each fold's tested rows from the rows that it does not hide.
 
     Return the Gaussian means and variances as `(2, rows, variables)`, with NaN for values that are
@@ -187,6 +196,7 @@ def _by_folds(fitted: Fitted, plan: InFolds) -> Array:
         )
         predictor = Predictor(fits=[training], algebra=fitted.settings.algebra)
         result[:, tested] = predictor.gaussian(training, located)[:, :, 0].swapaxes(1, 2)
-    if problem.samples.errors is not None:
-        result[1] += problem.samples.errors
+    result[0] += samples.offsets
+    if samples.errors is not None:
+        result[1] += samples.errors
     return np.where(np.isnan(problem.values), np.nan, result)

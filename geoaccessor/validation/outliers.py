@@ -1,0 +1,92 @@
+"""Finding the rows that the others contradict.
+
+An outlier inflates the fitted variances, and makes its neighbours look wrong too. So the rows with
+extreme leave-one-out z-scores are at first only suspects. They are then predicted together from the
+remaining rows, with variances that are rescaled to fit those rows.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import geopandas as gpd
+import numpy as np
+import scipy
+
+from geoaccessor.common.errors import held_back
+from geoaccessor.common.progress import bars
+from geoaccessor.common.typing import Array
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.validation.cross_validation import by_folds, leave_out, tabulated
+from geoaccessor.validation.folds import Fold, InFolds, OneByOne
+
+# The level of the test, over all the rows together. The z-scores are correlated and the covariance
+# is estimated, so data that follow the model are said to have an outlier about twice as often.
+_FALSE_ALARMS = 0.004
+# At most this share of the values can be suspects. More are no outliers, but the wrong model.
+_MOST_SUSPECTS = 0.1
+
+
+class Outliers(NamedTuple):
+    """The outlying `rows`, worst first, with the largest z-score of each.
+
+    `gaussians` holds the means and variances that predict them, as `(2, all rows, variables)`.
+    """
+
+    rows: Array
+    zscores: Array
+    gaussians: Array
+
+
+def find_outliers(fitted: Fitted) -> Outliers:
+    """Return the rows whose values are too far from what the other rows predict."""
+    problem, everyone = fitted.problem, np.arange(len(fitted.problem.samples))
+    # Whether a row is an outlier depends on its neighbours alone, so the cheapest algebra serves.
+    algebra = fitted.settings.algebra.for_local_checks(problem.largest_batch, problem.variables)
+    fitted = replace(fitted, settings=replace(fitted.settings, algebra=algebra))
+    with held_back(), bars(False), fitted.blas_threads():
+        gaussians = leave_out(fitted, OneByOne())
+        suspects, least = _suspects(_zscores(fitted, everyone, gaussians))
+        if not len(suspects):
+            return Outliers(suspects, np.empty(0), gaussians)
+        rest = replace(fitted, problem=problem[np.delete(everyone, suspects)])
+        of_rest = _zscores(rest, everyone[: -len(suspects)], leave_out(rest, OneByOne()))
+        gaussians = by_folds(fitted, InFolds([Fold(suspects, suspects)]))
+    gaussians[1] *= max(np.square(of_rest).sum() / max(np.count_nonzero(of_rest), 1), 1e-24)
+    zscores = _zscores(fitted, suspects, gaussians)
+    zscores = zscores[range(len(suspects)), np.abs(zscores).argmax(axis=1)]
+    worst_first = np.argsort(-np.abs(zscores))[: (np.abs(zscores) > least).sum()]
+    return Outliers(suspects[worst_first], zscores[worst_first], gaussians)
+
+
+def outlier_table(fitted: Fitted) -> gpd.GeoDataFrame:
+    """Return the outliers with the columns of a cross-validation."""
+    outliers = find_outliers(fitted)
+    return tabulated(fitted, outliers.rows, *outliers.gaussians)
+
+
+def _zscores(fitted: Fitted, rows: Array, gaussians: Array) -> Array:
+    """Return the z-scores of some rows as `(rows, variables)`, with 0 where there is none."""
+    observation, (means, variances) = fitted.observation, gaussians[:, None, rows]
+    zscores = [
+        observation.zscores(v, rows, observation.predictive(means[..., v], variances[..., v]))
+        for v in range(fitted.problem.variables)
+    ]
+    return np.nan_to_num(np.column_stack(zscores), posinf=0.0, neginf=0.0)
+
+
+def _suspects(zscores: Array) -> tuple[Array, float]:
+    """Return the suspect rows by Rosner's (1983) test, and the least z-score of an outlier.
+
+    Each of the largest z-scores is divided by the root mean square of all the smaller ones, and is
+    compared with Student's t at Bonferroni's level. The last that passes makes suspects of all
+    before it too, so that several outliers cannot hide each other.
+    """
+    squares, count = np.square(zscores.ravel()), int(np.count_nonzero(zscores))
+    order = np.argsort(-squares)[:count]
+    others = count - 1 - np.arange(min(int(_MOST_SUSPECTS * count) + 1, max(count - 2, 0)))
+    mean_squares = np.cumsum(squares[order[::-1]])[others - 1] / others
+    least = -scipy.special.stdtrit(others - 1, _FALSE_ALARMS / 2 / max(count, 1))
+    passing = np.flatnonzero(squares[order[: len(others)]] > least**2 * mean_squares)
+    if not len(passing):
+        return passing, np.inf
+    return np.unique(order[: passing[-1] + 1] // zscores.shape[1]), float(least[passing[-1]])

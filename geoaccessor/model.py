@@ -481,7 +481,7 @@ class Model(PicklesWithoutCaches):
         -------
         GeoDataFrame
             The columns of `cross_validate` for those rows, the worst first. Each is predicted from
-            the rows that are beyond suspicion, with a variance that is rescaled to fit those.
+            the rows that are no outliers, with a variance that is rescaled to fit those.
 
         Examples
         --------

@@ -2,7 +2,8 @@
 
 An outlier inflates the fitted variances, and makes its neighbours look wrong too. So the rows with
 extreme leave-one-out z-scores are at first only suspects. They are then predicted together from the
-remaining rows, with variances that are rescaled to fit those rows.
+remaining rows, with variances that are rescaled to fit those rows. Suspects that pass are cleared,
+and the others are tried again.
 """
 
 from dataclasses import replace
@@ -46,15 +47,24 @@ def find_outliers(fitted: Fitted) -> Outliers:
     with held_back(), bars(False), fitted.blas_threads():
         gaussians = leave_out(fitted, OneByOne())
         suspects, least = _suspects(_zscores(fitted, everyone, gaussians))
-        if not len(suspects):
-            return Outliers(suspects, np.empty(0), gaussians)
-        rest = replace(fitted, problem=problem[np.delete(everyone, suspects)])
-        of_rest = _zscores(rest, everyone[: -len(suspects)], leave_out(rest, OneByOne()))
-        gaussians = by_folds(fitted, InFolds([Fold(suspects, suspects)]))
+        while len(suspects):
+            tried = _tried(fitted, suspects)
+            if (is_confirmed := np.abs(tried.zscores) > least).all():
+                return tried
+            suspects = tried.rows[is_confirmed]
+    return Outliers(suspects, np.empty(0), gaussians)
+
+
+def _tried(fitted: Fitted, suspects: Array) -> Outliers:
+    """Predict the suspects from the other rows, with variances that are rescaled to fit those."""
+    others = np.delete(np.arange(len(fitted.problem.samples)), suspects)
+    rest = replace(fitted, problem=fitted.problem[others])
+    of_rest = _zscores(rest, np.arange(len(others)), leave_out(rest, OneByOne()))
+    gaussians = by_folds(fitted, InFolds([Fold(suspects, suspects)]))
     gaussians[1] *= max(np.square(of_rest).sum() / max(np.count_nonzero(of_rest), 1), 1e-24)
     zscores = _zscores(fitted, suspects, gaussians)
     zscores = zscores[range(len(suspects)), np.abs(zscores).argmax(axis=1)]
-    worst_first = np.argsort(-np.abs(zscores))[: (np.abs(zscores) > least).sum()]
+    worst_first = np.argsort(-np.abs(zscores))
     return Outliers(suspects[worst_first], zscores[worst_first], gaussians)
 
 

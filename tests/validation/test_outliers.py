@@ -39,10 +39,9 @@ def test_the_z_score_is_that_from_the_other_rows():
     with pytest.warns(ga.DataWarning):
         (row,) = frame.geostat.fit("z", **given).outliers().itertuples()
     kriged = frame.drop(7).geostat.krige("z", frame[7:8], **given).iloc[0]
-    # Neighbours that came under suspicion are left out of the prediction too.
-    assert abs(row.prediction - kriged.prediction) < np.sqrt(row.variance)
+    assert row.prediction == pytest.approx(kriged.prediction)
     assert row.zscore == pytest.approx((row.observed - row.prediction) / np.sqrt(row.variance))
-    assert kriged.variance / 1.3 < row.variance < 2 * kriged.variance
+    assert row.variance == pytest.approx(kriged.variance, rel=0.2)
 
 
 def test_clean_data_have_none_and_student_t_does_not_warn():

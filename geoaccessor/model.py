@@ -636,7 +636,8 @@ def compare(
     Likelihoods can be compared only between fits to the same data by the same method, and
     restricted ones only if the trend is also the same. Otherwise their columns are NaN, with a
     warning. They are also NaN if the models differ by less than the error of an approximate
-    likelihood.
+    likelihood. If the models differ in their exposures, `rmse` and `mae` are those of the values
+    themselves, and not of rates.
 
     Parameters
     ----------

@@ -174,6 +174,11 @@ class Latent(ObservationModel):
         measured = self.measurements
         return hooks(self.family).rate(measured.values, measured.columns)[:, None]
 
+    @property
+    def exposures(self) -> Array:
+        ones = np.ones(len(self.samples))
+        return 1 / hooks(self.family).rate(ones, self.measurements.columns)[:, None]
+
     def left_out_variances(
         self, batch: Batch, left_out: LeftOut, kernel: Kernel, squares: Callable[[], Array]
     ) -> Array:

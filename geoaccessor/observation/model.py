@@ -266,7 +266,7 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         The second axis of `predictive.means` is that of the variables. `offers_auto` says whether a
         warning may suggest `auto=True`.
         """
-        if self.transform.explodes(predictive.variances):
+        if self.transform.explodes(predictive.variances).any():
             yield (
                 "At some targets the variance of the logarithm is so large that the "
                 "back-transformed mean is over 5 times the median, and says little. They lie far "
@@ -292,6 +292,11 @@ class ObservationModel(PicklesWithoutCaches, ABC):
     def observed(self) -> Array:
         """The samples on the scale of the predictions, with NaN where only a limit is known."""
         return self.samples.values
+
+    @property
+    def exposures(self) -> Array:
+        """The factors, as `(rows, 1)`, that turn `observed` into the unit of the samples."""
+        return np.ones((len(self.samples), 1))
 
     @abstractmethod
     def left_out_variances(

@@ -19,7 +19,7 @@ from geoaccessor.common.errors import (
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.validation.baselines import NAMES, baseline_scores
 from geoaccessor.validation.cross_validation import cross_validate, make_plan
-from geoaccessor.validation.folds import Folds
+from geoaccessor.validation.folds import Folds, Plan
 from geoaccessor.validation.scores import scores
 
 
@@ -29,7 +29,8 @@ def comparison(
     """Return the table of `ga.compare`, with a row of likelihoods and scores for each model.
 
     Models with the same sites as the first share its cross-validation folds. With `baselines`,
-    simple predictors are scored on the first model's data and folds, in further rows.
+    simple predictors are scored on the first model's data and folds, in further rows. The errors
+    are of rates if all the models have the same exposures, and otherwise of the values themselves.
     """
     require_flags(baselines=baselines)
     require_known(options, ("like", "block_size", "seed"))
@@ -37,6 +38,8 @@ def comparison(
         raise GeostatError(f"The model {some(clashing)} has the name of a baseline. Rename it.")
     table, first = likelihood_table(fits), next(iter(fits.values()))
     shared_plan, tables = make_plan(first, folds, **options), []
+    exposures = [fitted.observation.exposures for fitted in fits.values()]
+    in_rates = all(np.array_equal(each, exposures[0]) for each in exposures)
     with held_back() as held_warnings:
         for fitted in fits.values():
             first_sites, sites = (fit.problem.samples.sites.coordinates for fit in (first, fitted))
@@ -45,17 +48,26 @@ def comparison(
                 if np.array_equal(first_sites, sites)
                 else make_plan(fitted, folds, **options)
             )
-            tables.append(cross_validate(fitted, plan))
+            validated = cross_validate(fitted, plan)
+            tables.append(validated if in_rates else _of_values(validated, fitted, plan))
     # Warnings from one place in the code differ only in their figures, so the first one is enough.
     for warning in {warning.origin: warning for warning in reversed(held_warnings)}.values():
         warning.issue()
     table = table.join(pd.DataFrame(map(scores, _on_the_same_rows(tables)), table.index))
     if not baselines:
         return table
-    samples = replace(first.problem.samples, values=first.observation.observed)
+    observed = first.observation.observed * (1.0 if in_rates else exposures[0])
+    samples = replace(first.problem.samples, values=observed)
     return pd.concat([table, baseline_scores(samples, shared_plan)])[table.columns].rename_axis(
         "model"
     )
+
+
+def _of_values(table: pd.DataFrame, fitted: Fitted, plan: Plan) -> pd.DataFrame:
+    """Return a cross-validation table with any rates multiplied by their exposures."""
+    exposures = fitted.observation.exposures[plan.tested(len(fitted.problem.samples)), 0]
+    powers = {"observed": 1, "prediction": 1, "variance": 2}
+    return table.assign(**{n: table[n] * exposures**p for n, p in powers.items() if n in table})
 
 
 def _on_the_same_rows(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:

@@ -422,3 +422,16 @@ def test_large_counts_map_as_their_logarithm_does(mean, method, rng):
     logarithms = frame[:50].geostat.fit("n", transform="log", **options)
     assert counts.converged
     assert_same_map(counts.predict(frame[50:]), logarithms.predict(frame[50:]), 0.01)
+
+
+def test_models_with_and_without_an_exposure_are_compared_in_one_unit(rng):
+    frame = field(50).assign(effort=100.0)
+    frame["n"] = rng.poisson(np.exp(frame.z - 8))
+    families = {"counts": "poisson", "rates": ga.family("poisson", exposure="effort")}
+    given = {"covariance": ga.covariance("exponential", sill=1, range=200), "nugget": 0}
+    models = {name: frame.geostat.fit("n", family=f, **given) for name, f in families.items()}
+    table = ga.compare(dict(reversed(models.items())), baselines=True)
+    assert table.rmse["rates"] == pytest.approx(table.rmse["counts"], rel=1e-3)
+    assert table.rmse["mean"] == pytest.approx(frame.n.std(), rel=0.05)
+    alone = ga.compare({"rates": models["rates"]})
+    assert alone.rmse["rates"] == pytest.approx(table.rmse["counts"] / 100, rel=1e-3)

@@ -16,6 +16,7 @@ from geoaccessor.observation.model import Fitting, ObservationModel
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Problem
 from geoaccessor.regression.batch import Batch
+from geoaccessor.regression.kriging import Kriged
 from geoaccessor.regression.likelihood import GlsTrend
 from geoaccessor.solvers.algebra import Algebra
 from geoaccessor.solvers.interface import Factor, FactorInverse, Inverse
@@ -142,8 +143,22 @@ class Fitted(PicklesWithoutCaches):
         )
         return self.problem.log_jacobian - sum(losses)
 
+    def trusted(self, kriged: Kriged) -> tuple[Kriged, bool]:
+        """Return the kriging with NaN where it is arbitrary, and whether all of it can be trusted.
+
+        On a ridge, the variance far from the samples rests on an arbitrary sill. Under a logarithm,
+        so does the mean.
+        """
+        of_signal = kriged.variances - np.square(kriged.trend_errors).sum(axis=1)
+        is_beyond = of_signal > self._largest_trusted_variance
+        if not is_beyond.any():
+            return kriged, True
+        is_arbitrary = is_beyond & self.observation.transform.explodes(of_signal)
+        means, variances = (np.where(is_arbitrary, np.nan, part) for part in kriged[:2])
+        return kriged._replace(means=means, variances=variances), False
+
     @cached_property
-    def largest_trusted_variance(self) -> float:
+    def _largest_trusted_variance(self) -> float:
         """The largest kriging variance of the signal that does not rest on extrapolation.
 
         If sill and range lie on a ridge, the variogram is known only over the distances among the

@@ -101,9 +101,9 @@ class Transform:
             within = self.forward(np.asarray(threshold))
         return np.where(threshold < low, -np.inf, np.where(threshold >= high, np.inf, within))
 
-    def explodes(self, variance: Array) -> bool:
-        """Return whether any variance is so large that the far tail dominates the mean."""
-        return False
+    def explodes(self, variance: Array) -> Array:
+        """Mark the variances that are so large that the far tail dominates the mean."""
+        return np.zeros(variance.shape, dtype=bool)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         """Return the mean and variance on the original scale, given those of `Z`."""
@@ -187,8 +187,8 @@ class Log(Curved):
             expected = np.exp(mean + variance / 2)
             return expected, expected**2 * np.expm1(variance)
 
-    def explodes(self, variance: Array) -> bool:
-        return bool((variance > 2 * np.log(5)).any())
+    def explodes(self, variance: Array) -> Array:
+        return variance > 2 * np.log(5)
 
 
 @dataclass(frozen=True)
@@ -274,8 +274,8 @@ class BoxCox(Curved):
     def log_slope(self, values: Array) -> Array:
         return (self.exponent - 1) * np.log(values / self.pivot) - np.log(self.pivot)
 
-    def explodes(self, variance: Array) -> bool:
-        return not self.exponent and Log().explodes(variance)
+    def explodes(self, variance: Array) -> Array:
+        return (not self.exponent) & Log().explodes(variance)
 
 
 @dataclass(frozen=True)
@@ -404,8 +404,8 @@ class Link(Curved):
     def outside(self, values: Array) -> Array:
         return np.zeros(values.shape, dtype=bool)
 
-    def explodes(self, variance: Array) -> bool:
-        return self.span == Log.span and Log().explodes(variance)
+    def explodes(self, variance: Array) -> Array:
+        return (self.span == Log.span) & Log().explodes(variance)
 
 
 TRANSFORMS: dict[str | None, type[Transform]] = {

@@ -54,7 +54,7 @@ _TOO_FEW_NODES = (
 _BEYOND_THE_RIDGE = (
     "Some targets lie far beyond the samples. Their predictions and variances depend on a sill and "
     "a range that the data do not tell apart, because the two lie on a ridge of the likelihood. "
-    "Mask those targets, or pass max_distance=."
+    "Under a logarithm, the worst of them are NaN. Mask those targets, or pass max_distance=."
 )
 
 
@@ -183,8 +183,8 @@ class Predictor(PicklesWithoutCaches):
         for batch, rows, kriging in self.krigings(fitted, located):
             for variable, nugget in enumerate(self.nuggets(fitted)):
                 kriged = kriging(*located.entries(rows, variable, problem), needs_variance)
-                without_trend = kriged.variances - np.square(kriged.trend_errors).sum(axis=1)
-                if (without_trend > fitted.largest_trusted_variance).any():
+                kriged, is_trusted = fitted.trusted(kriged)
+                if not is_trusted:
                     self._warn_once(_BEYOND_THE_RIDGE)
                 kriged = located.restored(kriged, rows, problem.mean[variable])
                 variances = (kriged.variances + nugget) * np.square(kriged.spreads)

@@ -140,7 +140,8 @@ class SumKriging:
             # The nodes of a difference must be kriged from the same neighbours, so they are all
             # said to lie at the first.
             points = points[sums.edges[:-1][sums.owner]].over(Supports.of_points(points))
-        kriged = located.restored(self.kriging(points, design), nodes, problem.mean[self.variable])
+        kriged, _ = self.fitted.trusted(self.kriging(points, design))
+        kriged = located.restored(kriged, nodes, problem.mean[self.variable])
         spreads = np.sqrt((kriged.variances + self.nugget).clip(1e-300))
         variances = np.square(spreads * kriged.spreads)
         terms = self.fitted.observation.predictive(kriged.means, variances).hermite_terms()

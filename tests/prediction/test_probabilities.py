@@ -138,3 +138,13 @@ def test_zeros_give_the_root_no_likelihood_to_compare(samples, trace):
         table = ga.compare(models)
     assert table.delta_aic.isna().all()
     assert table.crps.notna().all()
+
+
+def test_a_mean_that_rests_on_an_arbitrary_sill_is_nan(rng):
+    xy = rng.uniform(0, 1000, (60, 2))
+    frame = points(xy, pcb=np.exp(xy[:, 0] / 300 + rng.normal(0, 0.3, 60)))
+    model = frame.geostat.fit("pcb", transform="log", covariance="exponential")
+    targets = points([[500, 500], [1e7, 1e7]])
+    with pytest.warns(ga.PredictionWarning, match="worst of them are NaN"):
+        assert model.predict(targets).prediction.isna().tolist() == [False, True]
+    assert model.predict(targets.buffer(9)).prediction.isna().tolist() == [False, True]

@@ -202,7 +202,7 @@ class Model(PicklesWithoutCaches):
             not, the global trend is trusted as it is, which is better only if the model is right.
         parameter_uncertainty
             Whether to allow for the covariance being estimated. With few samples, intervals are too
-            narrow without it. The map is then a mixture of up to six krigings. It is the default
+            narrow without it. The map is then a mixture of up to eight krigings. It is the default
             for a model of up to 3,000 rows that `auto=True` chose.
         chunks
             Chunk sizes as Dask takes them, for a lazy result. A Dask-backed `where` implies it.

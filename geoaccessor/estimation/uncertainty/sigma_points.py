@@ -16,8 +16,8 @@ from geoaccessor.plugin.component import assign, slots
 from geoaccessor.plugin.structure import Structure
 
 # The most pairs of points. If there are more parameters than this, a pair moves along several axes
-# at once. Four pairs cover no better.
-_MOST_PAIRS = 3
+# at once. Four give each parameter of the default model a pair of its own.
+_MOST_PAIRS = 4
 # The posterior's spread to one side of the mode is taken to be within this factor of the
 # Gaussian's.
 _MOST_STRETCH = 2.0

@@ -138,6 +138,8 @@ class ScaledByReplicate(Gaussian):
 class ScaledBySite(Gaussian):
     """The model in which each station's values are divided by its own standard deviation."""
 
+    couples_its_rows = True
+
     scales: SiteScales
 
     def __getitem__(self, rows: Rows) -> Self:

@@ -68,6 +68,8 @@ class Latent(ObservationModel):
     It is None until the fit has computed them, and until then a first guess is used.
     """
 
+    couples_its_rows = True
+
     family: Family
     pseudo: Array | None = None
 

@@ -123,6 +123,8 @@ class ObservationModel(PicklesWithoutCaches, ABC):
     matches_its_map: ClassVar[bool] = False
     # Whether outliers get little weight, so that they need no warning.
     resists_outliers: ClassVar[bool] = False
+    # Whether the `values` and spreads of some rows would change if other rows were left out.
+    couples_its_rows: ClassVar[bool] = False
 
     samples: Samples
     transform: Transform

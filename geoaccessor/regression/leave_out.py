@@ -89,6 +89,28 @@ def leave_groups_out(batch: Batch, inverse: Inverse, hidden: Callable[[int], Arr
     return LeftOut(errors, variances, squares, counts)
 
 
+def leave_folds_out(batch: Batch, inverse: Inverse, folds: Array) -> LeftOut:
+    """Leave out each fold in turn. `folds` gives the number of each entry's fold."""
+    groups = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
+    i = np.concatenate([group.repeat(len(group)) for group in groups])
+    j = np.concatenate([np.tile(group, len(group)) for group in groups])
+    scores, trend, precision = _solved(batch, inverse, i, j)
+    errors, squares = np.full((2, *scores.shape), np.nan)
+    variances, counts = np.full(len(folds), np.nan), np.ones(len(folds), dtype=int)
+    blocks = np.split(precision, np.cumsum([len(group) ** 2 for group in groups[:-1]]))
+    for group, block in zip(groups, blocks, strict=True):
+        block = block.reshape(len(group), -1)
+        lower, failed = scipy.linalg.lapack.dpotrf(
+            block - trend[group] @ trend[group].T, lower=True
+        )
+        if not failed and (lower.diagonal() ** 2 > 1e-9 * block.diagonal()).all():
+            root = scipy.linalg.lapack.dtrtri(lower, lower=True)[0]
+            white = root @ scores[group]
+            errors[group], variances[group] = root.T @ white, np.square(root).sum(axis=0)
+            squares[group], counts[group] = np.square(white).sum(axis=0), len(group)
+    return LeftOut(errors, variances, squares, counts)
+
+
 def _solved(batch: Batch, inverse: Inverse, i: Array, j: Array) -> tuple[Array, Array, Array]:
     """Return `V⁻¹r`, `V⁻¹B` and the entries `i, j` of `V⁻¹`.
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 
 from geoaccessor.common.arguments import generator
 from geoaccessor.common.errors import (
@@ -25,7 +26,12 @@ from geoaccessor.prediction.predictor import Predictor
 from geoaccessor.prediction.target_points import TargetPoints
 from geoaccessor.problem.locating import locate
 from geoaccessor.regression.batch import Batch
-from geoaccessor.regression.leave_out import LeftOut, leave_groups_out, leave_rows_out
+from geoaccessor.regression.leave_out import (
+    LeftOut,
+    leave_folds_out,
+    leave_groups_out,
+    leave_rows_out,
+)
 from geoaccessor.solvers.interface import excess_mse_note
 from geoaccessor.targets.layout import Places
 from geoaccessor.validation.folds import Folds, InFolds, OneByOne, Plan, assign_folds
@@ -59,13 +65,10 @@ def cross_validate(fitted: Fitted, plan: Plan, quiet: bool = False) -> gpd.GeoDa
     `quiet` skips the check of whether plain leave-one-out is too optimistic about the map.
     """
     samples = fitted.problem.samples
-    with fitted.blas_threads():
-        if isinstance(plan, InFolds):
-            means, variances = by_folds(fitted, plan)
-        else:
-            means, variances = _one_by_one(fitted, plan)
-            if plan.radii is None and not quiet:
-                warn_of_loo_optimism(fitted, variances)
+    means, variances = predictions(fitted, plan)
+    if isinstance(plan, OneByOne) and plan.radii is None and not quiet:
+        with fitted.blas_threads():
+            warn_of_loo_optimism(fitted, variances)
     tested = plan.tested(len(samples))
     if (lost := (np.isnan(means) & ~np.isnan(samples.values)).any(axis=1) & tested).any():
         warn(
@@ -75,6 +78,32 @@ def cross_validate(fitted: Fitted, plan: Plan, quiet: bool = False) -> gpd.GeoDa
         )
     labels = plan.labels if isinstance(plan, InFolds) else None
     return tabulated(fitted, tested, means, variances, labels)
+
+
+def predictions(fitted: Fitted, plan: Plan) -> Array:
+    """Return the Gaussian means and variances of the tested rows, as `(2, rows, variables)`."""
+    with fitted.blas_threads():
+        if isinstance(plan, OneByOne):
+            return _one_by_one(fitted, plan)
+        if not _has_closed_form(fitted, plan):
+            return by_folds(fitted, plan)
+        result = leave_out(fitted, plan)
+        # The closed form fails for a whole fold without which some trend term cannot be estimated.
+        has_failed = (np.isnan(result[0]) & ~np.isnan(fitted.problem.values)).any(axis=1)
+        if failed := [fold for fold in plan.folds if has_failed[fold.tested].any()]:
+            rows = np.concatenate([fold.tested for fold in failed])
+            result[:, rows] = by_folds(fitted, InFolds(failed))[:, rows]
+        return result
+
+
+def _has_closed_form(fitted: Fitted, plan: InFolds) -> bool:
+    """Return whether one inverse of each batch's covariance matrix gives all the folds."""
+    if plan.labels is None or not fitted.settings.algebra.is_exact:
+        return False
+    if fitted.observation.couples_its_rows or fitted.structure.learned_parameters:
+        return False
+    folds = (plan.labels[batch.rows] for batch in fitted.problem.batches)
+    return all((by_replicate == by_replicate[:, :1]).all() for by_replicate in folds)
 
 
 def tabulated(
@@ -146,8 +175,8 @@ def _relearned(fitted: Fitted, kept: Array) -> Fitted:
     return replace(fitted, structure=structure, problem=replace(problem, points=points))
 
 
-def leave_out(fitted: Fitted, plan: OneByOne) -> Array:
-    """Return the leave-one-out Gaussian means and variances, as `(2, rows, variables)`."""
+def leave_out(fitted: Fitted, plan: Plan) -> Array:
+    """Return the Gaussian means and variances in closed form, as `(2, rows, variables)`."""
     problem = fitted.problem
     result = np.full((2, *problem.values.shape), np.nan)
     for batch in progress(problem.batches, "Cross-validating"):
@@ -163,10 +192,13 @@ def leave_out(fitted: Fitted, plan: OneByOne) -> Array:
     return result
 
 
-def _left_out(fitted: Fitted, batch: Batch, plan: OneByOne) -> LeftOut:
+def _left_out(fitted: Fitted, batch: Batch, plan: Plan) -> LeftOut:
     """Leave out each row of one batch in turn, with any rows that the plan hides with it."""
     inverse, rows = fitted.inverse(batch), batch.rows[:, 0]
-    if plan.radii is None:
+    if isinstance(plan, InFolds):
+        assert plan.labels is not None
+        left_out = leave_folds_out(batch, inverse, pd.factorize(plan.labels[rows])[0])
+    elif plan.radii is None:
         left_out = leave_rows_out(batch, inverse, fitted.problem.variables)
     else:
         left_out = leave_groups_out(batch, inverse, lambda entry: plan.hidden(rows[entry], rows))

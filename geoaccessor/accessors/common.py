@@ -182,6 +182,7 @@ class Accessor:
             The column or variable to map. A list of several is cokriging.
         where
             Points, lines, polygons or a raster, as for `Model.predict`. None makes a new grid.
+            `auto=True` judges its candidates in gaps like those between these and the samples.
         options
             Any option of `fit` or of `Model.predict`. `weights` applies to the samples and to the
             targets, wherever they are averages.
@@ -204,7 +205,11 @@ class Accessor:
             for_fit.pop("weights", None)
         elif not (for_predict.get("block") or has_shapes(where)):
             for_predict.pop("weights", None)
-        return self.fit(value, **for_fit).predict(where, **for_predict)
+        with public_call(for_fit.pop("progress", None)):
+            fitted = choose_and_fit(
+                self._source(), FitOptions(value=self._value(value), **for_fit), where
+            )
+        return Model(fitted).predict(where, **for_predict)
 
     def variogram(
         self,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from geoaccessor.data.samples import Names, as_names
 from geoaccessor.estimation.uncertainty.ensemble import Ensemble, is_wanted
 from geoaccessor.prediction import mapping
 from geoaccessor.problem.options import FitOptions
-from geoaccessor.selection.choice import suited_to_gaps
+from geoaccessor.selection.choice import choose_and_fit, suited_to_gaps
 from geoaccessor.targets.geotiff import write_geotiff
 from geoaccessor.targets.layout import Places, Where
 from geoaccessor.targets.writing import readable_in_gdal, with_placed_axes
@@ -73,15 +73,20 @@ class RasterAccessor(Accessor):
             raise GeostatError(f"fill keeps the raster's own cells and takes no {key}=. Use krige.")
         for_fit, for_predict = split_options(options)
         names = as_names(self._value(value), "value")
-        fitted = self.fit(value, **for_fit)._fitted
+        fit_options = FitOptions(
+            value=self._value(value), **{k: v for k, v in for_fit.items() if k != "progress"}
+        )
+        with public_call(for_fit.get("progress")):
+            fitted = choose_and_fit(
+                self._source(), fit_options, self._gaps(names) if fit_options.auto else None
+            )
         raster = Raster.of_samples(self._data, fitted.problem.samples.selection)
         with held_back():  # the fit has already read these values, and warned of any faults
             known = {name: raster.read(name) for name in names}
         gaps = xr.Variable.concat([v.isnull() for v in known.values()], "_values").any("_values")
         of_kriging = mapping.take_kriging_options(for_predict)
         with public_call(for_predict.pop("progress", None)):
-            for_fit.pop("progress", None)
-            fitted = suited_to_gaps(fitted, FitOptions(**for_fit))
+            fitted = suited_to_gaps(fitted, fit_options)
             for_predict.setdefault("block", fitted.structure.of_areas)
             is_uncertain = is_wanted(for_predict.pop("parameter_uncertainty", None), fitted)
             ensemble = Ensemble.uncertain(fitted) if is_uncertain else Ensemble.alone(fitted)
@@ -95,6 +100,11 @@ class RasterAccessor(Accessor):
         if isinstance(self._data, xr.Dataset):
             return filled
         return filled[names[0]].rename(self._data.name)
+
+    def _gaps(self, names: Sequence[Hashable]) -> xr.DataArray | None:
+        """Return a mask of the cells that lack the first value, or None if it does not exist."""
+        data = self._data if isinstance(self._data, xr.DataArray) else self._data.get(names[0])
+        return None if data is None else data.isnull()
 
     def to_geotiff(self, path: str | os.PathLike[str]) -> None:
         """Write the grid as a north-up GeoTIFF (extra `io`), whatever its axes' order and unit.

@@ -188,6 +188,10 @@ class Latent(ObservationModel):
         latent = left_out.variances[:, None] - self.errors[batch.rows[:, 0]]
         return np.maximum(latent, kernel.structure.nugget)
 
+    @property
+    def has_family(self) -> bool:
+        return type(self.family) is not Family
+
     def semivariances(
         self,
         empirical: xr.DataArray,
@@ -347,6 +351,10 @@ class Censored(_ScoredByProbability):
     @property
     def value_limits(self) -> Array:
         return np.where(self.exact_rows, [[-np.inf], [np.inf]], self._given_limits())
+
+    def transforms_to_try(self, values: Array) -> list[TransformName]:
+        """Name the usual transforms but normal scores, as the ties here are the limits."""
+        return [name for name in super().transforms_to_try(values) if name != "normal_score"]
 
     def _given_limits(self) -> Array:
         values, columns = self.samples.values[:, 0], self.samples.family_columns

@@ -21,7 +21,7 @@ from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.supports.sampled import SampleSupports
 from geoaccessor.observation.families.likelihood import FamilyLikelihood
 from geoaccessor.observation.predictive import Predictive, PredictiveOfAverages
-from geoaccessor.observation.transforms import Transform, TransformName, as_transform
+from geoaccessor.observation.transforms import NormalScore, Transform, TransformName, as_transform
 from geoaccessor.plugin.component import Path
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.leave_out import LeftOut
@@ -333,9 +333,19 @@ class ObservationModel(PicklesWithoutCaches, ABC):
                 )
         return None
 
+    @property
+    def has_family(self) -> bool:
+        """Whether the user chose a family, which `auto=True` must then keep."""
+        return False
+
     def transforms_to_try(self, values: Array) -> list[TransformName]:
-        """Name the transforms that `auto=True` may try on these values."""
+        """Name the transforms that `auto=True` may try on these values.
+
+        Normal scores are among them only if many values are tied.
+        """
         names: list[TransformName] = ["sqrt", "log"]
+        if values.shape[1] == 1 and NormalScore().learned(values).ties(values).any():
+            names.append("normal_score")
         return [name for name in names if not as_transform(name).outside(values).any()]
 
     def semivariances(

@@ -108,6 +108,11 @@ def require_supported(options: FitOptions, structure: Structure, variables: int)
             raise GeostatError(f"Not supported: {first} with {second}. {mend}.")
 
 
+def is_supported(options: FitOptions, structure: Structure, variables: int) -> bool:
+    features = _features(options, structure, variables)
+    return not any(features[first] and features[second] for first, second, _ in _UNSUPPORTED)
+
+
 def _features(options: FitOptions, structure: Structure, variables: int) -> dict[str, bool]:
     """Return whether the fit has each of the features that `_UNSUPPORTED` names."""
     return observation_features(structure.family, options.transform, options.scale) | {

@@ -2,21 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import scipy
 
+from geoaccessor.common import thresholds
 from geoaccessor.data.crs import is_geographic
 from geoaccessor.data.samples import Samples
-from geoaccessor.observation.model import ObservationModel
+from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.observation.transforms import TransformName
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.hooks import hooks
 from geoaccessor.plugin.parameters import Estimate
-from geoaccessor.plugin.registry import covariance, distance, is_built_in
+from geoaccessor.plugin.registry import covariance, distance, family, is_built_in
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.plugin.working_parameters import is_unguided
-from geoaccessor.problem.options import FitOptions
+from geoaccessor.problem.options import FitOptions, is_supported
 from geoaccessor.selection.defaults import straight_line
+from geoaccessor.solvers.points import extent
+from geoaccessor.validation.outliers import are_harmful, find_outliers
 from geoaccessor.validity.verdict import can_be_valid
 
 # An improvement in AIC of this size hardly ever arises by chance. A smaller threshold would change
@@ -28,14 +33,16 @@ PLAIN_GAIN = 10.0
 class Candidate:
     """One change to the best model so far. Fields that are None are left as they are.
 
-    If `after` names another candidate, this one is tried only if that one was kept.
+    It is tried only if all the candidates that `after` names were kept. `has_heavy_tails` gives the
+    errors Student's t, or makes them Gaussian again.
     """
 
     name: str
     transform: TransformName | None = None
     covariance: Covariance | None = None
     distance: Distance | None = None
-    after: str | None = None
+    has_heavy_tails: bool | None = None
+    after: tuple[str, ...] = ()
 
     def applied(self, specified: Structure, options: FitOptions) -> tuple[Structure, FitOptions]:
         """Return the structure and the options with this change made."""
@@ -44,6 +51,10 @@ class Candidate:
             covariance=self.covariance or specified.covariance,
             distance=self.distance or specified.distance,
         )
+        if self.has_heavy_tails is not None:
+            specified = replace(
+                specified, family=family("student_t") if self.has_heavy_tails else None
+            )
         return specified, replace(options, transform=self.transform or options.transform)
 
 
@@ -51,20 +62,20 @@ def candidates(
     samples: Samples,
     specified: Structure,
     options: FitOptions,
-    observation: ObservationModel,
-    regional: float | None,
+    start: Fitted,
 ) -> Iterator[Candidate]:
     """Yield the changes to try. A transform, distance or covariance that the user gave is kept.
 
-    Nested terms are tried before anisotropy, because on survey lines anisotropy could otherwise
-    mimic them. In large data, adjacent rows would pull both nested terms to short ranges, so one
-    term starts at the long range `regional`.
+    `start` is the fit of the default model. Nested terms are tried before anisotropy, because on
+    survey lines anisotropy could otherwise mimic them. One of the nested terms starts at the extent
+    of the data, because near rows would pull both to short ranges.
     """
     may_change_covariance = options.covariance is None and not specified.needs_time
     if options.distance is None and options.use_z:
         yield Candidate("vertical anisotropy", distance=vertical_anisotropy())
-    if options.transform is None and _is_free_of_units(specified, options):
-        yield from _transforms(observation.transforms_to_try(samples.values))
+    yield from _distributions(samples, specified, options, start)
+    regional = extent(start.structure.terms[0], start.problem.extent_sample) or None
+    is_large = samples.largest_replicate > thresholds.EXACT_FIT_UP_TO
     exponential, smooth = covariance("exponential"), covariance("matern", smoothness=1.5)
     base = smooth if can_be_valid(specified.distance, smooth, specified.ndim) else exponential
     if may_change_covariance:
@@ -77,9 +88,10 @@ def candidates(
         yield Candidate("sum with the straight line", covariance=with_straight_line)
     if options.distance is None:
         local = is_geographic(samples.sites.crs)
-        yield Candidate("anisotropy", distance=distance("anisotropic", local=local))
-    if may_change_covariance and regional and not hooks(specified.distance).confined:
-        yield Candidate("a third term", covariance=nested + base, after="nested terms")
+        ratio = None if options.method == "wls" else Estimate(0.6, prior=_against_needles())
+        yield Candidate("anisotropy", distance=distance("anisotropic", local=local, ratio=ratio))
+    if may_change_covariance and is_large and not hooks(specified.distance).confined:
+        yield Candidate("a third term", covariance=nested + base, after=("nested terms",))
     if may_change_covariance and specified.covariance == exponential:
         yield Candidate("smoothness", covariance=covariance("matern"))
     elif may_change_covariance:
@@ -91,16 +103,42 @@ def vertical_anisotropy() -> Distance:
     return distance("anisotropic", azimuth=0, ratio=1)
 
 
-def _transforms(possible: list[TransformName]) -> Iterator[Candidate]:
-    """Yield the square root and then the logarithm, where the values allow them.
+def _against_needles() -> Any:
+    """Return a prior for the ratio of an anisotropy, whose log density is `-log(ratio)² / 2`.
 
-    The likelihood is taken to have one peak along the Box-Cox powers, where the logarithm lies
-    beyond the square root. So the logarithm is tried only if the square root was kept.
+    A few extreme values always line up in some direction, and a very thin ellipse would fit them. A
+    ratio of a quarter costs about 1 in log-likelihood, and one of a hundredth costs over 10.
     """
+    return scipy.stats.lognorm(1, scale=round(np.e, 2))
+
+
+def _distributions(
+    samples: Samples, specified: Structure, options: FitOptions, start: Fitted
+) -> Iterator[Candidate]:
+    """Yield the changes to the distribution of the values, as far as the values allow them.
+
+    Heavy tails come first, so that an outlier does not decide the transform. Under a transform they
+    may then prove needless. The likelihood is taken to have one peak along the Box-Cox powers,
+    where the logarithm lies beyond the square root. So the logarithm is tried only if the root was
+    kept.
+    """
+    heavy = Candidate("heavy tails", has_heavy_tails=True)
+    is_gaussian = not start.observation.has_family
+    may_be_heavy = is_gaussian and is_supported(
+        *heavy.applied(specified, options)[::-1], len(samples.names)
+    )
+    if may_be_heavy and are_harmful(find_outliers(start), start):
+        yield heavy
+    if options.transform is not None or not _is_free_of_units(specified, options):
+        return
+    possible = start.observation.transforms_to_try(samples.values)
     if "sqrt" in possible:
         yield Candidate("square root", transform="sqrt")
     if "log" in possible:
-        yield Candidate("logarithm", transform="log", after="square root")
+        yield Candidate("logarithm", transform="log", after=("square root",))
+    yield Candidate("Gaussian errors", has_heavy_tails=False, after=(heavy.name, "square root"))
+    if "normal_score" in possible and is_gaussian:
+        yield Candidate("normal scores", transform="normal_score", has_heavy_tails=False)
 
 
 def _is_free_of_units(specified: Structure, options: FitOptions) -> bool:

@@ -15,14 +15,18 @@ from geoaccessor.selection.defaults import specify
 from geoaccessor.selection.layering import warn_if_layered
 from geoaccessor.selection.outlier_note import with_outliers_named
 from geoaccessor.solvers.algebra import is_automatic
+from geoaccessor.targets.layout import Places
 from geoaccessor.validity.verdict import valid_parameters
 
 
-def choose_and_fit(source: Source, options: FitOptions) -> Fitted:
-    """Read the samples and fit the specified model, or with `auto=True` the best candidate."""
+def choose_and_fit(source: Source, options: FitOptions, targets: Places = None) -> Fitted:
+    """Read the samples and fit the specified model, or with `auto=True` the best candidate.
+
+    `targets` are those of the map, if they are known. Candidates are judged in gaps like theirs.
+    """
     samples, specified = specify(source, options)
     if options.auto:
-        return with_outliers_named(choose(samples, specified, options))
+        return with_outliers_named(choose(samples, specified, options, targets))
     if specified.of_areas and options.covariance is None and "smoothness" in specified.parameters:
         fitted = _rough_or_smooth(samples, specified, options)
     else:

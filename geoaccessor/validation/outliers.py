@@ -6,6 +6,7 @@ remaining rows, with variances that are rescaled to fit those rows. Suspects tha
 and the others are tried again.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,9 +14,10 @@ import geopandas as gpd
 import numpy as np
 import scipy
 
-from geoaccessor.common.errors import held_back
+from geoaccessor.common.errors import GeostatError, held_back
 from geoaccessor.common.progress import bars
 from geoaccessor.common.typing import Array
+from geoaccessor.estimation.fit import fit_problem
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.validation.cross_validation import by_folds, leave_out, tabulated
 from geoaccessor.validation.folds import Fold, InFolds, OneByOne
@@ -25,6 +27,9 @@ from geoaccessor.validation.folds import Fold, InFolds, OneByOne
 _FALSE_ALARMS = 0.004
 # At most this share of the values can be suspects. More are no outliers, but the wrong model.
 _MOST_SUSPECTS = 0.1
+# Outliers harm a map if their squared z-scores add this share to those of all the rows. They then
+# inflate the variances by about as much.
+_HARMFUL_SHARE = 0.1
 
 
 class Outliers(NamedTuple):
@@ -47,12 +52,27 @@ def find_outliers(fitted: Fitted) -> Outliers:
     with held_back(), bars(False), fitted.blas_threads():
         gaussians = leave_out(fitted, OneByOne())
         suspects, least = _suspects(_zscores(fitted, everyone, gaussians))
-        while len(suspects):
-            tried = _tried(fitted, suspects)
-            if (is_confirmed := np.abs(tried.zscores) > least).all():
-                return tried
-            suspects = tried.rows[is_confirmed]
-    return Outliers(suspects, np.empty(0), gaussians)
+        outliers = _confirmed(fitted, suspects, least) or Outliers(
+            suspects[:0], np.empty(0), gaussians
+        )
+        if len(outliers.rows) > 1 and are_harmful(outliers, fitted) and algebra.affords_extra_work:
+            # A gross outlier distorts the covariance, which can make sound rows look wrong too.
+            rest = problem[np.delete(everyone, outliers.rows)]
+            with suppress(GeostatError):
+                refitted, _ = fit_problem(rest, fitted.specified, fitted.settings)
+                refitted = replace(fitted, structure=refitted.structure)
+                return _confirmed(refitted, outliers.rows, least) or outliers
+    return outliers
+
+
+def _confirmed(fitted: Fitted, suspects: Array, least: float) -> Outliers | None:
+    """Clear suspects whose z-scores are under `least`, until all the others or none are left."""
+    while len(suspects):
+        tried = _tried(fitted, suspects)
+        if (is_confirmed := np.abs(tried.zscores) > least).all():
+            return tried
+        suspects = tried.rows[is_confirmed]
+    return None
 
 
 def _tried(fitted: Fitted, suspects: Array) -> Outliers:
@@ -66,6 +86,11 @@ def _tried(fitted: Fitted, suspects: Array) -> Outliers:
     zscores = zscores[range(len(suspects)), np.abs(zscores).argmax(axis=1)]
     worst_first = np.argsort(-np.abs(zscores))
     return Outliers(suspects[worst_first], zscores[worst_first], gaussians)
+
+
+def are_harmful(outliers: Outliers, fitted: Fitted) -> bool:
+    """Return whether the outliers are large enough to matter to the whole map."""
+    return bool(np.square(outliers.zscores).sum() > _HARMFUL_SHARE * len(fitted.problem.samples))
 
 
 def outlier_table(fitted: Fitted) -> gpd.GeoDataFrame:

@@ -16,6 +16,7 @@ JOBS = {
     "fill": large.fill,
     "nested": large.nested,
     "suite": auto.suite,
+    "harm": auto.harm,
     "auto": auto.choosing,
     "poisson": counts.poisson,
     "areas": areas.downscaling,

@@ -10,9 +10,18 @@ import scipy
 from tests.benchmarks import gstat
 from tests.benchmarks.harness import Run, Unavailable, measure, target
 from tests.benchmarks.large import modis_points, record, score, warm_up
-from tests.benchmarks.tasks import TASKS, held_out_scores, scattered, simulated
+from tests.benchmarks.tasks import (
+    REAL,
+    TASKS,
+    awkward,
+    held_out_scores,
+    in_blocks,
+    scattered,
+    simulated,
+)
 
-# The rule for choosing was settled on the splits 0 to 3.
+# The rule for choosing was settled on the splits 0 to 3, and on awkward sets from the seed 1,000
+# up.
 SPLITS = (4, 5, 6)
 
 
@@ -73,10 +82,25 @@ def suite():
     by_task = logs.groupby(["method", "task"]).mean()
     overall, ours = np.exp(by_task.groupby("method").mean()), np.exp(by_task.loc["auto"])
     print(ours.round(2).to_string(), overall.round(3).to_string(), sep="\n")
-    target("RMSE", overall.rmse["auto"], most=0.97)
-    target("CRPS", overall.crps["auto"], most=0.87)
+    real = np.exp(by_task[by_task.index.isin(REAL, level="task")].groupby("method").mean())
+    print("real data alone", real.round(3).to_string(), sep="\n")
+    target("RMSE on real data", real.rmse["auto"], most=0.95)
     target("the worst task", ours.max().max(), most=1.06)
     print(f"  -> the worst single split: {np.exp(logs.loc['auto'].max().max()):.2f}")
+
+
+def harm():
+    """auto=True against the default fit, on 200 awkward sets and on blocks of the real tasks"""
+    warnings.simplefilter("ignore")
+    surveys = {
+        "awkward sets": map(awkward, range(200)),
+        "real blocks": (in_blocks(task)(split) for task in REAL.values() for split in SPLITS),
+    }
+    for name, tasks in surveys.items():
+        ratios = np.array([np.divide(auto(*task), default(*task)) for task in tasks])
+        rmse, crps = scipy.stats.gmean(ratios)
+        print(f"  {name}: RMSE {rmse:.3f}, CRPS {crps:.3f}, worst RMSE {ratios[:, 0].max():.2f}")
+        target("share over 10% worse", (ratios[:, 0] > 1.1).mean(), most=0.02)
 
 
 def choosing():

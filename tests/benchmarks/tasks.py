@@ -80,7 +80,7 @@ def simulated(design, fields, noise, way_back=lambda z: 20 + z):
     return task
 
 
-TASKS = {
+REAL = {
     "Swiss rainfall": swiss,
     "Meuse zinc": real("meuse.csv", 28992, "zinc"),
     "Meuse cadmium": real("meuse.csv", 28992, "cadmium"),
@@ -96,6 +96,8 @@ TASKS = {
     "forest slope": real("bei_covariates.csv.gz", None, "grad", 300),
     "Argo temperature": real("argo.csv.gz", 4326, "temp100", 400),
     "soil pH with depth": soil_profiles,
+}
+TASKS = REAL | {
     "plain field": simulated(scattered(150), [(1, [120, 120], 1.0)], 0.3),
     "lognormal field": simulated(scattered(200), [(1, [100, 100], 1.5)], 0.2, np.exp),
     "anisotropic field": simulated(scattered(150), [(1, [200, 50], 1.5, 0.6)], 0.2),
@@ -105,6 +107,54 @@ TASKS = {
     "survey lines": simulated(on_lines, [(0.5, [15, 15], 2.5), (1, [250, 250], 1.5)], 0.05),
     "boreholes": simulated(down_boreholes, [(1, [300, 300, 3], 1.5)], 0.05),
 }
+
+
+def in_blocks(task):
+    """The same rows, but those in a third of nine blocks are hidden."""
+
+    def blocked(seed):
+        known, hidden, options = task(seed)
+        frame = pd.concat([known, hidden], ignore_index=True)
+        thirds = np.floor(3 * (frame.get_coordinates().rank(pct=True) - 1e-9)) @ [1, 3]
+        is_hidden = thirds.isin(np.random.default_rng(seed).permutation(thirds.unique())[:3])
+        return frame[~is_hidden][: len(known)], frame[is_hidden], options
+
+    return blocked
+
+
+def in_clusters(count):
+    return lambda rng: (
+        rng.uniform(0, 1000, (6, 2))[np.arange(count) % 6] + rng.normal(0, 60, (count, 2))
+    )
+
+
+def awkward(seed):
+    """A small simulated survey with something awkward about it. Every third is split in blocks."""
+    rng = np.random.default_rng([24, seed])
+    count, reach = rng.choice([20, 30, 50, 80, 120]), rng.choice([50, 120, 250])
+    smoothness, noise = rng.choice([0.5, 1.0, 2.5]), rng.choice([0.05, 0.3, 0.7])
+    ways_back = {
+        "plain": lambda z: z,
+        "lognormal": np.exp,
+        "zeros": lambda z: np.maximum(z - 0.3, 0) ** 2,
+        "heavy tails": lambda z: 20 + z + 0.3 * rng.standard_t(2, len(z)),
+        "two levels": lambda z: 20 + np.tanh(3 * z),
+        "anisotropic": lambda z: 20 + z,
+        "clusters": lambda z: 20 + z,
+        "mild skew": lambda z: np.exp(z / 2),
+        "noise": lambda z: 20 + z / 10 + rng.normal(size=len(z)),
+        "left skew": lambda z: 100 - np.exp(z / 2),
+    }
+    kind = list(ways_back)[seed % len(ways_back)]
+    ranges = [reach * 2, reach / 2] if kind == "anisotropic" else [reach, reach]
+    design = in_clusters(count) if kind == "clusters" else scattered(count)
+    task = simulated(
+        design, [(1, ranges, smoothness, rng.uniform(0, np.pi))], noise, ways_back[kind]
+    )
+    known, hidden, options = (in_blocks(task) if seed % 3 == 0 else task)(seed)
+    return known, hidden[:500], options
+
+
 LEVELS = (np.arange(50) + 0.5) / 50
 
 

@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import geoaccessor as ga
+from geoaccessor.selection import auto
+from geoaccessor.selection.plans import plans_for
 from tests import catalogue, saved_models
 from tests.benchmarks.tasks import TASKS, held_out_scores
 from tests.support import coordinates, field, points
@@ -20,7 +22,7 @@ def test_swiss_rainfall_gains_says_why_and_is_saved(tmp_path):
     assert (chosen["transform"], chosen.distance) == ("sqrt", "anisotropic()")
     model.save(tmp_path / "model")
     pd.testing.assert_frame_equal(ga.load(tmp_path / "model").candidates, model.candidates)
-    assert saved_models.version_of(tmp_path / "model") == 2
+    assert saved_models.version_of(tmp_path / "model") == 3
 
 
 def test_a_plain_field_keeps_a_plain_model(samples):
@@ -114,3 +116,30 @@ def test_large_data_are_judged_in_holes(monkeypatch):
     )
     assert model.candidates.outcome["square root"].startswith("kept: CRPS in gaps")
     assert "900 rows" in model.summary()
+
+
+@quiet
+def test_a_typing_error_brings_heavy_tails():
+    frame = field(280, 1)
+    clean, hidden = frame[:80], frame[80:].assign(v=frame.z)
+    typo = clean.assign(z=clean.z * np.where(clean.index == 7, 10, 1))
+    robust = typo.geostat.fit("z", auto=True)
+    assert robust.candidates.outcome["heavy tails"].startswith("kept")
+    assert (
+        held_out_scores(robust, hidden)[0]
+        < 1.15 * held_out_scores(clean.geostat.fit("z"), hidden)[0]
+    )
+
+
+def test_krige_judges_by_its_targets(samples, monkeypatch):
+    plans = []
+    monkeypatch.setattr(
+        auto, "plans_for", lambda *given: plans.append(plans_for(*given)) or plans[-1]
+    )
+    options = {"auto": True, "covariance": "exponential", "distance": "euclidean"}
+    samples.geostat.fit("z", **options)
+    for shift in (0, 1_500):
+        samples.geostat.krige("z", field(30, 5).translate(shift), **options)
+    blocks, near, far = ([*each.values()][1] for each in plans)
+    assert len(blocks.folds) == 9
+    assert np.median(far.radii) > 3 * np.median(near.radii)

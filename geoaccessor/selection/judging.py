@@ -1,0 +1,110 @@
+"""Scoring a fitted candidate, and deciding whether it beats the best one so far."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from geoaccessor.common.typing import Array
+from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.validation.cross_validation import predictions, tabulated
+from geoaccessor.validation.folds import Plan
+from geoaccessor.validation.scores import scores
+
+# A change must gain this much when summed over the rows, which is what 4 in the AIC amounts to, and
+# at least this share. Smaller gains arise by chance.
+_LEAST_TOTAL_GAIN, _LEAST_GAIN = 2.0, 0.005
+# No change is kept that makes any score worse by this share, or by the second share if it is needed
+# to make the probabilities right.
+_MOST_LOSS, _MOST_LOSS_FOR_CALIBRATION = 0.05, 0.1
+# Among tied values, a mean probability may miss the share above its threshold by this much.
+_TOLERATED_MISS = 0.03
+_THRESHOLDS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """How well a candidate does.
+
+    Attributes
+    ----------
+    fitted
+        The fit, which may be to a subset of the rows.
+    by_plan
+        For each cross-validation, the proper score and the RMSE, as `(2, variables)`. The proper
+        score is the CRPS, or a family's log score.
+    miss
+        If many values are tied, the largest difference between the mean probability above a
+        threshold and the share of the values above it. Otherwise it is 0.
+    """
+
+    fitted: Fitted
+    by_plan: Mapping[str, Array]
+    miss: float
+
+    @classmethod
+    def of(cls, fitted: Fitted, on_all_rows: Fitted, plans: Mapping[str, Plan]) -> Self:
+        by_plan, size = {}, len(on_all_rows.problem.samples)
+        misses: list[float] = []
+        columns = (fitted.observation.proper_score.column, "rmse")
+        for name, plan in plans.items():
+            gaussians, tested = predictions(on_all_rows, plan), plan.tested(size)
+            tested &= ~np.isnan(gaussians[0]).all(axis=1)
+            if tested.any():
+                table = scores(tabulated(on_all_rows, tested, *gaussians))
+                by_plan[name] = np.array([table.filter(regex=f"{c}$") for c in columns])
+                misses = misses or [_largest_miss(on_all_rows, tested, gaussians)]
+        return cls(fitted, by_plan, max(misses, default=0.0))
+
+    @property
+    def row(self) -> dict[str, float]:
+        """The figures for the table of candidates: those of the first variable and plan."""
+        score, rmse = next(iter(self.by_plan.values()), np.full((2, 1), np.nan))[:, 0]
+        column = self.fitted.observation.proper_score.column
+        return {"aic": self.fitted.unit_free_aic, column: score, "rmse": rmse}
+
+
+def verdict(new: Scores, old: Scores) -> tuple[bool, str]:
+    """Return whether the new candidate beats the old one, and the figures that decided it.
+
+    Each score's loss is the logarithm of its ratio. Half the change of the AIC, divided by the
+    number of values, is on the same scale. It counts for small data, where the likelihoods compare.
+    The parameters are estimated from the tested rows too, so each added one flatters the scores by
+    about one part in the number of values, which is taken back.
+    """
+    observation, values = new.fitted.observation, new.fitted.problem.samples.values
+    _, name, as_positive = observation.proper_score
+    losses, figures = [], []
+    for where in (where for where in old.by_plan if where in new.by_plan):
+        (score, rmse), (old_score, old_rmse) = new.by_plan[where], old.by_plan[where]
+        ratios = np.mean(as_positive(score) / as_positive(old_score)), np.mean(rmse / old_rmse)
+        figures.append(f"{name} {where} {ratios[0] - 1:+.1%} and RMSE {ratios[1] - 1:+.1%}")
+        losses += list(np.log(ratios))
+    loss, worst, count = np.mean(losses or 0.0), max(losses, default=0.0), np.isfinite(values).sum()
+    if "leave-one-out" in old.by_plan and not observation.why_incomparable(
+        old.fitted.observation, values
+    ):
+        change = new.fitted.unit_free_aic - old.fitted.unit_free_aic
+        added = new.fitted.parameter_count - old.fitted.parameter_count
+        loss = (2 * (loss + added / count) + change / (2 * count)) / 3
+        figures.insert(0, f"AIC {change:+.1f}")
+    wins = loss < -max(_LEAST_TOTAL_GAIN / count, _LEAST_GAIN) and worst < _MOST_LOSS
+    new_miss, old_miss = max(new.miss, _TOLERATED_MISS), max(old.miss, _TOLERATED_MISS)
+    if abs(new_miss - old_miss) > _TOLERATED_MISS / 3:
+        figures.append(f"probabilities off by {new.miss:.2f} against {old.miss:.2f}")
+        wins = new_miss < old_miss and worst < _MOST_LOSS_FOR_CALIBRATION
+    return bool(wins), ", ".join(figures)
+
+
+def _largest_miss(fitted: Fitted, tested: Array, gaussians: Array) -> float:
+    """Return the `miss` of `Scores`, from the predictions of the tested rows."""
+    observation = fitted.observation
+    if "normal_score" not in observation.transforms_to_try(fitted.problem.samples.values):
+        return 0.0
+    values = fitted.problem.samples.values[tested, 0]
+    predictive = observation.predictive(*gaussians[:, None, tested, 0])
+    levels = np.unique(np.quantile(values, np.linspace(0, 1, _THRESHOLDS), method="lower"))
+    # Values that are rounded or tied leave empty stretches, whose other ends are thresholds too.
+    thresholds = [*levels, *np.nextafter(levels[1:], -np.inf)]
+    return float(max(abs(np.mean(predictive.survival(t) - (values > t))) for t in thresholds))

@@ -32,14 +32,14 @@ class Component(PicklesWithoutCaches):
     `later_fields` is saved only if it differs from its default, so that older versions can still
     open the models that do not use it.
 
-    A built-in plugin that came after version 0.2.0 sets `gives_way`. A third party may already have
-    a plugin of its name, which then keeps that name.
+    A built-in plugin that came after version 0.2.0 sets `_gives_way`. A third party may already
+    have a plugin of its name, which then keeps that name.
     """
 
     kind: ClassVar[str] = "piece"
     name: ClassVar[str] = ""
     later_fields: ClassVar[tuple[str, ...]] = ()
-    gives_way: ClassVar[bool] = False
+    _gives_way: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -71,8 +71,8 @@ class Component(PicklesWithoutCaches):
 
 
 def gives_way(cls: type[Component]) -> bool:
-    """Return whether a class itself, and not just a base of it, sets the flag `gives_way`."""
-    return vars(cls).get("gives_way") is True
+    """Return whether a class itself, and not just a base of it, sets the flag `_gives_way`."""
+    return vars(cls).get("_gives_way") is True
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ import xarray as xr
 
 from geoaccessor.common.arguments import generator
 from geoaccessor.common.errors import require_choice, require_count
+from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array, Neighbors, Seed
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.uncertainty.ensemble import Ensemble
@@ -34,11 +35,15 @@ def simulate(
     require_choice("kind", kind, get_args(Kind))
     fitted, samples = ensemble.fitted, ensemble.fitted.problem.samples
     count, rng = require_count("n", count), generator(seed)
+    require_memory(
+        48.0 * len(samples) * count, f"Drawing {count:,} fields", "Draw fewer at a time."
+    )
     algebra = fitted.algebra_for_map(neighbors)
     # The members take turns in a random order, so that a few draws do not always get the same ones.
-    members = np.resize(rng.permutation(len(ensemble.members)), count)
+    order = rng.permutation(len(ensemble.members))
 
     def simulator(targets: Targets) -> Array:
+        members = np.resize(order, count)
         draws = np.concatenate(
             [
                 ConditionalSimulator(

@@ -25,8 +25,7 @@ _MOST_STRETCH = 2.0
 
 def at_sigma_points(fitted: Fitted) -> list[Fitted]:
     """Return the model at each sigma point, or the model alone if nothing about it is uncertain."""
-    specified = _with_spikes_held(fitted)
-    if not specified.free or constant_variables(fitted.problem):
+    if constant_variables(fitted.problem) or not (specified := _with_spikes_held(fitted)).free:
         return [fitted]
     with fitted.blas_threads():
         mode = PosteriorMode.of(fitted, specified)

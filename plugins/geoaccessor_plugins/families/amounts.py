@@ -29,7 +29,7 @@ class Gamma(Rates):
     """
 
     name = "gamma"
-    gives_way = True
+    _gives_way = True
 
     shape: float = ga.parameter(start=3.0, search=(1e-2, 1e5))
 
@@ -66,7 +66,7 @@ class Tweedie(Rates):
     """
 
     name = "tweedie"
-    gives_way = True
+    _gives_way = True
 
     power: float = ga.parameter(lower=1.01, upper=1.99, start=1.5, scale="linear")
     dispersion: float = ga.parameter(start=1.0, search=(1e-6, 1e6))

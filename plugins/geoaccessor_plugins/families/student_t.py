@@ -19,7 +19,7 @@ class StudentT(ga.Family):
     """
 
     name = "student_t"
-    gives_way = True
+    _gives_way = True
 
     df: float = ga.parameter(lower=1.0, start=4.0, search=(1.0, 100.0), fixed=True)
 

@@ -1,13 +1,15 @@
 """The manual's pictures of real data that the project may not ship. `tests.manual` draws them."""
 
+import re
 import warnings
 
 import geopandas as gpd
 import matplotlib.pyplot as plt
 import pandas as pd
+import shapely
 
 import geoaccessor as ga
-from tests.support import points, shared
+from tests.support import ROOT, points, read_points, shared
 
 
 def cancer_rates():
@@ -46,4 +48,18 @@ def aquifer_flow():
     return figure
 
 
-PICTURES = {"cancer-rates": cancer_rates, "aquifer-flow": aquifer_flow}
+def cod_index():
+    """Runs the lines that the guide shows."""
+    tows = read_points("data/pcod.csv", 4326).to_crs("+proj=utm +zone=9 +units=km +datum=WGS84")
+    land = gpd.read_file(shared("data/bc_land.gpkg")).to_crs(tows.crs).make_valid().union_all()
+    names = {"tows": tows, "area": shapely.concave_hull(tows.union_all(), 0.3).difference(land)}
+    guide = (ROOT / "docs" / "guides" / "families.md").read_text()
+    exec(re.search(r"<!-- cod -->\n```py\n(.*?)```", guide, re.DOTALL)[1], names)
+    years, (index, low, high) = names["tonnes"].index, names["tonnes"].to_numpy().T
+    figure, axes = plt.subplots(figsize=(7, 3), layout="constrained")
+    axes.errorbar(years, index, [index - low, high - index], fmt="o", capsize=3)
+    axes.set(ylim=0, ylabel="biomass of cod (tonnes)", xticks=years)
+    return figure
+
+
+PICTURES = {"cancer-rates": cancer_rates, "aquifer-flow": aquifer_flow, "cod-index": cod_index}

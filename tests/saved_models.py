@@ -10,6 +10,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
 import xarray as xr
 
@@ -70,6 +71,14 @@ def cases():
         "negative_binomial": quick | {"family": "negative_binomial"},
         "binomial": quick | {"family": ga.family("binomial", trials="tries")},
         "censored": quick | {"value": "z", "family": ga.family("censored", below="low")},
+        "gamma": quick | {"value": "positive", "family": "gamma"},
+        "tweedie": quick | {"family": ga.family("tweedie", power=1.3, exposure="depth")},
+        "student_t": quick | {"value": "z", "family": "student_t"},
+        "prior": {
+            "covariance": ga.covariance(
+                "exponential", range=ga.Estimate(prior=scipy.stats.lognorm(1, scale=99))
+            )
+        },
         "logit": quick | {"transform": ga.transform("logit", limits=(-1, 99))},
         "normal_score": quick | {"transform": "normal_score"},
         "replicate_scales": quick | {"by": "day", "scale": "replicate"},

@@ -34,6 +34,7 @@ OPTIONS = {
     "normal_score": ("transform", {"transform": "normal_score"}),
     "poisson": ("family", {"family": "poisson"}),
     "censored": ("family", {"family": ga.family("censored", below="low")}),
+    "student_t": ("family", {"family": "student_t"}),
     "areas": ("support", {"support": "area"}),
     "ml": ("method", {"method": "ml"}),
     "wls": ("method", {"method": "wls"}),
@@ -50,7 +51,7 @@ PAIRS = [
     if not OPTIONS[a][1].keys() & OPTIONS[b][1].keys()
 ]
 
-_FAMILIES, _SCALES = ["poisson", "censored"], ["replicate scales", "site scales"]
+_FAMILIES, _SCALES = ["poisson", "censored", "student_t"], ["replicate scales", "site scales"]
 # Each option on the left is refused with each on the right, and every other pair works.
 _REFUSED_WITH = {
     "water": ["z"],
@@ -64,6 +65,7 @@ _REFUSED_WITH = {
     "normal_score": _FAMILIES,
     "poisson": ["wls", *_SCALES],
     "censored": ["wls", *_SCALES],
+    "student_t": ["wls", *_SCALES],
     "areas": ["z"],
     "wls": ["time", *_SCALES],
 }
@@ -138,6 +140,11 @@ def averages(model, targets, folder):
         assert is_finite(model.predict(plots, quantiles=0.9))
 
 
+def is_uncertain(model, targets, folder):
+    assert is_finite(model.predict(targets, quantiles=0.9, parameter_uncertainty=True))
+    assert len(model.outliers()) < 9
+
+
 def compares(model, targets, folder):
     assert ga.compare({"model": model}, baselines=True).filter(like="rmse").notna().all(axis=None)
 
@@ -148,7 +155,7 @@ def plots(model, targets, folder):
     assert model.plot(Figure().subplots(), bins=4).lines
 
 
-USES = [saves, validates, simulates, averages, compares, plots]
+USES = [saves, validates, simulates, averages, is_uncertain, compares, plots]
 
 
 class SearchBegan(Exception):

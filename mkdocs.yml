@@ -25,6 +25,7 @@ nav:
       - guides/plugins.md
   - How good is the map?:
       - guides/check.md
+      - guides/probabilities.md
       - validity.md
       - methods.md
   - How large is the job?:

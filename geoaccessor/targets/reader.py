@@ -94,10 +94,11 @@ class Outputs:
                 ("realization", *dims),
                 {**coords, "realization": range(self.realizations)},
             )
-        result = xr.Dataset(coords=coords, attrs=dict(self.attrs))
+        variables: dict[Hashable, Any] = {}
         for index, (name, attrs) in enumerate(self.variables.items()):
-            result[netcdf_name(name, [*result.variables, *dims])] = dims, layers[index], dict(attrs)
-        return result
+            legal = netcdf_name(name, [*variables, *coords, *dims])
+            variables[legal] = dims, layers[index], dict(attrs)
+        return xr.Dataset(variables, coords, dict(self.attrs))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

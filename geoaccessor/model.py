@@ -196,7 +196,7 @@ class Model(PicklesWithoutCaches):
             numeric column.
         neighbors
             A count kriges from that many nearest samples, and `"all"` is exact. `"pooled"` uses all
-            samples with the distant ones pooled, which is nearly exact. The default is the fit's.
+            samples in a quicker way, which is nearly exact. The default is the fit's.
         local_mean
             With a count of neighbours, whether each neighbourhood estimates its own constant. If
             not, the global trend is trusted as it is, which is better only if the model is right.

@@ -115,7 +115,8 @@ class Accessor:
             `"reml"`, `"ml"`, or `"wls"` for weighted least squares on the variogram.
         neighbors
             `"all"` computes exactly. A count uses that many nearest neighbours of each place. The
-            default, `"pooled"`, is exact for small data. For large data it takes the likelihood
+            default, `"pooled"`, has the exact likelihood for small data, and maps within 0.01
+            standard errors of exact kriging. For large data it takes the likelihood
             from neighbours, and the map from all the rows with the distant ones pooled.
         by
             A column or dimension of independent replicates. They share the covariance, and each

@@ -12,9 +12,9 @@ FEW_ROWS_UP_TO = 100
 # and a model with nothing to estimate is evaluated on the data at once. For larger data, the search
 # starts from a pilot sample.
 SMALL_UP_TO = 450
-# The cost of exact kriging at each target grows with the square of the number of rows. Above this
-# size, it is quicker to pool the distant rows.
-EXACT_MAP_UP_TO = 1_200
+# Each covariance of two areas costs many evaluations, so their likelihood comes from neighbours
+# above this size.
+EXACT_FIT_OF_AREAS_UP_TO = 1_200
 # This counts distinct places. One dense system for those places serves any number of rows at them,
 # and costs about as much as the largest exact fit.
 FEW_PLACES_UP_TO = 2_000
@@ -22,9 +22,10 @@ FEW_PLACES_UP_TO = 2_000
 # size. Above it, the likelihood and simulations use nearest neighbours, and `auto=True` validates
 # models by predicting into gaps cut out of the data.
 EXACT_FIT_UP_TO = 3_000
-# If the nearest-neighbour approximation proves poor, exact algebra replaces it up to this size, at
-# which it takes about half a minute.
-EXACT_IF_NEEDED_UP_TO = 6_000
+# One factorisation of this size takes a few seconds. Up to it, every row enters a map singly, and
+# exact algebra replaces a nearest-neighbour likelihood that proves poor. Above it, far rows are
+# pooled.
+EXACT_MAP_UP_TO = 6_000
 # Above this size the tolerance of pooled kriging is relaxed. Otherwise the few targets that need
 # larger systems would take most of the time.
 STRICT_POOLING_UP_TO = 15_000

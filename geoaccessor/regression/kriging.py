@@ -90,7 +90,10 @@ class Kriging:
             self._gls = GlsTrend.of(batch, whitener or fitted.inverse(batch))
         self._coefficients = batch.offset + (self._gls.correction if self._gls else 0.0)
         residuals = self._gls.residuals if self._gls else batch.values
-        self._prepared = self.system.prepare(np.hstack([batch.design, residuals]))
+        # The trend's columns are scaled so that their errors count as the residuals' do.
+        self._prepared = self.system.prepare(
+            np.hstack([self._standardised(batch.design), residuals])
+        )
         self._spreads = cache(lambda: np.sqrt(fitted.scales(batch))[:, None])
 
     def means(self, targets: Points, design: Array) -> Array:
@@ -119,13 +122,18 @@ class Kriging:
         # because a negative one is the only sign that the model has failed.
         variance = variance or not self._kernel.structure.proven
         sums, variances = self.system.apply(targets, self._prepared, variance)
-        reproduced, residuals = np.hsplit(sums, [design.shape[1]])
+        wanted = self._standardised(design)
+        reproduced, residuals = np.hsplit(sums, [wanted.shape[1]])
         means = residuals.T + np.einsum("mp,pr->rm", design, self._coefficients)
-        trend_errors = self._gls.standardised(design - reproduced) if self._gls else design[:, :0]
+        trend_errors = wanted - reproduced
         variances = variances + np.einsum("ip,ip->i", trend_errors, trend_errors)
         self._require_sound(targets, means, variances)
         means[:, inestimable] = variances[inestimable] = np.nan
         return means, np.maximum(variances, 0.0), trend_errors
+
+    def _standardised(self, design: Array) -> Array:
+        """Return the trend terms in units of their errors, or none without a global estimate."""
+        return self._gls.standardised(design) if self._gls else design[:, :0]
 
     def _require_sound(self, targets: Points, means: Array, variances: Array) -> None:
         """Raise an error if a result is undefined, or a variance is negative beyond round-off."""

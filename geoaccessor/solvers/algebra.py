@@ -16,11 +16,13 @@ from geoaccessor.common.memory import require_memory
 from geoaccessor.common.threads import one_blas_thread
 from geoaccessor.common.typing import Array, Neighbors
 from geoaccessor.plugin.structure import Structure
+from geoaccessor.solvers import skeleton
 from geoaccessor.solvers.exact import ExactSolver, ExactSystem
-from geoaccessor.solvers.interface import Inverse, KrigingSystem, Solver, Whitener
+from geoaccessor.solvers.interface import FactorInverse, Inverse, KrigingSystem, Solver, Whitener
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.low_rank import LowRankSolver, LowRankSystem
 from geoaccessor.solvers.points import Points
+from geoaccessor.solvers.tiled import TiledSystem
 
 # More neighbours bring Vecchia's likelihood nearer the exact one, but the cost grows with the cube
 # of their number.
@@ -117,9 +119,9 @@ class Algebra:
         """
         if requested is None:
             return self
-        if is_automatic(requested) and rows > thresholds.EXACT_MAP_UP_TO:
+        if is_automatic(requested):
             return Pooled(self._of_likelihood)
-        return choose_algebra("all" if is_automatic(requested) else requested, rows, variables)
+        return choose_algebra(requested, rows, variables)
 
     def for_local_checks(self, rows: int, variables: int) -> "Algebra":
         """Return the cheapest algebra that kriges well what depends only on the nearest samples."""
@@ -152,6 +154,29 @@ class Algebra:
 
 
 EXACT = Algebra()
+
+
+@dataclass(frozen=True)
+class Tiled(Algebra):
+    """The default algebra for small data: an exact likelihood, and large maps made in tiles."""
+
+    def kriging_parts(
+        self, points: Points, kernel: Kernel, design: Array, local_mean: bool
+    ) -> KrigingParts:
+        is_large = len(points) > thresholds.SMALL_UP_TO
+        if is_large and (
+            solver := LowRankSolver.if_few_places(points, kernel, thresholds.SMALL_UP_TO)
+        ):
+            return _of_few_places(solver, kernel)
+        factor = ExactSolver(points).factor(kernel)
+        system = TiledSystem if skeleton.suits(kernel) else ExactSystem
+        return KrigingParts(system(points, kernel, factor), factor)
+
+    def saved(self) -> dict[str, Any]:
+        return super().saved() | {"tiled": True}
+
+
+TILED = Tiled()
 
 
 @dataclass(frozen=True)
@@ -199,7 +224,8 @@ class Pooled(Algebra):
     """The default algebra for large data, which kriges from all the rows with the far ones pooled.
 
     `likelihood` is the algebra that computes the likelihood. If the rows lie at few distinct
-    places, exact low-rank algebra replaces both the pools and an approximate likelihood.
+    places, exact low-rank algebra replaces both the pools and an approximate likelihood. Replicates
+    that are small enough for one factorisation are mapped as `Tiled` maps them.
     """
 
     likelihood: Algebra
@@ -218,20 +244,20 @@ class Pooled(Algebra):
     def kriging_parts(
         self, points: Points, kernel: Kernel, design: Array, local_mean: bool
     ) -> KrigingParts:
-        if len(points) <= thresholds.EXACT_MAP_UP_TO:
-            return EXACT.kriging_parts(points, kernel, design, local_mean)
+        if _is_mapped_singly(len(points), kernel):
+            return TILED.kriging_parts(points, kernel, design, local_mean)
         if solver := LowRankSolver.if_few_places(points, kernel):
-            factor = solver.factor(kernel)
-            return KrigingParts(LowRankSystem(solver, kernel, factor), factor)
+            return _of_few_places(solver, kernel)
         from geoaccessor.solvers.neighbors.inverse import PooledInverse
 
         inverse = PooledInverse(points, kernel, design)
         return KrigingParts(inverse.system, inverse)
 
     def sharper_inverse(self, points: Points, kernel: Kernel, design: Array) -> Inverse | None:
-        is_small = len(points) <= thresholds.EXACT_MAP_UP_TO
-        if self.is_exact or is_small or LowRankSolver.if_few_places(points, kernel):
+        if self.is_exact or LowRankSolver.if_few_places(points, kernel):
             return None
+        if _is_mapped_singly(len(points), kernel):
+            return FactorInverse(ExactSolver(points).factor(kernel))
         from geoaccessor.solvers.neighbors.inverse import PooledInverse
 
         return PooledInverse(points, kernel, design)
@@ -241,14 +267,16 @@ class Pooled(Algebra):
         return better and replace(self, likelihood=better)
 
     def numbers_kept(self, rows: int) -> int:
-        return rows * _POOLED_NUMBERS_PER_ROW
+        is_tiled = rows <= thresholds.EXACT_MAP_UP_TO
+        return TILED.numbers_kept(rows) if is_tiled else rows * _POOLED_NUMBERS_PER_ROW
 
     def describe_likelihood(self, batches: Sequence[Points], kernel: Kernel) -> str:
         algebra = EXACT if self.is_exact or _have_few_places(batches, kernel) else self.likelihood
         return algebra.describe_likelihood(batches, kernel)
 
     def describe_map(self, batches: Sequence[Points], kernel: Kernel) -> str | None:
-        if _have_few_places(batches, kernel):
+        is_tiled = _is_mapped_singly(max(map(len, batches)), kernel)
+        if is_tiled or _have_few_places(batches, kernel):
             return None
         return "kriged from all the rows, with far ones pooled in groups"
 
@@ -271,18 +299,20 @@ def choose_algebra(
     """
     if not is_automatic(requested):
         return _as_requested(requested, rows, variables)
-    exact_up_to = thresholds.EXACT_MAP_UP_TO if costly_pairs else thresholds.EXACT_FIT_UP_TO
+    exact_up_to = (
+        thresholds.EXACT_FIT_OF_AREAS_UP_TO if costly_pairs else thresholds.EXACT_FIT_UP_TO
+    )
     likelihood = _as_requested("all" if rows <= exact_up_to else DEFAULT_NEIGHBORS, rows, variables)
-    return Pooled(likelihood) if rows > thresholds.EXACT_MAP_UP_TO else likelihood
+    return TILED if likelihood.is_exact else Pooled(likelihood)
 
 
 def saved_algebra(
-    rows: int, variables: int, *, neighbors: int | None, pooled: bool = False
+    rows: int, variables: int, *, neighbors: int | None, pooled: bool = False, tiled: bool = False
 ) -> Algebra:
     """Rebuild an algebra from the fields that `Algebra.saved` wrote to a model file."""
     if not (isinstance(pooled, bool) and (neighbors is None or type(neighbors) is int)):
         raise ValueError("something is wrong with the settings")
-    likelihood = EXACT
+    likelihood = TILED if tiled is True else EXACT
     if neighbors is not None:
         _as_requested(neighbors, rows, variables)  # This raises if there is too little memory.
         likelihood = NearestNeighbors(neighbors)
@@ -302,7 +332,7 @@ def better_than(poor: Algebra, rows: int) -> Algebra | None:
     many rows to afford it.
     """
     better: Algebra = NearestNeighbors(2 * DEFAULT_NEIGHBORS)
-    if rows <= thresholds.EXACT_IF_NEEDED_UP_TO:
+    if rows <= thresholds.EXACT_MAP_UP_TO:
         better = EXACT
     is_affordable = rows <= thresholds.MORE_NEIGHBORS_IF_NEEDED_UP_TO
     return better if is_affordable and not poor.is_exact and better != poor else None
@@ -330,6 +360,18 @@ def _as_requested(requested: Neighbors, rows: int, variables: int) -> Algebra:
         )
     require_memory(40.0 * rows**2, f"Exact algebra on {rows:,} rows", mend)
     return EXACT
+
+
+def _is_mapped_singly(rows: int, kernel: Kernel) -> bool:
+    """Return whether the default map takes each row singly, which is quick only in tiles."""
+    return rows <= (
+        thresholds.EXACT_MAP_UP_TO if skeleton.suits(kernel) else thresholds.EXACT_FIT_UP_TO
+    )
+
+
+def _of_few_places(solver: LowRankSolver, kernel: Kernel) -> KrigingParts:
+    factor = solver.factor(kernel)
+    return KrigingParts(LowRankSystem(solver, kernel, factor), factor)
 
 
 def _have_few_places(batches: Sequence[Points], kernel: Kernel) -> bool:

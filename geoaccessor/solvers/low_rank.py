@@ -49,14 +49,16 @@ class LowRankSolver:
         self._last_signal: tuple[object, Array] = None, np.empty(0)
 
     @classmethod
-    def if_few_places(cls, points: Points, kernel: Kernel) -> Self | None:
+    def if_few_places(
+        cls, points: Points, kernel: Kernel, at_most: int | None = None
+    ) -> Self | None:
         """Return a solver if there is one variable and few enough distinct places, or else None."""
         # With several variables `D` would not be diagonal.
         if np.ndim(kernel.structure.nugget):
             return None
         parts, max_places = (
             kernel.independent_parts(),
-            min(thresholds.FEW_PLACES_UP_TO, len(points) // 2),
+            min(at_most or thresholds.FEW_PLACES_UP_TO, len(points) // 2),
         )
         # A subset of the rows is tried first. It is enough to reveal scattered data, and saves
         # sorting all their rows.

@@ -1,20 +1,18 @@
 """The distance from any target to the nearest sample."""
 
 import numpy as np
+import scipy
 
-from geoaccessor.common import thresholds
 from geoaccessor.common.threads import slices, threaded
 from geoaccessor.common.typing import Array
 from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.hooks import hooks
 from geoaccessor.solvers.kernel import BLOCK, Kernel
-from geoaccessor.solvers.neighbors.metrics import Metric
 from geoaccessor.solvers.points import Points
 
 # On large data, the distance picks the nearest site among this many that are nearest by its search
-# coordinates. On data small enough for an exact map every site is tried, because that costs less
-# than the kriging does.
-_CANDIDATES_PER_TARGET = 8
+# coordinates. Up to the second number of sites, every one is tried.
+_CANDIDATES_PER_TARGET, _ALL_TRIED_UP_TO = 8, 1_200
 
 
 class NearestSample:
@@ -28,13 +26,9 @@ class NearestSample:
         self._distance = kernel.structure.distances[self._path]
         places = points.places[self._path]
         self._sites = points[np.unique(places, axis=0, return_index=True)[1]]
-        self._search = None
-        if len(self._sites) > thresholds.EXACT_MAP_UP_TO:
-            from geoaccessor.solvers.neighbors.search import Search  # imports numba
-
-            self._search = Search(
-                self._sites, Metric({self._path: self._distance}, {self._path: 1})
-            )
+        self._locate, self._search = hooks(self._distance).search_coordinates, None
+        if len(self._sites) > _ALL_TRIED_UP_TO:
+            self._search = scipy.spatial.KDTree(self._locate(self._sites.places[self._path]))
 
     def __call__(self, targets: Points) -> Array:
         sample_places, target_places = self._sites.places[self._path], targets.places[self._path]
@@ -44,7 +38,9 @@ class NearestSample:
             if self._search is None:
                 lengths = hooks(self._distance).pairwise(target_places[rows], sample_places)
             else:
-                candidates = self._search.nearest(targets[rows], _CANDIDATES_PER_TARGET)[0]
+                candidates = self._search.query(
+                    self._locate(target_places[rows]), _CANDIDATES_PER_TARGET
+                )[1]
                 lengths = self._distance.between(
                     target_places[rows, None], sample_places[candidates]
                 )

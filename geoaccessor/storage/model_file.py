@@ -105,6 +105,8 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     }
     if problem.samples.supports is not None:
         content["samples"]["supports"] = saved_supports(problem.samples.supports)
+    # Older versions can ignore this, so it stands apart from the settings, and needs no new format.
+    content["tiled"] = content["settings"].pop("tiled", False)
     if settings.parameter_uncertainty:
         content["settings"]["parameter_uncertainty"] = True
     has_routes = fitted.structure.routes() is not None
@@ -213,7 +215,9 @@ def _rebuild(content: dict[str, Any]) -> Fitted:
     samples = replace(samples, supports=supports)
     check_model(samples, structure, specified, content["mean"])
     check_report(report := _with_current_names(report, structure))
-    settings = _settings(samples, content["maps_routes"], **content["settings"])
+    settings = _settings(
+        samples, content["maps_routes"], **content["settings"], tiled=content.get("tiled", False)
+    )
     if settings.proven_only and not structure.proven:
         raise GeostatError(
             f"The saved pair, {structure.covariance!r} with {structure.distance!r}, is not proven "

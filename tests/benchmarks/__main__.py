@@ -3,10 +3,22 @@
 import argparse
 import sys
 
-from tests.benchmarks import areas, auto, counts, deformation, exact, large, own, variogram
+from tests.benchmarks import (
+    areas,
+    auto,
+    counts,
+    deformation,
+    everyday,
+    exact,
+    large,
+    own,
+    variogram,
+)
 
 JOBS = {
     "kriging": exact.kriging,
+    "everyday": everyday.everyday,
+    "noisy": everyday.smooth_and_noisy,
     "reml": exact.reml,
     "modis": large.modis,
     "local": large.local,

@@ -28,7 +28,6 @@ def stations_by_days(rng, stations, days):
 def small_is_large(monkeypatch):
     """The algebra of large data from 400 rows on, where exact algebra is still quick."""
     monkeypatch.setattr(thresholds, "EXACT_FIT_UP_TO", 400)
-    monkeypatch.setattr(thresholds, "EXACT_MAP_UP_TO", 400)
 
 
 def test_space_plus_time_gives_the_exact_estimates():

@@ -16,6 +16,13 @@ pytestmark = pytest.mark.filterwarnings("error::geoaccessor.GeostatWarning")
 TARGETS, DRAWS = 300, 4
 
 
+@pytest.fixture(autouse=True)
+def pooling_of_few_rows(monkeypatch):
+    """Pool rows that are few enough to be checked quickly against exact kriging."""
+    for name in ("EXACT_FIT_UP_TO", "EXACT_MAP_UP_TO"):
+        monkeypatch.setattr(f"geoaccessor.common.thresholds.{name}", 1_200)
+
+
 def exponential(reach, sill=1):
     return ga.covariance("exponential", sill=sill, range=reach)
 

@@ -1,0 +1,37 @@
+"""The default kriging system: exact algebra, with large maps made in tiles from skeletons."""
+
+import scipy
+
+from geoaccessor.common.caching import Memo
+from geoaccessor.common.typing import Array
+from geoaccessor.solvers import skeleton
+from geoaccessor.solvers.exact import ExactFactor, ExactSystem
+from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.points import Points
+
+
+class TiledSystem(ExactSystem):
+    """A `KrigingSystem` that is within a hundredth of a standard error of `ExactSystem`."""
+
+    def __init__(self, points: Points, kernel: Kernel, factor: ExactFactor) -> None:
+        super().__init__(points, kernel, factor)
+        self._memo = Memo()
+
+    def apply(self, targets: Points, prepared: Array, variance: bool = True) -> tuple[Array, Array]:
+        if not skeleton.pays(len(self._points), len(targets), variance):
+            return super().apply(targets, prepared, variance)
+
+        def direct(some: Points) -> skeleton.Kriged:
+            sums, variances = ExactSystem.apply(self, some, prepared)
+            return skeleton.Kriged(sums, (self._kernel.variances(some) - variances)[:, None])
+
+        duals = scipy.linalg.blas.dtrmm(1.0, self._inverse, prepared)
+        precision = self._memo.get("precision", self._precision)
+        sources = skeleton.Sources(Points.join([self._points]), duals, precision[None])
+        priors = self._kernel.variances(targets)
+        sums, explained = skeleton.krige_in_tiles(sources, self._kernel, targets, priors, direct)
+        return sums, priors - explained[:, 0]
+
+    def _precision(self) -> Array:
+        """Return the whole of `V⁻¹`."""
+        return skeleton.mirrored(scipy.linalg.lapack.dlauum(self._inverse)[0].T)

@@ -6,6 +6,7 @@ threads of the two would compete.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -92,6 +93,25 @@ class ExactSolver:
         self.points = points
         self.blocks = [(rows, Pairs(points[rows], points[: rows.stop])) for rows in _strips(points)]
 
+        self._last_signal: tuple[object, list[Array], Array] = None, [], np.empty(0)
+
+    def covariances(self, kernel: Kernel) -> tuple[list[Array], Array, Array | float]:
+        """Return the strips and the reference variances, and the errors that both still lack.
+
+        Under a family, many kernels in a row differ only in their errors, so they share the rest.
+        """
+        if kernel.errors is None:
+            return *self._evaluated(kernel), 0.0
+        structure, strips, sizes = self._last_signal
+        if structure is not kernel.structure:
+            strips, sizes = self._evaluated(replace(kernel, errors=0 * kernel.errors))
+            self._last_signal = kernel.structure, strips, sizes
+        return strips, sizes, kernel.errors[self.points.row]
+
+    def _evaluated(self, kernel: Kernel) -> tuple[list[Array], Array]:
+        strips = threaded(lambda block: kernel(block[1]), self.blocks)
+        return strips, kernel.reference_variances(self.points)
+
     def factor(self, kernel: Kernel) -> "ExactFactor":
         return ExactFactor(self, kernel)
 
@@ -106,16 +126,15 @@ class ExactFactor:
         self._blocks, size = solver.blocks, len(solver.points)
         matrix = np.empty((size, size))
 
-        def fill(block: tuple[slice, Pairs]) -> Array:
-            rows, pairs = block
-            matrix[rows, : rows.stop] = values = kernel(pairs)
-            return values
+        self._values, sizes, self._errors = solver.covariances(kernel)
 
         def filled() -> Array:
-            self._values = threaded(fill, self._blocks)
+            for (rows, _), values in zip(self._blocks, self._values, strict=True):
+                matrix[rows, : rows.stop] = values
+            matrix[np.diag_indices(size)] += self._errors
             return matrix
 
-        lower, self.jitter = factorise(filled, kernel.reference_variances(solver.points), kernel)
+        lower, self.jitter = factorise(filled, sizes + self._errors, kernel)
         self.upper, self.logdet = lower.T, 2.0 * float(np.log(lower.diagonal()).sum())
 
     def whiten(self, columns: Array) -> Array:
@@ -139,6 +158,7 @@ class ExactFactor:
         solved = self.solve(np.hstack([residuals, np.sqrt(count) * basis]))
         pulled = with_skew(self, solved, skew)
         change, inverse = np.empty((size, size)), self._inverse
+        errors = np.broadcast_to(self._errors, size)
         logdet, quadratic, directions = [], [], []
         for kernel in nearby:
 
@@ -147,6 +167,7 @@ class ExactFactor:
                 step = np.subtract(
                     kernel(pairs), self._values[index], out=change[rows, : rows.stop]
                 )
+                step[:, rows][np.diag_indices(len(step))] -= errors[rows]
                 return float(np.einsum("ij,ij->", step, inverse[rows, : rows.stop]))
 
             below = sum(threaded(fill, range(len(self._blocks))))

@@ -62,7 +62,10 @@ def choose(
     )
     for candidate in progress(changes, "Trying models"):
         rival = candidate.applied(best.specified, best.options)
-        if not reasons.keys() >= set(candidate.after) or valid_parameters(rival[0]).unprovable:
+        if (
+            not candidate.is_worth_trying(best.scores.fitted, reasons)
+            or valid_parameters(rival[0]).unprovable
+        ):
             continue
         try:
             tried = trial(rival[0], replace(rival[1], validity="proven"))

@@ -1,6 +1,6 @@
 """The changes that `auto=True` may make to a model, in the order in which they are tried."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -33,8 +33,8 @@ PLAIN_GAIN = 10.0
 class Candidate:
     """One change to the best model so far. Fields that are None are left as they are.
 
-    It is tried only if all the candidates that `after` names were kept. `has_heavy_tails` gives the
-    errors Student's t, or makes them Gaussian again.
+    `after` names candidates that must have been kept. `has_heavy_tails` gives the errors Student's
+    t, or makes them Gaussian again.
     """
 
     name: str
@@ -43,6 +43,12 @@ class Candidate:
     distance: Distance | None = None
     has_heavy_tails: bool | None = None
     after: tuple[str, ...] = ()
+
+    def is_worth_trying(self, best: Fitted, kept: Collection[str]) -> bool:
+        """Return whether to try this on the `best` fit, which has the changes named `kept`."""
+        if not set(self.after) <= set(kept):
+            return False
+        return not self.has_heavy_tails or are_harmful(find_outliers(best), best)
 
     def applied(self, specified: Structure, options: FitOptions) -> tuple[Structure, FitOptions]:
         """Return the structure and the options with this change made."""
@@ -117,26 +123,23 @@ def _distributions(
 ) -> Iterator[Candidate]:
     """Yield the changes to the distribution of the values, as far as the values allow them.
 
-    Heavy tails come first, so that an outlier does not decide the transform. Under a transform they
-    may then prove needless. The likelihood is taken to have one peak along the Box-Cox powers,
-    where the logarithm lies beyond the square root. So the logarithm is tried only if the root was
-    kept.
+    The likelihood is taken to have one peak along the Box-Cox powers, where the logarithm lies
+    beyond the square root. So the logarithm is tried only if the root was kept. Heavy tails are for
+    outliers that no transform explains. The transform may then have been chosen for the outliers
+    alone.
     """
-    heavy = Candidate("heavy tails", has_heavy_tails=True)
-    is_gaussian = not start.observation.has_family
-    may_be_heavy = is_gaussian and is_supported(
-        *heavy.applied(specified, options)[::-1], len(samples.names)
-    )
-    if may_be_heavy and are_harmful(find_outliers(start), start):
-        yield heavy
-    if options.transform is not None or not _is_free_of_units(specified, options):
-        return
-    possible = start.observation.transforms_to_try(samples.values)
+    is_gaussian, possible = not start.observation.has_family, []
+    if options.transform is None and _is_free_of_units(specified, options):
+        possible = start.observation.transforms_to_try(samples.values)
     if "sqrt" in possible:
         yield Candidate("square root", transform="sqrt")
     if "log" in possible:
         yield Candidate("logarithm", transform="log", after=("square root",))
-    yield Candidate("Gaussian errors", has_heavy_tails=False, after=(heavy.name, "square root"))
+    heavy = Candidate("heavy tails", has_heavy_tails=True)
+    with_heavy_tails, _ = heavy.applied(specified, options)
+    if is_gaussian and is_supported(options, with_heavy_tails, len(samples.names)):
+        yield heavy
+        yield Candidate("no transform", transform="none", after=("square root", heavy.name))
     if "normal_score" in possible and is_gaussian:
         yield Candidate("normal scores", transform="normal_score", has_heavy_tails=False)
 

@@ -4,6 +4,30 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import event
+
+from geoaccessor.common.progress import announce
+
+
+class _Notice(event.Listener):
+    """Tells the user, once, that the wait for the compiler has begun."""
+
+    is_due = True
+
+    def on_start(self, started: event.Event) -> None:
+        function = started.data["dispatcher"].py_func
+        if self.is_due and function.__module__.startswith("geoaccessor."):
+            self.is_due = False
+            announce(
+                "Compiling the code for large data. This takes up to half a minute, once after "
+                "each installation."
+            )
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:

@@ -29,12 +29,21 @@ def progress(steps: Iterable[T], description: str, total: int | None = None) -> 
 
     By default the bar appears after two seconds, and only in a terminal or a notebook.
     """
-    show = _show_bars.get()
-    is_interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (is_interactive if show is None else show):
+    if not _is_shown():
         yield from steps
         return
     from tqdm.auto import tqdm
 
-    delay = 0.0 if show else SECONDS_BEFORE_A_BAR
+    delay = 0.0 if _show_bars.get() else SECONDS_BEFORE_A_BAR
     yield from tqdm(steps, desc=description, total=total, delay=delay, leave=False)
+
+
+def announce(text: str) -> None:
+    """Print a line about a long wait that has no bar, wherever a bar would be shown."""
+    if _is_shown():
+        print(f"geoaccessor: {text}", file=sys.stderr, flush=True)
+
+
+def _is_shown() -> bool:
+    is_interactive = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return is_interactive if (show := _show_bars.get()) is None else show

@@ -24,7 +24,7 @@ class Tiles:
     """The places of some targets, under each of a kernel's distances and in time."""
 
     def __init__(self, kernel: Kernel, targets: Points) -> None:
-        joint = Metric.of(kernel, kernel.terms)
+        joint = Metric.with_labels(kernel, kernel.terms)
         self._metrics = [Metric(joint.distances, {path: w}) for path, w in joint.weights.items()]
         self._located = [np.ascontiguousarray(m.locate(targets).T) for m in self._metrics]
         # Tiles are cut along the three directions in which the targets spread most.

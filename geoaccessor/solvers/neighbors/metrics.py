@@ -2,16 +2,18 @@
 
 Under a product of covariances, two points are near only if they are near in every factor, so the
 factors' distances are joined into one metric. Under a sum it is enough to be near in any one term,
-so terms with different distances get separate metrics.
+so terms with different distances get separate metrics. A product that holds a sum is multiplied out
+first.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from geoaccessor.common.typing import Array
-from geoaccessor.plugin.base import Distance, Sum
+from geoaccessor.plugin.base import Combination, Covariance, Distance, Sum
 from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.hooks import hooks
 from geoaccessor.plugin.structure import Term
@@ -37,7 +39,19 @@ class Metric:
 
     @classmethod
     def of(cls, kernel: Kernel, terms: Sequence[Term]) -> "Metric":
-        """Return the one metric that combines the distances of some terms."""
+        """Return the one metric that combines the distances of some terms.
+
+        A distance that only tells labels apart, such as stations, would put all others infinitely
+        far away. It is left out if some of the terms relate places with different labels.
+        """
+        products = [p for p in _products(kernel) if set(p) <= set(terms)] if len(terms) > 1 else []
+        if relating := [p for p in products if not any(_is_of_labels(t, kernel) for t in p)]:
+            terms = [term for term in terms if any(term in product for product in relating)]
+        return cls.with_labels(kernel, terms)
+
+    @classmethod
+    def with_labels(cls, kernel: Kernel, terms: Sequence[Term]) -> "Metric":
+        """Return the metric that combines the distances of all these terms."""
         distances = {term.distance_path: term.distance for term in terms}
         if len(distances) == 1 and not any(hooks(term.covariance).needs_time for term in terms):
             return cls(distances, dict.fromkeys(distances, 1.0))
@@ -64,13 +78,11 @@ def metrics(kernel: Kernel, neighbors: int) -> list[tuple[Metric, int]]:
     others gets half as many.
     """
     groups: dict[frozenset[Path], list[Term]] = {}
-    for term in kernel.terms:
-        summand = [
-            other for other in kernel.terms if _summand(kernel, other) == _summand(kernel, term)
-        ]
-        paths = {other.distance_path for other in summand}
-        paths |= {TIME for other in summand if hooks(other.covariance).needs_time}
-        groups.setdefault(frozenset(paths), []).append(term)
+    for product in _products(kernel):
+        paths = {term.distance_path for term in product}
+        paths |= {TIME for term in product if hooks(term.covariance).needs_time}
+        group = groups.setdefault(frozenset(paths), [])
+        group += [term for term in product if term not in group]
     candidates = [Metric.of(kernel, terms) for terms in groups.values()]
 
     def detail(metric: Metric) -> tuple[int, int]:
@@ -82,6 +94,27 @@ def metrics(kernel: Kernel, neighbors: int) -> list[tuple[Metric, int]]:
         (metric, -(-neighbors // 2) if index else neighbors)
         for index, metric in enumerate(candidates)
     ]
+
+
+def _products(kernel: Kernel) -> list[tuple[Term, ...]]:
+    """Multiply out the kernel's covariance, and return the factors of each product in that sum."""
+    terms = iter(kernel.structure.terms)
+
+    def of_node(node: Covariance) -> list[tuple[Term, ...]]:
+        if not isinstance(node, Combination):
+            return [(next(terms),)]
+        parts = [of_node(child) for child in node.terms]
+        if isinstance(node, Sum):
+            return [product for part in parts for product in part]
+        return [sum(factors, ()) for factors in itertools.product(*parts)]
+
+    return [p for p in of_node(kernel.structure.covariance) if set(p) <= set(kernel.terms)]
+
+
+def _is_of_labels(term: Term, kernel: Kernel) -> bool:
+    """Return whether a term's distances among the samples are all either 0 or infinite."""
+    lengths, apart = kernel.extent_sample.pairs.distance(term.distance_path, term.distance)
+    return apart is not None and not lengths.any()
 
 
 def _summand(kernel: Kernel, term: Term) -> Path:

@@ -225,3 +225,22 @@ def test_the_neighbours_of_a_product_sum_do_not_depend_on_the_unit_of_the_values
             frame.assign(z=frame.z * unit).geostat.krige("z", frame, **options).prediction / unit
         )
     np.testing.assert_allclose(*maps)
+
+
+@pytest.mark.parametrize("neighbors", [50, "pooled"])
+def test_a_term_for_the_station_does_not_spoil_the_neighbourhood(neighbors, rng, monkeypatch):
+    for name in ("EXACT_FIT_UP_TO", "EXACT_MAP_UP_TO"):
+        monkeypatch.setattr(f"geoaccessor.common.thresholds.{name}", 500)
+    rows = points(rng.uniform(0, 700, (45, 2)).repeat(30, axis=0), day=np.tile(range(30), 45))
+    rows["station"] = rows.index // 30
+    space = ga.covariance("exponential", sill=0.86, range=558)
+    own = ga.covariance("exponential", sill=0.14, range=1).on(
+        ga.distance("region", column="station")
+    )
+    covariance = (space + own) * ga.covariance("exponential", sill=1, range=2).on("time")
+    options = {"time": "day", "covariance": covariance, "nugget": 0}
+    matrix = rows.assign(pm=rows.index).geostat.fit("pm", **options).covariance_matrix()
+    rows["pm"] = np.linalg.cholesky(matrix) @ rng.standard_normal(len(rows))
+    model = rows[150:].geostat.fit("pm", **options)
+    mapped, exact = (model.predict(rows[:150], neighbors=n) for n in (neighbors, "all"))
+    assert np.square(mapped.prediction - exact.prediction).mean() < 0.03 * exact.variance.mean()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.uncertainty.ensemble import Ensemble
@@ -59,10 +60,19 @@ def coefficient_table(ensemble: Ensemble) -> pd.DataFrame:
 
 
 def coefficient_intervals(ensemble: Ensemble) -> pd.DataFrame:
-    """Return the ends of a 95% interval for each trend coefficient."""
+    """Return the ends of a 95% interval for each trend coefficient.
+
+    A few members give the mixture too light tails, so its quantiles are read as far out as those of
+    Student's t lie.
+    """
     index, mixed = _coefficients(ensemble)
+    dof = sum(len(b.replicates) * b.residual_dof() for b in ensemble.fitted.problem.batches)
+    dof = max(dof, 3) if len(ensemble.members) > 1 else np.inf
+    tail = float(scipy.special.ndtr(scipy.special.stdtrit(dof, 0.025)))
     with np.errstate(invalid="ignore"):
-        return pd.DataFrame({"lower": mixed.quantile(0.025), "upper": mixed.quantile(0.975)}, index)
+        return pd.DataFrame(
+            {"lower": mixed.quantile(tail), "upper": mixed.quantile(1 - tail)}, index
+        )
 
 
 def _coefficients(ensemble: Ensemble) -> tuple[pd.Index, Predictive]:

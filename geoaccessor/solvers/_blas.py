@@ -10,6 +10,9 @@ import importlib
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
+
+from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
 
 
@@ -19,6 +22,25 @@ def cholesky(matrix: Array) -> bool:
     size, failed = _int(len(matrix)), ctypes.c_int()
     _routine("lapack", "dpotrf", 5)(b"U", size, matrix.ctypes.data, size, ctypes.byref(failed))
     return not failed.value
+
+
+def inverted(lower: Array) -> Array:
+    """Overwrite a lower triangle with its inverse, and return it with zeros above the diagonal."""
+    _require_laid_out(lower, lower)
+    size, failed = _int(len(lower)), ctypes.byref(ctypes.c_int())
+    _routine("lapack", "dtrtri", 6)(b"U", b"N", size, lower.ctypes.data, size, failed)
+    return np.tril(lower)
+
+
+def gram(lower: Array) -> Array:
+    """Overwrite a lower triangle `L` with the whole symmetric matrix `L'L`, and return that."""
+    _require_laid_out(lower, lower)
+    size, failed = _int(len(lower)), ctypes.byref(ctypes.c_int())
+    _routine("lapack", "dlauum", 5)(b"U", size, lower.ctypes.data, size, failed)
+    for rows in slices(len(lower), 256):
+        lower[: rows.start, rows] = lower[rows, : rows.start].T
+        lower[rows, rows] = np.tril(lower[rows, rows]) + np.tril(lower[rows, rows], -1).T
+    return lower
 
 
 def multiply_rows(rows: Array, lower: Array) -> None:

@@ -122,14 +122,6 @@ def pays(samples: int, targets: int, variance: bool = True) -> bool:
     return direct > checks + cost(100, targets) + 50 * _COST_OF_A_SKELETON
 
 
-def mirrored(lower: Array) -> Array:
-    """Copy the lower triangle of a matrix into the upper one, in place."""
-    for rows in slices(len(lower), 256):
-        lower[: rows.start, rows] = lower[rows, : rows.start].T
-        lower[rows, rows] = np.tril(lower[rows, rows]) + np.tril(lower[rows, rows], -1).T
-    return lower
-
-
 def krige_in_tiles(
     sources: Sources,
     kernel: Kernel,

@@ -5,6 +5,7 @@ import scipy
 from geoaccessor.common.caching import Memo
 from geoaccessor.common.typing import Array
 from geoaccessor.solvers import skeleton
+from geoaccessor.solvers._blas import gram
 from geoaccessor.solvers.exact import ExactFactor, ExactSystem
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
@@ -26,12 +27,8 @@ class TiledSystem(ExactSystem):
             return skeleton.Kriged(sums, (self._kernel.variances(some) - variances)[:, None])
 
         duals = scipy.linalg.blas.dtrmm(1.0, self._inverse, prepared)
-        precision = self._memo.get("precision", self._precision)
+        precision = self._memo.get("precision", lambda: gram(self._inverse.T.copy()))
         sources = skeleton.Sources(Points.join([self._points]), duals, precision[None])
         priors = self._kernel.variances(targets)
         sums, explained = skeleton.krige_in_tiles(sources, self._kernel, targets, priors, direct)
         return sums, priors - explained[:, 0]
-
-    def _precision(self) -> Array:
-        """Return the whole of `V⁻¹`."""
-        return skeleton.mirrored(scipy.linalg.lapack.dlauum(self._inverse)[0].T)

@@ -5,9 +5,9 @@ serves all its targets, and a target that lies in several tiles gets a smooth bl
 results. Where pooling is estimated to cost a target too much accuracy, the target passes smoothly
 to a system of twice the size, and so on until its variance settles.
 
-Tiles and sizes follow from the samples and the target alone. The map is therefore continuous, and
-no prediction depends on the other targets. docs/pooled-kriging.md derives the method and lists its
-constants.
+Tiles and sizes follow from the samples and the target alone, so the map is continuous. A large
+system with very many targets is applied through `solvers.skeleton`, to within its tolerance.
+docs/pooled-kriging.md derives the method and lists its constants.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,6 +20,8 @@ import numpy as np
 from geoaccessor.common import thresholds
 from geoaccessor.common.threads import one_blas_thread, slices, threaded
 from geoaccessor.common.typing import Array
+from geoaccessor.solvers import skeleton
+from geoaccessor.solvers._blas import gram, inverted, multiply_rows
 from geoaccessor.solvers.interface import ErrorBlock, error_blocks
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.neighbors import _compiled_pools as compiled
@@ -86,7 +88,7 @@ class PooledNeighborhood:
 
     def __init__(self, points: Points, kernel: Kernel) -> None:
         self._kernel, self.pools = kernel, Pools(points, kernel)
-        self._entries = points
+        self._entries, self._has_smooth_kernel = points, skeleton.suits(kernel)
         self.jitter = 0.0
         self.excess_mse = 0.0
 
@@ -255,6 +257,10 @@ class PooledNeighborhood:
 
         def fill(rows: slice) -> None:
             index = tile[rows.start]
+            if self._has_smooth_kernel and skeleton.pays(sizes[index], rows.stop - rows.start):
+                system = self._system(pools.select(boxes[index], sizes[index]))
+                by_tile[:, rows] = self._from_skeletons(system, values, members[rows])
+                return
             first, *others = slices(rows.stop, _TARGETS_AT_ONCE, rows.start)
             system = self._system(pools.select(boxes[index], sizes[index]), members[first])
             upper, shares = system.upper, pools.excess_shares[system.selected.pool]
@@ -272,6 +278,25 @@ class PooledNeighborhood:
         blended = np.column_stack([np.bincount(target, weight * row) for row in by_tile])
         blended[:, -2] = self._kernel.variances(targets) - blended[:, -2]
         return Solution(blended[:, :-1], blended[:, -2].copy(), blended[:, -1])
+
+    def _from_skeletons(self, system: System, values: Array, targets: Points) -> Array:
+        """Return what the compiled `krige` does for one system, from its skeletons."""
+        shares, kernel = self.pools.excess_shares[system.selected.pool], self._kernel
+        whitener = inverted(np.ascontiguousarray(system.upper.T))
+        white_values = whitener @ system.values(values)
+
+        def direct(some: Points) -> skeleton.Kriged:
+            multiply_rows(white := kernel.matrix(some, system.points), whitener)
+            squares = np.square(white)
+            return skeleton.Kriged(
+                white @ white_values, np.column_stack([squares.sum(axis=1), squares @ shares])
+            )
+
+        forms = np.array([gram(whitener.copy()), gram(np.sqrt(shares)[:, None] * whitener)])
+        sources = skeleton.Sources(system.points, whitener.T @ white_values, forms)
+        return np.hstack(
+            skeleton.krige_in_tiles(sources, kernel, targets, kernel.variances(targets), direct)
+        ).T
 
     def _invert(self, values: Array, size: int, active: Array) -> Solution:
         """Compute what `leave_out` returns for the active entries, with systems of one size.

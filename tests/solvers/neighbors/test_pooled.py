@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 import geoaccessor as ga
 from geoaccessor.solvers.neighbors import pooled
 from tests import catalogue, designs
+from tests.benchmarks.everyday import largest_error
 from tests.designs import Exact, error_of_standard_errors, excess_error
 from tests.support import UTM, assert_same_map, points
 
@@ -299,3 +300,11 @@ def test_a_count_stays_the_moving_neighbourhood_and_pooling_can_be_asked_for(rng
     assert "far ones pooled" in default.summary() and "pooled" not in counted.summary()
     assert_same_map(counted.predict(new), default.predict(new, neighbors=30))
     assert_same_map(counted.predict(new, neighbors="pooled"), default.predict(new), 1e-12)
+
+
+@pytest.mark.slow
+def test_skeletons_do_not_change_what_a_large_system_gives(noisy, monkeypatch):
+    model = noisy.geostat.fit("z", covariance=matern(25, 5), nugget=0.5, trend="x")
+    quick = model.predict(resolution=0.4, kind="signal")
+    monkeypatch.setattr(pooled.skeleton, "pays", lambda *sizes: False)
+    assert 0 < largest_error(quick, model.predict(resolution=0.4, kind="signal")) < 0.01

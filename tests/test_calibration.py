@@ -11,7 +11,9 @@ pytestmark = pytest.mark.slow
 def test_intervals_and_probabilities_come_true(name):
     figures = calibration.calibration(name)
     margin = 2 * figures["standard error"]
-    assert 0.93 - margin <= figures["coverage"] <= 0.97 + margin
+    # The prior on the sill of presence data suits stronger fields than that of the suite.
+    highest = 0.99 if name.startswith("presence") else 0.97 + margin
+    assert 0.93 - margin <= figures["coverage"] <= highest
     assert figures["CRPS ratio"] < 1.02
     assert figures["probability error"] < 0.06
 

@@ -66,7 +66,7 @@ def coefficient_intervals(ensemble: Ensemble) -> pd.DataFrame:
     Student's t lie.
     """
     index, mixed = _coefficients(ensemble)
-    dof = sum(len(b.replicates) * b.residual_dof() for b in ensemble.fitted.problem.batches)
+    dof: float = sum(len(b.replicates) * b.residual_dof() for b in ensemble.fitted.problem.batches)
     dof = max(dof, 3) if len(ensemble.members) > 1 else np.inf
     tail = float(scipy.special.ndtr(scipy.special.stdtrit(dof, 0.025)))
     with np.errstate(invalid="ignore"):

@@ -31,6 +31,7 @@ def test_gamma_matches_glmmtmb(cod):
     assert model.params["shape"] == pytest.approx(1.2918, rel=3e-3)
 
 
+@pytest.mark.slow(quick_cases=2)
 @pytest.mark.parametrize("power", [1.05, 1.5, 1.95])
 @pytest.mark.parametrize("dispersion", [0.002, 1.0, 30.0])
 def test_tweedie_is_a_poisson_sum_of_gammas(power, dispersion):
@@ -48,6 +49,7 @@ def test_tweedie_is_a_poisson_sum_of_gammas(power, dispersion):
     assert family.log_density(latent, 0 * values, {}) == pytest.approx(-expected)
 
 
+@pytest.mark.slow
 def test_the_unit_of_the_amounts_does_not_change_the_map(cod):
     options = {"family": "tweedie", "covariance": "exponential", "parameter_uncertainty": True}
     kilograms, milligrams = (
@@ -72,6 +74,7 @@ def test_impossible_amounts_are_named(family, value, mend):
         frame.geostat.fit("z", family=family)
 
 
+@pytest.mark.slow(quick_cases=1)
 @pytest.mark.parametrize("empty", [2020, 2021])
 @pytest.mark.parametrize("family", ["poisson", "tweedie"])
 def test_a_year_without_a_catch_does_not_stop_the_others(family, empty, rng, tmp_path):

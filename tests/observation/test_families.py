@@ -412,6 +412,7 @@ def test_the_unit_of_the_exposure_does_not_change_the_model(rng):
     assert dict(large.params) == pytest.approx(dict(small.params), rel=1e-3)
 
 
+@pytest.mark.slow(quick_cases=1)
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("mean", [1e4, 1e7, 1e10])
 def test_large_counts_map_as_their_logarithm_does(mean, method, rng):

@@ -13,6 +13,7 @@ def error(model, hidden):
     return np.sqrt(np.square(model.predict(hidden).prediction - hidden.z).mean())
 
 
+@pytest.mark.slow(quick_cases=1)
 @pytest.mark.parametrize(
     ("factor", "options"),
     [(10, {}), (0.1, {}), (1e4, {}), (100, {"transform": "log"}), (10, {"neighbors": 15})],
@@ -56,6 +57,7 @@ def test_many_degrees_of_freedom_give_the_gaussian_model():
     assert_same_map(robust.predict(resolution=250), plain.predict(resolution=250), 0.01)
 
 
+@pytest.mark.slow
 def test_the_degrees_of_freedom_can_be_estimated(rng):
     frame = field(300, nugget=1e-9)
     frame["z"] += rng.standard_t(2, 300)

@@ -18,6 +18,7 @@ def worst_miss(mapped, values, thresholds):
     return np.abs(chances - [(values > threshold).mean() for threshold in thresholds]).max()
 
 
+@pytest.mark.slow(quick_cases=1)
 @pytest.mark.parametrize("options", [{"transform": "normal_score"}, {"auto": True}])
 def test_the_mean_probability_is_the_share_above_a_threshold(options):
     frame, thresholds = rain(), [0, 1e-9, 0.1, 1, 5]
@@ -27,6 +28,7 @@ def test_the_mean_probability_is_the_share_above_a_threshold(options):
     assert "count as limits" in model.summary()
 
 
+@pytest.mark.slow
 def test_every_value_may_be_tied():
     frame = field(400, range_=100)
     for classes in (frame.z.round(), 1.0 * (frame.z > 10.5)):

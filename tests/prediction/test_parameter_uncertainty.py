@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::geoaccessor.FitWarning")
 UNCERTAIN = {"parameter_uncertainty": True}
 
 
+@pytest.mark.slow(quick_cases=1)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_map_agrees_with_integration_over_the_parameters(seed):
     frame, new = field(20, seed), np.array([[500.0, 500.0], [20.0, 950.0]])

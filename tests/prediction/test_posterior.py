@@ -103,6 +103,7 @@ def test_the_effective_size_of_short_chains_is_arvizs(samples):
     np.testing.assert_allclose(posterior.ess, expected, rtol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::geoaccessor.ApproximationWarning")
 def test_under_a_family_the_map_is_the_mean_of_the_maps_of_the_draws(rng):
     frame = field(40)

@@ -32,6 +32,7 @@ def test_a_plain_field_keeps_a_plain_model(samples):
     assert samples.geostat.fit("z").candidates is None
 
 
+@pytest.mark.slow(quick_cases=1)
 @pytest.mark.parametrize(
     ("given", "held"),
     [
@@ -118,6 +119,7 @@ def test_large_data_are_judged_in_holes(monkeypatch):
     assert "900 rows" in model.summary()
 
 
+@pytest.mark.slow
 @quiet
 def test_a_typing_error_brings_heavy_tails():
     frame = field(280, 1)

@@ -33,7 +33,7 @@ def against_direct(model, where=CELLS, **options):
     return largest_error(mapped, model.predict(where, kind="signal", neighbors="all", **options))
 
 
-@pytest.mark.slow(quick_cases=6)
+@pytest.mark.slow(quick_cases=2)
 @pytest.mark.parametrize("design", DESIGNS)
 def test_the_map_is_within_a_hundredth_of_a_standard_error(design, kriged_directly):
     model = model_of(design, 600)

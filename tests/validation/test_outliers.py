@@ -13,6 +13,7 @@ def with_typos(frame, *rows):
     return frame.assign(z=frame.z * np.where(np.isin(np.arange(len(frame)), rows), 10, 1))
 
 
+@pytest.mark.slow(quick_cases=2)
 @pytest.mark.parametrize(
     ("size", "rows", "options"),
     [

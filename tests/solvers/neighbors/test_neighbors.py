@@ -227,6 +227,7 @@ def test_the_neighbours_of_a_product_sum_do_not_depend_on_the_unit_of_the_values
     np.testing.assert_allclose(*maps)
 
 
+@pytest.mark.slow(quick_cases=1)
 @pytest.mark.parametrize("neighbors", [50, "pooled"])
 def test_a_term_for_the_station_does_not_spoil_the_neighbourhood(neighbors, rng, monkeypatch):
     for name in ("EXACT_FIT_UP_TO", "EXACT_MAP_UP_TO"):

@@ -24,7 +24,7 @@ from geoaccessor.data.formulas.design import Formula
 from geoaccessor.data.geometry import merge_polygons
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.model import Model, compare, load
-from geoaccessor.observation.transforms import transform
+from geoaccessor.observation.transform_names import transform
 from geoaccessor.plugin.base import Covariance, Distance, Lags
 from geoaccessor.plugin.component import Component
 from geoaccessor.plugin.embeddability import Embeddability, embeddability

@@ -10,7 +10,7 @@ from typing import get_args
 import pytest
 
 import geoaccessor as ga
-from geoaccessor.observation.transforms import TRANSFORMS, TransformName
+from geoaccessor.observation.transform_names import TRANSFORMS, TransformName
 from tests.support import ROOT
 
 MAIN_CALLS = {

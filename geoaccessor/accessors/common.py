@@ -19,7 +19,8 @@ from geoaccessor.data.sites import Observations
 from geoaccessor.data.supports.weights import Weights
 from geoaccessor.model import Model
 from geoaccessor.observation.options import Scale
-from geoaccessor.observation.transforms import Transform, TransformName
+from geoaccessor.observation.transform_names import TransformName
+from geoaccessor.observation.transforms import Transform
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.structure import Structure

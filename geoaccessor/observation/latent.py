@@ -35,7 +35,8 @@ from geoaccessor.observation.model import (
     RowMapper,
 )
 from geoaccessor.observation.predictive import Predictive
-from geoaccessor.observation.transforms import Link, TransformName
+from geoaccessor.observation.transform_names import TransformName
+from geoaccessor.observation.transforms import Link
 from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.hooks import hooks

@@ -20,8 +20,10 @@ from geoaccessor.data.samples import Samples
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.data.supports.sampled import SampleSupports
 from geoaccessor.observation.families.likelihood import FamilyLikelihood
+from geoaccessor.observation.normal_score import NormalScore
 from geoaccessor.observation.predictive import Predictive, PredictiveOfAverages
-from geoaccessor.observation.transforms import NormalScore, Transform, TransformName, as_transform
+from geoaccessor.observation.transform_names import TransformName, as_transform
+from geoaccessor.observation.transforms import Transform
 from geoaccessor.plugin.component import Path
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.leave_out import LeftOut

@@ -9,15 +9,11 @@ from geoaccessor.observation.gaussian import Gaussian, ScaledByReplicate, Scaled
 from geoaccessor.observation.heavy_tails import HeavyTailed
 from geoaccessor.observation.latent import Censored, Linked
 from geoaccessor.observation.model import ObservationModel
+from geoaccessor.observation.normal_score import NormalScore
 from geoaccessor.observation.site_scales import SiteScales
 from geoaccessor.observation.ties import Tied
-from geoaccessor.observation.transforms import (
-    NormalScore,
-    Transform,
-    TransformName,
-    as_transform,
-    require_in_domain,
-)
+from geoaccessor.observation.transform_names import TransformName, as_transform
+from geoaccessor.observation.transforms import Transform, require_in_domain
 from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.hooks import hooks, overrides
 from geoaccessor.plugin.registry import as_plugin

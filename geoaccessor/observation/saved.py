@@ -9,16 +9,12 @@ from geoaccessor.data.samples import Samples
 from geoaccessor.observation.box_cox import EXPONENTS
 from geoaccessor.observation.gaussian import Gaussian, ScaledByReplicate, ScaledBySite
 from geoaccessor.observation.model import ObservationModel
+from geoaccessor.observation.normal_score import NormalScore
 from geoaccessor.observation.options import latent_class, require_possible_values
 from geoaccessor.observation.site_scales import SiteScales
 from geoaccessor.observation.ties import Tied
-from geoaccessor.observation.transforms import (
-    TRANSFORMS,
-    BoxCox,
-    NormalScore,
-    Transform,
-    require_in_domain,
-)
+from geoaccessor.observation.transform_names import TRANSFORMS
+from geoaccessor.observation.transforms import BoxCox, Transform, require_in_domain
 from geoaccessor.plugin.family import Family
 
 

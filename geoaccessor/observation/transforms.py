@@ -6,10 +6,9 @@ probabilities and draws all follow from that one function, which is non-decreasi
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, ClassVar, Literal, Self, TypeAlias, get_args
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy
@@ -20,8 +19,6 @@ from geoaccessor.common.errors import (
     DataError,
     GeostatError,
     counted,
-    require_choice,
-    require_known,
     some,
 )
 from geoaccessor.common.typing import Array
@@ -215,7 +212,7 @@ class Sqrt(Curved):
         return values < 0
 
     def ties(self, values: Array) -> Array:
-        return (values == 0) & _is_a_tie((values == 0).sum(), np.isfinite(values).sum())
+        return (values == 0) & is_a_tie((values == 0).sum(), np.isfinite(values).sum())
 
     def latent_limits(self, values: Array) -> Array:
         return np.array([np.where(values == 0, -np.inf, np.sqrt(values)), np.sqrt(values)])
@@ -312,72 +309,6 @@ class Logit(Curved):
         return np.log((high - low) / ((values - low) * (high - values)))
 
 
-@dataclass(frozen=True, eq=False)
-class NormalScore(Curved):
-    """The normal-score transform, which is `Φ⁻¹((mean rank - 0.5) / n)` at the samples' values.
-
-    It is linear between those values, and constant beyond them. A value that many samples share
-    takes up the scores of all their ranks. `bounds` then has the lowest and highest score of each
-    of the `values`, as `(2, values)`.
-    """
-
-    name, has_kinks = "normal_score", True
-    of_ties = (
-        "{:.0%} of the values are tied, and are given the score of their middle rank, which makes "
-        "probabilities near them unreliable. To take them as limits, fit without scale=, "
-        "error_variance= and method='wls'."
-    )
-
-    values: Array = dataclasses.field(default_factory=lambda: np.empty(0), repr=False)
-    scores: Array = dataclasses.field(default_factory=lambda: np.empty(0), repr=False)
-    bounds: Array | None = dataclasses.field(default=None, repr=False)
-
-    def learned(self, values: Array) -> Self:
-        distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-        ranks = np.cumsum(counts) - counts * np.array([[0.5], [1.0], [0.0]])
-        scores, *ends = scipy.special.ndtri(ranks / counts.sum())
-        is_tie = _is_a_tie(counts, counts.sum())
-        bounds = np.where(is_tie, ends, scores) if is_tie.any() else None
-        return replace(self, values=distinct, scores=scores, bounds=bounds)
-
-    @property
-    def span(self) -> tuple[float, float]:
-        return self.values[0], self.values[-1]
-
-    def forward(self, values: Array) -> Array:
-        return np.interp(values, self.values, self.scores)
-
-    def inverse(self, values: Array) -> Array:
-        return np.interp(values, *self._corners())
-
-    def level(self, threshold: Array | float) -> Array:
-        scores, values = self._corners()
-        # At a tie, `interp` gives the last of its two corners, which is its highest score.
-        within, (low, high) = np.interp(threshold, values, scores), self.span
-        return np.where(threshold < low, -np.inf, np.where(threshold >= high, np.inf, within))
-
-    def ties(self, values: Array) -> Array:
-        return np.not_equal(*self.latent_limits(values)) & ~np.isnan(values)
-
-    def latent_limits(self, values: Array) -> Array:
-        if self.bounds is None:
-            return super().latent_limits(values)
-        return self.bounds[:, np.searchsorted(self.values, values).clip(max=len(self.values) - 1)]
-
-    def _corners(self) -> tuple[Array, Array]:
-        """Return the scores and the values at the corners of the graph of `inverse`."""
-        if self.bounds is None:
-            return self.scores, self.values
-        scores = self.bounds.T.ravel()
-        return scores[np.isfinite(scores)], self.values.repeat(2)[np.isfinite(scores)]
-
-    def outside(self, values: Array) -> Array:
-        return np.zeros(values.shape, dtype=bool)
-
-    def has_density(self, values: Array) -> bool:
-        return False
-
-
 @dataclass(frozen=True)
 class Link(Curved):
     """A family's link, as the transform between the rate and the latent value."""
@@ -408,47 +339,6 @@ class Link(Curved):
         return (self.span == Log.span) & Log().explodes(variance)
 
 
-TRANSFORMS: dict[str | None, type[Transform]] = {
-    cls.name: cls for cls in (Transform, Log, Sqrt, BoxCox, Logit, NormalScore)
-}
-
-
-TransformName: TypeAlias = Literal["log", "sqrt", "boxcox", "logit", "normal_score", "none"]
-
-
-def transform(name: TransformName, /, **options: Any) -> Transform:
-    """Make a transform for `fit(transform=...)`. A name alone stands for its defaults.
-
-    Parameters
-    ----------
-    name
-        `"log"`, `"sqrt"` or `"boxcox"` for skewed values, `"logit"` for bounded ones, and
-        `"normal_score"` for any distribution. `"none"` keeps `auto=True` from choosing one.
-    options
-        For `"logit"`, `limits=(low, high)`; by default 0 and 1.
-
-    Returns
-    -------
-    Transform
-        The value to pass as `transform=`.
-
-    Examples
-    --------
-    >>> import geoaccessor as ga
-    >>> ga.transform("logit", limits=(0, 100))
-    Logit(limits=(0.0, 100.0))
-    """
-    require_choice("transform", name, get_args(TransformName))
-    require_known(options, ["limits"] if name == Logit.name else [], f"The transform {name!r} has")
-    return TRANSFORMS.get(name, Transform)(**options)
-
-
-def as_transform(given: Transform | TransformName | None) -> Transform:
-    if isinstance(given, Transform):
-        return given
-    return Transform() if given is None else transform(given)
-
-
 def require_in_domain(chosen: Transform, samples: Samples) -> None:
     """Raise an error that names any samples that the transform cannot take."""
     for column, values in zip(samples.names, samples.values.T, strict=True):
@@ -460,7 +350,7 @@ def require_in_domain(chosen: Transform, samples: Samples) -> None:
             )
 
 
-def _is_a_tie(count: Any, total: Any) -> Any:
+def is_a_tie(count: Any, total: Any) -> Any:
     """Return whether `count` equal values among a `total` are a tie. One value alone is none."""
     return (count - 1 >= _TIED_SHARE * total) & (count > 2) & (count < total)
 

@@ -14,7 +14,8 @@ from geoaccessor.data.covariates import Covariates
 from geoaccessor.data.samples import Names
 from geoaccessor.data.supports.weights import Weights
 from geoaccessor.observation.options import Scale, observation_features, require_scale
-from geoaccessor.observation.transforms import Transform, TransformName
+from geoaccessor.observation.transform_names import TransformName
+from geoaccessor.observation.transforms import Transform
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.family import Family
 from geoaccessor.plugin.structure import Structure

@@ -11,7 +11,7 @@ from geoaccessor.common import thresholds
 from geoaccessor.data.crs import is_geographic
 from geoaccessor.data.samples import Samples
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.observation.transforms import TransformName
+from geoaccessor.observation.transform_names import TransformName
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.hooks import hooks
 from geoaccessor.plugin.parameters import Estimate

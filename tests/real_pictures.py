@@ -57,7 +57,10 @@ def cod_index():
     exec(re.search(r"<!-- cod -->\n```py\n(.*?)```", guide, re.DOTALL)[1], names)
     years, (index, low, high) = names["tonnes"].index, names["tonnes"].to_numpy().T
     figure, axes = plt.subplots(figsize=(7, 3), layout="constrained")
-    axes.errorbar(years, index, [index - low, high - index], fmt="o", capsize=3)
+    axes.errorbar(years, index, [index - low, high - index], fmt="o", capsize=3, label="model")
+    plain = tows.groupby("year").density.mean() * names["area"].area / 1000
+    axes.plot(plain, "x", color="black", label="mean density of the tows × area")
+    axes.legend(loc="upper left", bbox_to_anchor=(0.2, 1), frameon=False)
     axes.set(ylim=0, ylabel="biomass of cod (tonnes)", xticks=years)
     return figure
 

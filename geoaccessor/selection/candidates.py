@@ -115,7 +115,7 @@ def _against_needles() -> Any:
     A few extreme values always line up in some direction, and a very thin ellipse would fit them. A
     ratio of a quarter costs about 1 in log-likelihood, and one of a hundredth costs over 10.
     """
-    return scipy.stats.lognorm(1, scale=round(np.e, 2))
+    return scipy.stats.lognorm(1, scale=2.72)
 
 
 def _distributions(

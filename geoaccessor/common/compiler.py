@@ -16,7 +16,7 @@ class _Notice(event.Listener):
 
     def on_start(self, started: event.Event) -> None:
         function = started.data["dispatcher"].py_func
-        if self.is_due and function.__module__.startswith("geoaccessor."):
+        if self.is_due and str(function.__module__).startswith("geoaccessor."):
             self.is_due = False
             announce(
                 "Compiling the code for large data. This takes up to half a minute, once after "

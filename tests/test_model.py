@@ -61,6 +61,7 @@ def test_a_missing_extra_is_named(samples, given, monkeypatch):
             call()
 
 
+@pytest.mark.slow
 def test_the_examples_in_docstrings():
     names = [module.name for module in pkgutil.walk_packages(ga.__path__, "geoaccessor.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]

@@ -178,7 +178,7 @@ def test_exactly_the_listed_pairs_are_refused_by_name_before_any_search(monkeypa
     assert sorted(refused) == sorted(REFUSED)
 
 
-@pytest.mark.slow(quick_cases=len(OPTIONS))  # the first pairs hold every option once
+@pytest.mark.slow(quick_cases=3)
 @pytest.mark.parametrize("number", range(len(WORKING)), ids=[" + ".join(p) for p in WORKING])
 def test_every_other_pair_works(number, tmp_path):
     first, second = (OPTIONS[name][1] for name in WORKING[number])

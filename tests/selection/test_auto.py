@@ -69,6 +69,7 @@ def test_anisotropy_is_found_in_degrees_and_across_the_date_line():
     assert found["ratio"] == pytest.approx(flat["ratio"], rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
 def test_boreholes_warn_unless_their_layers_are_modelled():
     known, hidden, options = TASKS["boreholes"](0)

@@ -159,6 +159,7 @@ def test_the_algebra_is_chosen_by_size_and_named(samples, given, rng):
     assert "30 nearest neighbours" in large.geostat.fit("z", **given).summary()
 
 
+@pytest.mark.slow
 def test_local_intervals_cover(rng):
     frame = points(rng.uniform(0, 1000, (12_000, 2)))
     truth = {"covariance": ga.covariance("matern", sill=2, range=20, smoothness=1.5), "nugget": 0.1}

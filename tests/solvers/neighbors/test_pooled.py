@@ -72,7 +72,7 @@ def against_exact(rng, known, new, trend=False, **options):
     ],
     ids=lambda part: getattr(part, "__name__", getattr(part, "name", part)),
 )
-@pytest.mark.slow(quick_cases=3)
+@pytest.mark.slow(quick_cases=1)
 def test_the_map_is_that_of_exact_kriging_and_has_no_seam(rng, design, covariance, nugget, trend):
     sites = design(rng)
     low, high = sites.min(axis=0), sites.max(axis=0)
@@ -109,7 +109,7 @@ def in_the_lake(xy):
     ids=["water", "great_circle", "streets"],
 )
 @pytest.mark.filterwarnings("ignore:.*embed:geoaccessor.GeostatWarning")
-@pytest.mark.slow(quick_cases=1)
+@pytest.mark.slow
 def test_other_distances(rng, place, distance, covariance):
     known, new = place(designs.straight_lines(rng)), place(rng.uniform(0, 100, (TARGETS, 2)))
     found, variances, exact, exact_variances = against_exact(
@@ -128,7 +128,7 @@ def test_other_distances(rng, place, distance, covariance):
     ],
     ids=["gneiting", "sum", "product-sum"],
 )
-@pytest.mark.slow(quick_cases=1)
+@pytest.mark.slow
 def test_space_and_time(rng, covariance):
     stations = np.repeat(rng.uniform(0, 100, (50, 2)), 80, axis=0)
     known = with_covariate(stations).assign(t=np.tile(np.arange(80), 50))

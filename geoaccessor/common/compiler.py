@@ -1,9 +1,14 @@
-"""Compiling with numba. Import this only when compiled code is to run."""
+"""Compiling with numba. Import this only when compiled code is to run.
+
+Users wait for the compiler once, so compiled code keeps to loops over numbers. Assigning an array
+to a slice costs seconds of compiling, and each NumPy function up to half a second.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
 
 from geoaccessor.common.progress import announce
@@ -16,10 +21,10 @@ class _Notice(event.Listener):
 
     def on_start(self, started: event.Event) -> None:
         function = started.data["dispatcher"].py_func
-        if self.is_due and str(function.__module__).startswith("geoaccessor."):
+        if self.is_due and str(function.__module__).startswith("geoaccessor"):
             self.is_due = False
             announce(
-                "Compiling the code for large data. This takes up to half a minute, once after "
+                "Compiling code for this kind of job. This takes up to twenty seconds, once after "
                 "each installation."
             )
 
@@ -32,6 +37,7 @@ event.register("numba:compile", _Notice())
 
 def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """Return a `numba.njit` decorator that caches machine code on disk, if a folder is writable."""
+    options["no_cfunc_wrapper"] = True  # No C code calls these functions.
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
@@ -40,3 +46,11 @@ def compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
             return numba.njit(**options)(function)
 
     return decorate
+
+
+@numba.njit(inline="always")
+def filled(shape: Any, value: Any, kind: Any) -> Any:
+    """Return `np.full(shape, value, kind)`, which takes several times as long to compile."""
+    array = np.empty(shape, kind)
+    array[:] = value
+    return array

@@ -23,7 +23,7 @@ import scipy
 
 import geoaccessor as ga
 from geoaccessor.data.sites import Sites
-from geoaccessor.solvers.neighbors import _compiled_pools, pooled, pools, trend
+from geoaccessor.solvers.neighbors import _compiled_pools, overlapping_tiles, pooled, pools, trend
 from geoaccessor.solvers.points import Points
 from tests import designs
 from tests.support import points
@@ -73,7 +73,8 @@ CONSTANTS = {
         (pools, "map", "_ROWS_SAMPLED_PER_POOL _TIGHT_BELOW"),
         (pools, "map", "_EXCESS_SHARE_OF_MEANS _FULL_SHARE_AT_VARIATION"),
         (pools, "map", "_EXCESS_SHARE_OF_CENTRES _FULL_SHARE_AT_ROWS"),
-        (_compiled_pools, "map", "_TILE_OVERLAP TILE_MARGIN _SMALL_POOL_ROWS _SMALL_POOL_RADIUS"),
+        (overlapping_tiles, "map", "_TILE_OVERLAP"),
+        (_compiled_pools, "map", "TILE_MARGIN _SMALL_POOL_ROWS _SMALL_POOL_RADIUS"),
         (pooled, "map", "_FIRST_SIZE _LARGEST_SIZE _ALL_ROWS_FROM_SHARE _TILE_SHARE"),
         (pooled, "map", "_EXCESS_TOLERANCE _EXCESS_PER_VARIANCE_CHANGE"),
         (pooled, "leave_one_out", "_LEFT_OUT_SHARE"),

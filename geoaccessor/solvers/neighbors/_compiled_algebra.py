@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from geoaccessor.common.compiler import compiler
+from geoaccessor.common.compiler import compiler, filled
 from geoaccessor.common.typing import Array
 
 compiled = compiler(nogil=True, error_model="numpy", fastmath={"contract"})
@@ -57,12 +57,12 @@ def distinct_pairs(members: Array, index: Array, capacity: int) -> tuple[int, Ar
     while 1 << bits < 2 * most_points:
         bits += 1
     shift, mask = np.uint64(64 - bits), (1 << bits) - 1
-    point_table = np.zeros(1 << bits, np.int32)
+    point_table = filled(1 << bits, 0, np.int32)
     # This packed triangle has the points in the order of their first use. Little of it is ever
     # touched.
     pair_table = np.zeros(most_points * (most_points + 1) // 2, index.dtype)
-    first, second = np.zeros(capacity, index.dtype), np.zeros(capacity, index.dtype)
-    points, local = np.zeros(most_points + 1, np.int64), np.empty(size, np.int64)
+    first, second = np.empty(capacity, index.dtype), np.empty(capacity, index.dtype)
+    points, local = np.empty(most_points + 1, np.int64), np.empty(size, np.int64)
     pair_count, point_count, row = RESERVED, 1, 0
     while row < rows:
         if row % LANES == 0 and (
@@ -133,12 +133,14 @@ def sensitivities(systems: Systems, weights: Array, pulls: Array, factors: Array
     the sum. No covariance parameter appears in this, so one pass serves all the parameters.
     """
     index, size = systems.entries, systems.size
-    last, slopes = size - 1, np.zeros(len(systems.values))
+    last, slopes = size - 1, filled(len(systems.values), 0, np.float64)
     factor, left, least = np.empty((index.shape[1], LANES)), np.empty(LANES), np.empty(LANES)
     u, z, terms = np.empty((size, LANES)), np.empty((size, LANES)), np.empty(LANES)
     for group in range(len(index)):
         _factorise(systems, group, factor, left, least, size)
-        u[:last], z[:last] = weights[group], pulls[group]
+        for a in range(last):
+            for lane in range(LANES):
+                u[a, lane], z[a, lane] = weights[group, a, lane], pulls[group, a, lane]
         u[last], z[last] = -1.0, 0.0
         _forward(factor, last, z)
         _backward(factor, last, z)
@@ -165,7 +167,10 @@ def information(systems: Systems, changes: Array, stride: int) -> tuple[Array, A
     """
     index, size = systems.entries, systems.size
     groups, last, count = len(index[::stride]), size - 1, len(changes)
-    growth, fisher = np.zeros((count, groups, LANES)), np.zeros((count, count, groups, LANES))
+    growth, fisher = (
+        filled((count, groups, LANES), 0, np.float64),
+        filled((count, count, groups, LANES), 0, np.float64),
+    )
     factor, contrast = np.empty((index.shape[1], LANES)), np.empty((size, LANES))
     pushed, left, least = np.empty((count, size, LANES)), np.empty(LANES), np.empty(LANES)
     for group in range(groups):

@@ -1,4 +1,4 @@
-"""Compiled code for pooled kriging: the tree of pools, the choice of pools, and the map's tiles."""
+"""Compiled code for pooled kriging: the tree of pools, and the choice of pools."""
 
 import heapq
 from typing import NamedTuple
@@ -10,9 +10,6 @@ from geoaccessor.common.compiler import compiler
 from geoaccessor.common.typing import Array
 from geoaccessor.solvers.neighbors._compiled_tree import compiled
 
-# A tile reaches into its neighbours by this share of its side. A wider overlap gives a smoother
-# map, and takes longer.
-_TILE_OVERLAP = 0.12
 # The rows within this share of a tile's longest side count as the tile's rows. A wider margin makes
 # the tiles smaller.
 TILE_MARGIN = 0.2
@@ -41,24 +38,26 @@ class PoolTree(NamedTuple):
 
 
 @compiled
-def build(coordinates: Array, weights: Array, order: Array, kind_edges: Array) -> PoolTree:
+def build(points: Array, weights: Array, order: Array, kind_edges: Array) -> PoolTree:
     """Build the tree by halving each node's box along its longest side.
 
     Unlike a cut at the median, this keeps clusters whole. `order` sorts the rows by the variables
-    that they have, and `kind_edges` gives the positions in it at which those change.
+    that they have, and `kind_edges` gives the positions in it at which those change. `points` and
+    `weights` must be in that order, and all three are rearranged.
     """
-    roots, dim = len(kind_edges) - 1, coordinates.shape[1]
+    roots, dim = len(kind_edges) - 1, points.shape[1]
     size = 2 * len(order) - roots
-    order = order.copy()
-    points, weights = coordinates[order], weights[order]
-    span, child = np.empty((size, 2), np.int32), np.zeros(size, np.int32)
-    box, radius = np.empty((size, 2, dim)), np.zeros(size)
+    span, child = np.empty((size, 2), np.int32), np.empty(size, np.int32)
+    box, radius = np.empty((size, 2, dim)), np.empty(size)
     centre, weight = np.empty(size, np.int32), np.empty(size)
-    span[:roots, 0], span[:roots, 1] = kind_edges[:-1], kind_edges[1:]
+    for root in range(roots):
+        span[root, 0], span[root, 1] = kind_edges[root], kind_edges[root + 1]
     count, mean = roots, np.empty(dim)
     for node in range(size):
-        start, stop = span[node, 0], span[node, 1]
-        weight[node], widest, width = weights[start:stop].sum(), 0, 0.0
+        start, stop = np.int64(span[node, 0]), np.int64(span[node, 1])
+        child[node], radius[node], weight[node], widest, width = 0, 0.0, 0.0, 0, 0.0
+        for i in range(start, stop):
+            weight[node] += weights[i]
         for axis in range(dim):
             low, high, total = np.inf, -np.inf, 0.0
             for i in range(start, stop):
@@ -102,7 +101,7 @@ def _nearest(points: Array, place: Array) -> int:
     return nearest
 
 
-@compiled
+@numba.njit(inline="always")
 def _partition(
     points: Array, weights: Array, order: Array, start: int, stop: int, axis: int, level: float
 ) -> int:
@@ -131,7 +130,8 @@ def means(tree: PoolTree, values: Array, power: int) -> Array:
     for node in range(len(result) - 1, -1, -1):
         first = tree.child[node]
         if first == 0:
-            result[node] = values[tree.centre[node]]
+            for column in range(values.shape[1]):
+                result[node, column] = values[tree.centre[node], column]
             continue
         left = (tree.weight[first] / tree.weight[node]) ** power
         right = (tree.weight[first + 1] / tree.weight[node]) ** power
@@ -150,28 +150,28 @@ def open_near(
     count: int,
     start: int,
     stop: int,
-) -> tuple[Array, Array, Array, Array]:
+) -> Array:
     """Open the tree into about `count` pools that hold every row once and are finest near `box`.
 
     The pool with the largest radius over distance cubed is opened first. The rows from `start` to
     `stop` in the tree's order are never pooled, and come first in the result. The `lossless` pools
     are never opened, and come next. `by_row` marks the pools that a single row represents.
 
-    Returns the four arrays of a `Selected`, with an element for each variable of each pool.
+    Returns the four arrays of a `Selected` as rows, with an element for each variable of each pool.
     """
-    margin = max(TILE_MARGIN * (box[1] - box[0]).max(), 1e-100)
-    singles, complete = [np.int64(0)][:0], [np.int64(0)][:0]
-    waiting = [(0.0, np.int64(0))][:0]
+    margin = max(_margin(box), 1e-100)
+    singles, complete = [0 for _ in range(0)], [0 for _ in range(0)]
+    waiting = [(0.0, 0) for _ in range(0)]
     first, last = 0, tree.roots
     while True:
         for node in range(first, last):
             forced = tree.span[node, 0] < stop and start < tree.span[node, 1]
             if forced and tree.child[node] == 0:
-                singles.append(np.int64(node))
+                singles.append(node)
             elif forced:
-                heapq.heappush(waiting, (-np.inf, np.int64(node)))
+                heapq.heappush(waiting, (-np.inf, node))
             elif lossless[node]:
-                complete.append(np.int64(node))
+                complete.append(node)
             else:
                 reach = _gap(tree.box, node, box) + margin
                 radius = tree.radius[node]
@@ -182,34 +182,38 @@ def open_near(
                     radius = max(radius, _SMALL_POOL_RADIUS * margin)
                 # Dividing by the cube of the distance favours near nodes. With its square, smooth
                 # fields lose more accuracy.
-                heapq.heappush(waiting, (-radius / reach**3, np.int64(node)))
+                heapq.heappush(waiting, (-radius / reach**3, node))
         full = len(singles) + len(complete) + len(waiting) >= count
         if not waiting or (full and waiting[0][0] > -np.inf):
             break
-        first = tree.child[heapq.heappop(waiting)[1]]
+        first = np.int64(tree.child[heapq.heappop(waiting)[1]])
         last = first + 2
-    nodes = singles + complete + [node for _, node in waiting]
+    nodes = singles
+    for node in complete:
+        nodes.append(node)
+    for _, node in waiting:
+        nodes.append(node)
     listed, size = np.empty((4, len(nodes) * entries.shape[1]), np.int64), 0
     for pool in nodes:
-        node = _nearest_row(tree, pool, box) if by_row[pool] else int(pool)
+        node = _nearest_row(tree.child, tree.box, pool, box) if by_row[pool] else pool
         for variable in range(entries.shape[1]):
             entry = entries[tree.centre[node], variable]
             if entry >= 0:
                 listed[0, size], listed[1, size] = node, variable
                 listed[2, size], listed[3, size] = entry, pool
                 size += 1
-    return listed[0, :size], listed[1, :size], listed[2, :size], listed[3, :size]
+    return listed[:, :size]
 
 
 @compiled
-def _nearest_row(tree: PoolTree, node: int, box: Array) -> int:
+def _nearest_row(child: Array, boxes: Array, node: int, box: Array) -> int:
     """Return the leaf on the side of a node that faces `box`, because that row screens the others.
 
     A node that touches the box is returned itself, so that its central row is used.
     """
-    while tree.child[node] and _gap(tree.box, node, box) > 0:
-        first = tree.child[node]
-        node = first if _gap(tree.box, first, box) <= _gap(tree.box, first + 1, box) else first + 1
+    while child[node] and _gap(boxes, node, box) > 0:
+        first = np.int64(child[node])
+        node = first if _gap(boxes, first, box) <= _gap(boxes, first + 1, box) else first + 1
     return node
 
 
@@ -226,7 +230,16 @@ def add_errors(matrix: Array, errors: Array, node: Array, variable: Array) -> No
             matrix[i, j] += errors[node[i], variable[i], variable[j]]
 
 
-@numba.njit(inline="always")
+@compiled
+def _margin(box: Array) -> float:
+    """Return the width of the margin round a tile's box."""
+    longest = 0.0
+    for axis in range(box.shape[1]):
+        longest = max(longest, box[1, axis] - box[0, axis])
+    return TILE_MARGIN * longest
+
+
+@compiled
 def _gap(boxes: Array, node: int, box: Array) -> float:
     """Return the distance between a node's box and `box`, which is 0 if they touch."""
     squared = 0.0
@@ -237,95 +250,24 @@ def _gap(boxes: Array, node: int, box: Array) -> float:
 
 
 @compiled
-def count_near(tree: PoolTree, tight: Array, box: Array, limit: int) -> int:
+def count_near(roots: int, child: Array, boxes: Array, tight: Array, box: Array, limit: int) -> int:
     """Count the rows in a box and its margin, where a `tight` node counts as one row.
 
     Counting stops as soon as the count exceeds `limit`.
     """
-    margin, count = TILE_MARGIN * (box[1] - box[0]).max(), 0
-    stack = list(range(tree.roots))
+    margin, count = _margin(box), 0
+    stack = [root for root in range(roots)]  # noqa: C416 (this compiles faster)
     while stack and count <= limit:
         node = stack.pop()
         outside = False
         for axis in range(box.shape[1]):
-            outside |= tree.box[node, 0, axis] > box[1, axis] + margin
-            outside |= tree.box[node, 1, axis] < box[0, axis] - margin
+            outside |= boxes[node, 0, axis] > box[1, axis] + margin
+            outside |= boxes[node, 1, axis] < box[0, axis] - margin
         if outside:
             continue
         if tight[node]:
             count += 1
         else:
-            stack.append(tree.child[node])
-            stack.append(tree.child[node] + 1)
+            stack.append(np.int64(child[node]))
+            stack.append(child[node] + 1)
     return count
-
-
-@compiled
-def tiles(
-    tree: PoolTree, tight: Array, frame: Array, targets: Array, limit: int
-) -> tuple[Array, Array, Array, Array, Array]:
-    """Cut the frame into overlapping tiles, and assign the targets to them.
-
-    A tile is halved until `count_near` gives at most `limit` for it, so tiles are small among the
-    samples and large in gaps. Only tiles that hold targets are made, but their shapes do not depend
-    on the targets.
-
-    Returns each tile's box and count, and then three arrays with an element for each target in each
-    tile: the tile, the target, and its blending weight, which is not yet normalised.
-    """
-    places = np.minimum(np.maximum(targets, frame[0]), frame[1])
-    pending, done = [(frame, np.arange(len(places)))], [(frame, 0, np.arange(0))][:0]
-    while pending:
-        box, members = pending.pop()
-        axis, tight_count = _longest_side(box), count_near(tree, tight, box, limit)
-        if axis < 0 or tight_count <= limit:
-            done.append((box, tight_count, members))
-            continue
-        lower, upper = box.copy(), box.copy()
-        lower[1, axis] = upper[0, axis] = middle = (box[0, axis] + box[1, axis]) / 2
-        beyond, reach = places[:, axis][members] - middle, _TILE_OVERLAP * (middle - box[0, axis])
-        for half, inside in ((lower, members[beyond <= reach]), (upper, members[beyond >= -reach])):
-            if len(inside):
-                pending.append((half, inside))
-    size = sum([len(members) for _, _, members in done])
-    boxes, tight_counts = np.empty((len(done), 2, places.shape[1])), np.empty(len(done), np.int64)
-    tile, target, weight, count = (
-        np.empty(size, np.int64),
-        np.empty(size, np.int64),
-        np.empty(size),
-        0,
-    )
-    for index, (box, tight_count, members) in enumerate(done):
-        boxes[index], tight_counts[index] = box, tight_count
-        for member in members:
-            tile[count], target[count], weight[count] = index, member, _weight(box, places[member])
-            if weight[count] > 0:
-                count += 1
-    return boxes, tight_counts, tile[:count], target[:count], weight[:count]
-
-
-@compiled
-def _longest_side(box: Array) -> int:
-    """Return the axis of the longest side that floating point can still halve, or else -1."""
-    longest, length = -1, 0.0
-    for axis in range(box.shape[1]):
-        low, high = box[0, axis], box[1, axis]
-        if high - low > length * (1 + 1e-6) and low < (low + high) / 2 < high:
-            longest, length = axis, high - low
-    return longest
-
-
-@compiled
-def _weight(box: Array, place: Array) -> float:
-    """Return a tile's blending weight at a place.
-
-    It is 1 well inside the tile, and falls smoothly to 0 across the overlap at each side.
-    """
-    weight = 1.0
-    for axis in range(len(place)):
-        inside = min(place[axis] - box[0, axis], box[1, axis] - place[axis])
-        ramp = min(
-            max(0.5 + inside / (2 * _TILE_OVERLAP * (box[1, axis] - box[0, axis])), 0.0), 1.0
-        )
-        weight *= ramp * ramp * (3 - 2 * ramp)
-    return weight

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from geoaccessor.common.compiler import compiler
+from geoaccessor.common.compiler import compiler, filled
 from geoaccessor.common.typing import Array
 
 compiled = compiler(nogil=True, error_model="numpy")
@@ -34,8 +34,10 @@ def build(points: Array) -> Tree:
     leaves = 1
     while leaves * _POINTS_PER_LEAF < size:
         leaves *= 2
-    points, original = points.copy(), np.arange(size)
-    span, box = np.zeros((2 * leaves, 2), np.int64), np.zeros((2 * leaves, 2, dim))
+    points, original = points.copy(), np.empty(size, np.int64)
+    for i in range(size):
+        original[i] = i
+    span, box = filled((2 * leaves, 2), 0, np.int64), np.empty((2 * leaves, 2, dim))
     span[1, 1] = size
     for node in range(1, 2 * leaves):
         start, stop = span[node, 0], span[node, 1]
@@ -55,7 +57,7 @@ def build(points: Array) -> Tree:
     return Tree(points, original, span, box)
 
 
-@compiled
+@numba.njit(inline="always")
 def _select(points: Array, original: Array, axis: int, low: int, high: int, middle: int) -> None:
     """Move the points that are smaller on an axis before `middle`, and the larger ones after it.
 
@@ -87,9 +89,9 @@ def max_min_ranks(tree: Tree, first: int) -> tuple[Array, Array]:
     """
     points, span, box = tree.points, tree.span, tree.box
     size, dim, leaves = len(points), points.shape[1], len(span) // 2
-    gap, rank = np.full(size, np.inf), np.empty(size, np.int32)
-    widest, holder = np.full(len(span), np.inf), np.zeros(len(span), np.int64)
-    lowest, visited = np.full(len(span), size, np.int32), np.ones(len(span), np.int64)
+    gap, rank = filled(size, np.inf, np.float64), np.empty(size, np.int32)
+    widest, holder = filled(len(span), np.inf, np.float64), filled(len(span), 0, np.int64)
+    lowest, visited = filled(len(span), size, np.int32), filled(len(span), 1, np.int64)
     chosen = first
     for step in range(size):
         rank[chosen], gap[chosen] = step, -1.0
@@ -142,11 +144,11 @@ def nearest(
     """
     points, span, box = tree.points, tree.span, tree.box
     dim, leaves = points.shape[1], len(span) // 2
-    indices = np.full((len(queries), count), -1, np.int32)
-    gaps = np.full((len(queries), count), np.inf)
+    indices = filled((len(queries), count), -1, np.int32)
+    gaps = filled((len(queries), count), np.inf, np.float64)
     stack, bounds = np.empty(128, np.int64), np.empty(128)
     for query in range(len(queries)):
-        limit, worst, filled = limits[query], np.inf, 0
+        limit, worst, held = limits[query], np.inf, 0
         if query and limit >= limits[query - 1]:
             # The previous query's neighbours are candidates for this one too, which bounds the
             # radius of the search.
@@ -175,13 +177,13 @@ def nearest(
                 for axis in range(dim):
                     squared += (points[i, axis] - queries[query, axis]) ** 2
                 if squared < worst:
-                    place = min(filled, count - 1)
+                    place = min(held, count - 1)
                     while place and gaps[query, place - 1] > squared:
                         gaps[query, place] = gaps[query, place - 1]
                         indices[query, place] = indices[query, place - 1]
                         place -= 1
                     gaps[query, place], indices[query, place] = squared, tree.original[i]
-                    filled, worst = filled + 1, min(worst, gaps[query, count - 1])
+                    held, worst = held + 1, min(worst, gaps[query, count - 1])
     return indices, gaps
 
 

@@ -24,8 +24,9 @@ from geoaccessor.solvers import skeleton
 from geoaccessor.solvers._blas import gram, inverted, multiply_rows
 from geoaccessor.solvers.interface import ErrorBlock, error_blocks
 from geoaccessor.solvers.kernel import Kernel
-from geoaccessor.solvers.neighbors import _compiled_pools as compiled
+from geoaccessor.solvers.neighbors import overlapping_tiles
 from geoaccessor.solvers.neighbors._compiled_cholesky import krige
+from geoaccessor.solvers.neighbors._compiled_pools import TILE_MARGIN
 from geoaccessor.solvers.neighbors.pools import Pools, Selected, System
 from geoaccessor.solvers.points import Points
 
@@ -125,10 +126,7 @@ class PooledNeighborhood:
             places = at_a[i]
             box = np.array([places.min(axis=(0, 1)), places.max(axis=(0, 1))])
             limit = _MAX_ROWS_PER_PART if len(i) == 1 else int(_TILE_SHARE * _FIRST_SIZE)
-            count, sides = (
-                compiled.count_near(pools.tree, pools.tight, box, limit),
-                np.ptp(box, axis=0),
-            )
+            count, sides = pools.count_near(box, limit), np.ptp(box, axis=0)
             along = places[..., sides.argmax()]
             if count > limit and len(i) > 1:
                 parts += [(i[h], j[h]) for h in np.array_split(np.argsort(along.mean(axis=1)), 2)]
@@ -137,7 +135,7 @@ class PooledNeighborhood:
                 parts += [(i[:, lower], j), (i[:, ~lower], j)]
                 continue
             if i.shape[1] < rows.shape[1]:
-                reach = box + compiled.TILE_MARGIN * sides.max() * np.array([[-1], [1]])
+                reach = box + TILE_MARGIN * sides.max() * np.array([[-1], [1]])
                 j = j[:, ((at_b[j[0]] >= reach[0]) & (at_b[j[0]] <= reach[1])).all(axis=1)]
             system = self._system(
                 pools.select(box, (_FIRST_SIZE + count) * (1 if len(i) > 1 else 2))
@@ -243,8 +241,14 @@ class PooledNeighborhood:
         """
         pools, targets = self.pools, targets[active]
         max_count = int(_TILE_SHARE * size)
-        boxes, counts, tile, target, weight = compiled.tiles(
-            pools.tree, pools.tight, self._frame, pools.locate(targets), max_count
+        places = pools.locate(targets).clip(*self._frame)
+        count = partial(pools.count_near, limit=max_count)
+        tiles = overlapping_tiles.cut(self._frame, places, count, max_count)
+        boxes, counts = np.array([t.box for t in tiles]), np.array([t.rows for t in tiles])
+        tile = np.arange(len(tiles)).repeat([len(t.targets) for t in tiles])
+        target = np.concatenate([t.targets for t in tiles])
+        weight = overlapping_tiles.blending_weights(
+            boxes.take(tile, axis=0), places.take(target, axis=0)
         )
         weight /= np.bincount(target, weight)[target]
         # A tile among the samples needs only its rows and a fixed number of pools round them, so
@@ -264,10 +268,11 @@ class PooledNeighborhood:
             first, *others = slices(rows.stop, _TARGETS_AT_ONCE, rows.start)
             system = self._system(pools.select(boxes[index], sizes[index]), members[first])
             upper, shares = system.upper, pools.excess_shares[system.selected.pool]
-            by_tile[:, first] = krige(upper, upper, len(upper), system.values(values), shares)
+            white_values = system.whiten(system.values(values))
+            by_tile[:, first] = krige(upper, len(upper), white_values, shares)
             for part in others:
                 white = system.whiten(self._kernel.matrix(system.points, members[part]))
-                by_tile[:, part] = krige(upper, white, 0, system.values(values), shares)
+                by_tile[:, part] = krige(white, 0, white_values, shares)
 
         # A tile with very many targets is shared between threads, and each of them factorises the
         # tile's system.
@@ -320,9 +325,8 @@ class PooledNeighborhood:
             units[left_out, np.arange(len(left_out))] = 1.0
             white, order = system.whiten(units), np.argsort(entry)
             columns_wanted = order[np.searchsorted(entry[order], wanted)]
-            sums = krige(
-                system.upper, white, 0, system.values(values), pools.excess_shares[selected.pool]
-            )
+            white_values = system.whiten(system.values(values))
+            sums = krige(white, 0, white_values, pools.excess_shares[selected.pool])
             results[members, :columns] = sums[:columns, columns_wanted].T
             precisions[members], excess[members] = sums[columns:, columns_wanted]
             i, j = np.nonzero(entries.row[wanted, None] == entries.row[entry])

@@ -187,6 +187,11 @@ class Pools:
             )
         )
 
+    def count_near(self, box: Array, limit: int) -> int:
+        """Count the rows in a box and its margin, up to just over `limit`. A tight pool is one."""
+        tree = self.tree
+        return int(compiled.count_near(tree.roots, tree.child, tree.box, self.tight, box, limit))
+
     def refine(self, even: Selected, count: int) -> Selected:
         """Return a finer selection than `even`, of up to about `count` pools.
 
@@ -262,7 +267,7 @@ class Pools:
         order = np.lexsort(measured.T)
         changes = np.flatnonzero(np.diff(measured[order], axis=0).any(axis=1)) + 1
         kind_edges = np.concatenate([[0], changes, [len(order)]])
-        tree = compiled.build(self.locate(self._sites), weights, order, kind_edges)
+        tree = compiled.build(self.locate(self._sites)[order], weights[order], order, kind_edges)
         if tree.roots > 1:
             # A scarce variable matters over longer distances, so its pools count as wider and are
             # opened sooner.

@@ -16,13 +16,13 @@ from geoaccessor.common.memory import require_memory
 from geoaccessor.common.threads import one_blas_thread
 from geoaccessor.common.typing import Array, Neighbors
 from geoaccessor.plugin.structure import Structure
-from geoaccessor.solvers import skeleton
 from geoaccessor.solvers.exact import ExactSolver, ExactSystem
 from geoaccessor.solvers.interface import FactorInverse, Inverse, KrigingSystem, Solver, Whitener
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.low_rank import LowRankSolver, LowRankSystem
 from geoaccessor.solvers.points import Points
-from geoaccessor.solvers.tiled import TiledSystem
+from geoaccessor.solvers.tiled import skeleton
+from geoaccessor.solvers.tiled.system import TiledSystem
 
 # More neighbours bring Vecchia's likelihood nearer the exact one, but the cost grows with the cube
 # of their number.

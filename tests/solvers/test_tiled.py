@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import geoaccessor as ga
-from geoaccessor.solvers import exact, skeleton
+from geoaccessor.solvers import exact
+from geoaccessor.solvers.tiled import skeleton
 from tests.benchmarks.everyday import DESIGNS, GRID, largest_error, model_of
 from tests.support import coordinates, field, points
 

@@ -6,7 +6,7 @@ results. Where pooling is estimated to cost a target too much accuracy, the targ
 to a system of twice the size, and so on until its variance settles.
 
 Tiles and sizes follow from the samples and the target alone, so the map is continuous. A large
-system with very many targets is applied through `solvers.skeleton`, to within its tolerance.
+system with very many targets is applied through `solvers.tiled.skeleton`, to within its tolerance.
 docs/pooled-kriging.md derives the method and lists its constants.
 """
 
@@ -20,7 +20,6 @@ import numpy as np
 from geoaccessor.common import thresholds
 from geoaccessor.common.threads import one_blas_thread, slices, threaded
 from geoaccessor.common.typing import Array
-from geoaccessor.solvers import skeleton
 from geoaccessor.solvers._blas import gram, inverted, multiply_rows
 from geoaccessor.solvers.interface import ErrorBlock, error_blocks
 from geoaccessor.solvers.kernel import Kernel
@@ -29,6 +28,7 @@ from geoaccessor.solvers.neighbors._compiled_cholesky import krige
 from geoaccessor.solvers.neighbors._compiled_pools import TILE_MARGIN
 from geoaccessor.solvers.neighbors.pools import Pools, Selected, System
 from geoaccessor.solvers.points import Points
+from geoaccessor.solvers.tiled import skeleton
 
 # The number of pools in a tile's first system. A smaller system is quicker for each target, but the
 # map then needs more tiles.

@@ -4,11 +4,11 @@ import scipy
 
 from geoaccessor.common.caching import Memo
 from geoaccessor.common.typing import Array
-from geoaccessor.solvers import skeleton
 from geoaccessor.solvers._blas import gram
 from geoaccessor.solvers.exact import ExactFactor, ExactSystem
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
+from geoaccessor.solvers.tiled import skeleton
 
 
 class TiledSystem(ExactSystem):

@@ -22,7 +22,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.plugin.hooks import hooks
 from geoaccessor.solvers.kernel import BLOCK, Kernel, KnownTerms
 from geoaccessor.solvers.points import Pairs, Points
-from geoaccessor.solvers.tiles import Tiles
+from geoaccessor.solvers.tiled.tiles import Tiles
 
 # Predictions and standard errors differ from the direct ones by at most this many standard errors.
 _LARGEST_ERROR = 0.01

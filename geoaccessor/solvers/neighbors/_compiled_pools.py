@@ -54,7 +54,7 @@ def build(points: Array, weights: Array, order: Array, kind_edges: Array) -> Poo
         span[root, 0], span[root, 1] = kind_edges[root], kind_edges[root + 1]
     count, mean = roots, np.empty(dim)
     for node in range(size):
-        start, stop = np.int64(span[node, 0]), np.int64(span[node, 1])
+        start, stop = numba.int64(span[node, 0]), numba.int64(span[node, 1])
         child[node], radius[node], weight[node], widest, width = 0, 0.0, 0.0, 0, 0.0
         for i in range(start, stop):
             weight[node] += weights[i]
@@ -186,7 +186,7 @@ def open_near(
         full = len(singles) + len(complete) + len(waiting) >= count
         if not waiting or (full and waiting[0][0] > -np.inf):
             break
-        first = np.int64(tree.child[heapq.heappop(waiting)[1]])
+        first = numba.int64(tree.child[heapq.heappop(waiting)[1]])
         last = first + 2
     nodes = singles
     for node in complete:
@@ -212,7 +212,7 @@ def _nearest_row(child: Array, boxes: Array, node: int, box: Array) -> int:
     A node that touches the box is returned itself, so that its central row is used.
     """
     while child[node] and _gap(boxes, node, box) > 0:
-        first = np.int64(child[node])
+        first = numba.int64(child[node])
         node = first if _gap(boxes, first, box) <= _gap(boxes, first + 1, box) else first + 1
     return node
 
@@ -268,6 +268,6 @@ def count_near(roots: int, child: Array, boxes: Array, tight: Array, box: Array,
         if tight[node]:
             count += 1
         else:
-            stack.append(np.int64(child[node]))
+            stack.append(numba.int64(child[node]))
             stack.append(child[node] + 1)
     return count

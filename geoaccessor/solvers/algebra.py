@@ -19,6 +19,7 @@ from geoaccessor.plugin.structure import Structure
 from geoaccessor.solvers.exact import ExactSolver, ExactSystem
 from geoaccessor.solvers.interface import FactorInverse, Inverse, KrigingSystem, Solver, Whitener
 from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.landmarks import Landmarks
 from geoaccessor.solvers.low_rank import LowRankSolver, LowRankSystem
 from geoaccessor.solvers.points import Points
 from geoaccessor.solvers.tiled import skeleton
@@ -248,6 +249,9 @@ class Pooled(Algebra):
             return TILED.kriging_parts(points, kernel, design, local_mean)
         if solver := LowRankSolver.if_few_places(points, kernel):
             return _of_few_places(solver, kernel)
+        if landmarks := Landmarks.if_smooth(points, kernel):
+            system = LowRankSystem([(kernel, landmarks.places)], kernel, landmarks)
+            return KrigingParts(system, landmarks)
         from geoaccessor.solvers.neighbors.inverse import PooledInverse
 
         inverse = PooledInverse(points, kernel, design)
@@ -260,7 +264,7 @@ class Pooled(Algebra):
             return FactorInverse(ExactSolver(points).factor(kernel))
         from geoaccessor.solvers.neighbors.inverse import PooledInverse
 
-        return PooledInverse(points, kernel, design)
+        return Landmarks.if_smooth(points, kernel) or PooledInverse(points, kernel, design)
 
     def improved(self, rows: int) -> Algebra | None:
         better = better_than(self.likelihood, rows)
@@ -278,7 +282,7 @@ class Pooled(Algebra):
         is_tiled = _is_mapped_singly(max(map(len, batches)), kernel)
         if is_tiled or _have_few_places(batches, kernel):
             return None
-        return "kriged from all the rows, with far ones pooled in groups"
+        return "kriged from all the rows, with far ones pooled in groups or by way of landmarks"
 
     def saved(self) -> dict[str, Any]:
         return self.likelihood.saved() | {"pooled": True}
@@ -371,7 +375,7 @@ def _is_mapped_singly(rows: int, kernel: Kernel) -> bool:
 
 def _of_few_places(solver: LowRankSolver, kernel: Kernel) -> KrigingParts:
     factor = solver.factor(kernel)
-    return KrigingParts(LowRankSystem(solver, kernel, factor), factor)
+    return KrigingParts(LowRankSystem(solver.parts(kernel), kernel, factor), factor)
 
 
 def _have_few_places(batches: Sequence[Points], kernel: Kernel) -> bool:

@@ -7,7 +7,7 @@ says which row is at which place. With `M = I + L'Z'D⁻¹Z L`, Woodbury's ident
     V⁻¹ = D⁻¹ - D⁻¹Z L M⁻¹ L'Z'D⁻¹        |V| = |D| |M|
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -28,6 +28,7 @@ from geoaccessor.solvers.interface import (
     error_blocks,
 )
 from geoaccessor.solvers.kernel import Kernel
+from geoaccessor.solvers.landmarks import Landmarks
 from geoaccessor.solvers.points import Points
 
 
@@ -160,7 +161,7 @@ class LowRankFactor:
 
 
 class LowRankSystem:
-    """A `KrigingSystem` that kriges exactly, by way of the signal at the distinct places.
+    """A `KrigingSystem` that kriges by way of the signal at distinct places or at landmarks.
 
     A target's error has two parts: the error that would remain if the signal at those places were
     known, and the effect of the errors in estimating it there.
@@ -168,8 +169,13 @@ class LowRankSystem:
 
     excess_mse = 0.0
 
-    def __init__(self, solver: LowRankSolver, kernel: Kernel, factor: LowRankFactor) -> None:
-        self._parts, self._kernel = list(solver.parts(kernel)), kernel
+    def __init__(
+        self,
+        parts: Iterable[tuple[Kernel, Points]],
+        kernel: Kernel,
+        factor: LowRankFactor | Landmarks,
+    ) -> None:
+        self._parts, self._kernel = list(parts), kernel
         self._factor, self.jitter = factor, factor.jitter
 
     def prepare(self, columns: Array) -> Array:

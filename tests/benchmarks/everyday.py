@@ -65,6 +65,15 @@ def everyday():
 def smooth_and_noisy():
     """20,000 smooth, noisy rows to 250,000 cells"""
     measure(geoaccessor_map, "noisy", 20_000, None)
+    measure(fitted_to_a_wave)
+
+
+def fitted_to_a_wave(run):
+    rng = np.random.default_rng(0)
+    xy = rng.uniform(0, 1000, (20_000, 2))
+    model = points(xy, UTM, z=np.sin(xy[:, 0] / 90) + rng.normal(0, 0.2, len(xy))).geostat.fit("z")
+    with run.timed():
+        model.predict(GRID)
 
 
 def geoaccessor_map(run, design, rows, neighbors):

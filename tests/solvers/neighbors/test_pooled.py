@@ -22,6 +22,7 @@ def pooling_of_few_rows(monkeypatch):
     """Pool rows that are few enough to be checked quickly against exact kriging."""
     for name in ("EXACT_FIT_UP_TO", "EXACT_MAP_UP_TO"):
         monkeypatch.setattr(f"geoaccessor.common.thresholds.{name}", 1_200)
+    monkeypatch.setattr("geoaccessor.solvers.landmarks._CANDIDATES", (1,))
 
 
 def exponential(reach, sill=1):

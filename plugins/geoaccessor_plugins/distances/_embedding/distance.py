@@ -102,7 +102,8 @@ class Embeddable(ga.Distance):
         if not self._embedded:
             return super().pairwise(a, b)
         distances = scipy.spatial.distance.cdist(a[:, 1:], b[:, 1:])
-        distances[(a[:, :1] < b[:, 0]) | (a[:, :1] > b[:, 0])] = np.inf
+        if np.ptp(np.append(a[:, 0], b[:, 0] if len(b) else 0.0)) != 0:
+            distances[(a[:, :1] < b[:, 0]) | (a[:, :1] > b[:, 0])] = np.inf
         return distances
 
     def search_coordinates(self, coordinates: Array) -> Array:

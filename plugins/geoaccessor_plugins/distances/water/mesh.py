@@ -228,14 +228,16 @@ class Mesh(NamedTuple):
         # Along a straight shore there are sliver triangles with almost no interior. Move the spots
         # in those sideways, into a neighbouring triangle.
         for step in (4 * nudge, -4 * nudge):
-            heights, normals = self._least_heights(homes)
-            if len(thin := np.flatnonzero(heights < nudge)):
-                beside = spots.xy[thin] + step * normals[thin]
+            used, position = np.unique(homes, return_inverse=True)
+            heights, normals = self._least_heights(used)
+            if len(thin := np.flatnonzero(heights[position] < nudge)):
+                beside = spots.xy[thin] + step * normals[position[thin]]
                 new_homes = self.locate(beside)
                 xy[thin[new_homes >= 0]] = beside[new_homes >= 0]
                 homes[thin[new_homes >= 0]] = new_homes[new_homes >= 0]
-        share = 1e-4 * nudge / self._least_heights(homes)[0].clip(nudge)
-        middles = self.xy[self.triangles[homes]].mean(axis=1)
+        used, position = np.unique(homes, return_inverse=True)
+        share = 1e-4 * nudge / self._least_heights(used)[0].clip(nudge)[position]
+        middles = self.xy[self.triangles[used]].mean(axis=1)[position]
         return Spots(xy + share[:, None] * (middles - xy), homes)
 
     def _least_heights(self, homes: Array) -> tuple[Array, Array]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
+from geoaccessor.common.threads import slices, threaded
 from geoaccessor.common.typing import Array, Rows
 from geoaccessor.data.crs import full_turn
 from geoaccessor.data.sites import Sites
@@ -16,6 +18,9 @@ from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.kriging import Kriged
 from geoaccessor.solvers.points import Points
 from geoaccessor.targets.reader import Targets
+
+# Under some distances, placing the targets takes as long as kriging them, so threads share it.
+_SITES_PER_THREAD = 32_768
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +54,8 @@ class TargetPoints:
     @classmethod
     def of(cls, targets: Targets, fitted: Fitted) -> "TargetPoints":
         sites = targets.sites
-        points = Points.locate(fitted.structure, sites)
+        parts = [sites[rows] for rows in slices(len(sites), _SITES_PER_THREAD)] or [sites]
+        points = Points.join(threaded(partial(Points.locate, fitted.structure), parts))
         design = fitted.problem.design_at(sites)
         usable = points.placed & ~np.isnan(design).any(axis=1)
         return cls(points, design, usable, targets.replicates, fitted.observation.spreads_at(sites))

@@ -16,6 +16,7 @@ from typing import Self
 import numpy as np
 import scipy
 
+from geoaccessor.common.threads import one_blas_thread
 from geoaccessor.common.typing import Array
 from geoaccessor.regression.batch import Batch, least_squares
 from geoaccessor.regression.kernel_prior import KernelPrior
@@ -62,9 +63,10 @@ class GlsTrend:
 
     def standardised(self, design: Array) -> Array:
         """Return `design @ R⁻¹`, where each row's squared length is the trend's variance there."""
-        return (
-            scipy.linalg.blas.dtrsm(1.0, self.triangle, design, side=1) if design.size else design
-        )
+        if not design.size:
+            return design
+        with one_blas_thread:
+            return scipy.linalg.blas.dtrsm(1.0, self.triangle, design, side=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -220,7 +220,7 @@ class ExactSystem:
         with one_blas_thread:
             dual = None if variance else scipy.linalg.blas.dtrmm(1.0, self._inverse, prepared)
             fill = with_variance if variance else by_dual_kriging
-            threaded(fill, slices(len(targets), _TARGETS_PER_TASK))
+            threaded(fill, slices(len(targets), min(_TARGETS_PER_TASK, len(targets) // 4 + 128)))
         return sums, variances
 
     def can_krige_whole(self, targets: Points) -> Array:

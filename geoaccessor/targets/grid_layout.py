@@ -38,7 +38,7 @@ Chunks: TypeAlias = int | str | tuple[int, ...] | dict[Hashable, Any] | None
 _FIRST_NODES = {2: 4**2, 3: 2**3}
 # Targets are evaluated in chunks of this many. Larger chunks have less overhead but need more
 # memory.
-_SITES_AT_ONCE = 131_072
+_SITES_AT_ONCE = 262_144
 # These are the keys of the inputs that are not columns. They are tuples so that they cannot clash
 # with a name of the user's.
 _X, _Y, _Z, _SHOWN = (("cell", part) for part in ("x", "y", "z", "shown"))

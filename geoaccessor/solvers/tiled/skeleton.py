@@ -141,7 +141,6 @@ def krige_in_tiles(
     if not len(variances := variances[variances > 1e-10 * priors[checked]]):
         return direct(targets)
     aim = _AIM * _LARGEST_ERROR * float(np.sqrt(np.quantile(variances, 0.02)))
-    thinning = _Thinning(kernel, targets, Tiles(kernel, targets), aim)
     result = Kriged(*(np.full((len(targets), part.shape[1]), np.nan) for part in exact))
 
     def fill(part: Array) -> None:
@@ -152,6 +151,7 @@ def krige_in_tiles(
                 result.sums[rows], result.forms[rows] = thinned.kriged(kernel, targets[rows])
 
     with one_blas_thread:
+        thinning = _Thinning(kernel, targets, Tiles(kernel, targets), aim)
         threaded(fill, thinning.tiles.parts())
     of_sums = np.fmax.reduce(np.abs(result.sums[checked] - exact.sums), axis=None, initial=aim)
     of_variances = np.fmax.reduce(np.abs(result.forms[checked] - exact.forms)[:, 0], initial=0.0)

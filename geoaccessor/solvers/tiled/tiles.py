@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 import scipy
 
+from geoaccessor.common.threads import threaded
 from geoaccessor.common.typing import Array
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.neighbors.metrics import Metric
@@ -16,7 +17,7 @@ from geoaccessor.solvers.points import Points
 # Samples are near if they lie within this many of a tile's radii from its centre. A larger reach
 # keeps more samples, and needs a smaller skeleton.
 _NEAR = 1.4
-# A thread is given a part with about this many targets, or more.
+# Parts with up to this many targets are not halved to be shared between threads.
 _TARGETS_PER_PART = 2_000
 
 
@@ -52,12 +53,12 @@ class Tiles:
                 )[1]
         order = np.argsort(groups, kind="stable")
         parts = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
-        for _ in range(2):
-            parts = [
-                tile
-                for part in parts
-                for tile in (self.quarters(part) if len(part) > 2 * _TARGETS_PER_PART else [part])
-            ]
+
+        def split(rows: Array) -> list[Array]:
+            return self._halves(rows) if len(rows) > _TARGETS_PER_PART else [rows]
+
+        for _ in range(4):
+            parts = [half for halves in threaded(split, parts) for half in halves]
         return parts
 
     def quarters(self, rows: Array) -> list[Array]:

@@ -29,6 +29,8 @@ _MOST_TURNS = 12
 # The largest tolerance of a search. Stopping this far below the maximum log-likelihood leaves the
 # estimates about a third of a standard error from their best values.
 _LOOSEST_TOLERANCE = 0.05
+# The tolerance of a search whose result only chooses the neighbours for another.
+_TOLERANCE_OF_A_START = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,10 +124,15 @@ def _search(
     """
     batches, start, algebra = problem.informative_batches, first_guess(space), settings.algebra
     # The search stops when less log-likelihood than this is left to gain. The tolerance grows with
-    # the number of values, because each step costs more.
+    # the number of values, because each step costs more. An approximate likelihood has a far larger
+    # error of its own.
     count = sum(batch.values.size for batch in batches)
     tolerance = np.clip(_LOOSEST_TOLERANCE * (count / 1e5) ** 3, 1e-6, _LOOSEST_TOLERANCE)
-    tolerance = max(tolerance, problem.observation.least_tolerance(algebra, count))
+    tolerance = max(
+        tolerance,
+        problem.observation.least_tolerance(algebra, count),
+        0.0 if algebra.is_exact else _LOOSEST_TOLERANCE,
+    )
     rounds, likelihood_at = (
         algebra.search_rounds(space.structure),
         partial(settings.likelihood, problem),
@@ -134,7 +141,7 @@ def _search(
         objective = BinnedPairs(problem, space.structure)
         return SearchResult(problem, space, _best_of_starts(objective, space, 2, tolerance))
     if near is not None:
-        start = space.locate(near)
+        start, rounds = space.locate(near), 1
     else:
         pilot_batches = pilot(batches, kernel := space.kernel(start))
         on_pilot = problem.observation.likelihood(pilot_batches, kernel, EXACT, settings.restricted)
@@ -177,7 +184,8 @@ def _search_in_rounds(
     steps = 0
     while True:
         likelihood = likelihood_at(space.kernel(start))
-        optimum = minimise(likelihood, space, start, tolerance, likelihood.slack)
+        enough = tolerance if rounds == 1 else max(tolerance, _TOLERANCE_OF_A_START)
+        optimum = minimise(likelihood, space, start, enough, likelihood.slack)
         optimum = optimum or _best_of_starts(likelihood, space, 1, tolerance)
         start, steps, rounds = optimum.iterate.coordinates, steps + optimum.steps, rounds - 1
         if not rounds:

@@ -19,16 +19,19 @@ def is_poor(search: SearchResult) -> bool:
 
 
 def improved(search: SearchResult, settings: Settings) -> tuple[SearchResult, Settings]:
-    """Refit with more accurate algebra, if the approximation is poor and there is such algebra.
+    """Refit with more accurate algebra for as long as the approximation is poor and there is some.
 
-    Return the search and the settings to go on with, which are unchanged if there was no refit.
+    Return the most accurate search with its settings, which are unchanged if there was no refit.
     """
-    problem, rows = search.problem, search.problem.largest_batch
-    if not is_poor(search) or (algebra := settings.algebra.improved(rows)) is None:
-        return search, settings
-    settings, specified = replace(settings, algebra=algebra), search.space.structure
-    with algebra.blas_threads(rows):
-        return estimate_in_turns(problem, specified, settings, search.structure), settings
+    problem, specified = search.problem, search.space.structure
+    for algebra in settings.algebra.improvements(problem.largest_batch, specified):
+        if is_poor(search):
+            with algebra.blas_threads(problem.largest_batch):
+                tried = replace(settings, algebra=algebra)
+                refit = estimate_in_turns(search.problem, specified, tried, search.structure)
+            if (refit.vecchia_kl or 0.0) < (search.vecchia_kl or 0.0):
+                search, settings = refit, tried
+    return search, settings
 
 
 def approximation_notes(search: SearchResult) -> list[Note]:

@@ -7,7 +7,7 @@ they are used, so that small jobs never start the compiler.
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from geoaccessor.common import thresholds
@@ -109,9 +109,9 @@ class Algebra:
         """
         return None
 
-    def improved(self, rows: int) -> "Algebra | None":
-        """Return the algebra to refit with if the likelihood is poorly approximated, or None."""
-        return None
+    def improvements(self, rows: int, structure: Structure) -> list["Algebra"]:
+        """Return the algebras that could replace a poor approximate likelihood, cheapest first."""
+        return []
 
     def for_map(self, requested: Neighbors, rows: int, variables: int) -> "Algebra":
         """Return the algebra for `predict(neighbors=requested)` on a model fitted with this one.
@@ -182,9 +182,13 @@ TILED = Tiled()
 
 @dataclass(frozen=True)
 class NearestNeighbors(Algebra):
-    """Vecchia's likelihood, and maps from a moving neighbourhood, with `count` neighbours."""
+    """Vecchia's likelihood, and maps from a moving neighbourhood, with `count` neighbours.
+
+    If `selective`, the likelihood takes the most informative of the near rows, not the nearest.
+    """
 
     count: int
+    selective: bool = False
 
     @property
     def is_exact(self) -> bool:
@@ -195,7 +199,7 @@ class NearestNeighbors(Algebra):
             return EXACT.solver(points, kernel)
         from geoaccessor.solvers.neighbors.vecchia import VecchiaSolver
 
-        return VecchiaSolver(points, kernel, self.count)
+        return VecchiaSolver(points, kernel, self.count, self.selective)
 
     def solver_for_iterations(self, points: Points, kernel: Kernel) -> Solver:
         return self.solver(points, kernel)
@@ -214,10 +218,11 @@ class NearestNeighbors(Algebra):
         return rows * self.count
 
     def describe_likelihood(self, batches: Sequence[Points], kernel: Kernel) -> str:
-        return f"{self.count} nearest neighbours (Vecchia's approximation)"
+        kind = "selected" if self.selective else "nearest"
+        return f"{self.count} {kind} neighbours (Vecchia's approximation)"
 
     def saved(self) -> dict[str, Any]:
-        return {"neighbors": self.count}
+        return {"neighbors": self.count} | ({"selective": True} if self.selective else {})
 
 
 @dataclass(frozen=True)
@@ -266,9 +271,13 @@ class Pooled(Algebra):
 
         return Landmarks.if_smooth(points, kernel) or PooledInverse(points, kernel, design)
 
-    def improved(self, rows: int) -> Algebra | None:
-        better = better_than(self.likelihood, rows)
-        return better and replace(self, likelihood=better)
+    def improvements(self, rows: int, structure: Structure) -> list[Algebra]:
+        if (better := better_than(self.likelihood, rows)) is None:
+            return []
+        has_several_axes = structure.needs_time or len(structure.distances) > 1
+        if better.is_exact or not has_several_axes:
+            return [Pooled(better)]
+        return [Pooled(NearestNeighbors(DEFAULT_NEIGHBORS, selective=True)), Pooled(better)]
 
     def numbers_kept(self, rows: int) -> int:
         is_tiled = rows <= thresholds.EXACT_MAP_UP_TO
@@ -311,7 +320,13 @@ def choose_algebra(
 
 
 def saved_algebra(
-    rows: int, variables: int, *, neighbors: int | None, pooled: bool = False, tiled: bool = False
+    rows: int,
+    variables: int,
+    *,
+    neighbors: int | None,
+    pooled: bool = False,
+    tiled: bool = False,
+    selective: bool = False,
 ) -> Algebra:
     """Rebuild an algebra from the fields that `Algebra.saved` wrote to a model file."""
     if not (isinstance(pooled, bool) and (neighbors is None or type(neighbors) is int)):
@@ -319,7 +334,7 @@ def saved_algebra(
     likelihood = TILED if tiled is True else EXACT
     if neighbors is not None:
         _as_requested(neighbors, rows, variables)  # This raises if there is too little memory.
-        likelihood = NearestNeighbors(neighbors)
+        likelihood = NearestNeighbors(neighbors, selective is True)
     return Pooled(likelihood) if pooled else likelihood
 
 

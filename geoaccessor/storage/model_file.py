@@ -81,6 +81,7 @@ _IN_FORMAT_3 = (
     "blank_categories",
     "ties",
     "bounds",
+    "selective",
 )
 _SINCE: dict[str | None, int] = {**dict.fromkeys(_IN_FORMAT_2, 2), **dict.fromkeys(_IN_FORMAT_3, 3)}
 

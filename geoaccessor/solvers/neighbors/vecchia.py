@@ -13,16 +13,20 @@ import numpy as np
 import scipy
 
 from geoaccessor.common.threads import one_blas_thread, slices, threaded
-from geoaccessor.common.typing import Array
+from geoaccessor.common.typing import Array, Rows
 from geoaccessor.solvers.exact import factorise
 from geoaccessor.solvers.interface import JITTERS, Derivatives
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.neighbors._compiled_algebra import substitute, substitute_back
+from geoaccessor.solvers.neighbors.informative import most_informative
 from geoaccessor.solvers.neighbors.metrics import Metric, metrics
 from geoaccessor.solvers.neighbors.neighborhoods import ROWS_PER_TASK, Adjoint, Neighborhoods
 from geoaccessor.solvers.neighbors.search import Search, without_repeats
 from geoaccessor.solvers.points import Points
 
+# A selective solver chooses among this many near points for each neighbour. More candidates give a
+# better approximation, at a proportional cost.
+_CANDIDATES_PER_NEIGHBOR = 3
 # If any regression weight exceeds this, simulations use a factor with jitter. That makes the field
 # a little rougher, but keeps errors from growing from row to row.
 _LARGEST_STABLE_WEIGHT = 5.0
@@ -45,28 +49,29 @@ class VecchiaSolver:
 
     Each row of `members` holds the neighbours of a point and, last, the point itself. The rows are
     in spatial order, so that consecutive ones share most of their pairs. `ranks` gives each row's
-    position in the max-min order.
+    position in the max-min order. The neighbours are the nearest predecessors or, if `selective`,
+    the most informative among several times as many.
     """
 
     is_exact: ClassVar[bool] = False
 
-    def __init__(self, points: Points, kernel: Kernel, neighbors: int) -> None:
+    def __init__(
+        self, points: Points, kernel: Kernel, neighbors: int, selective: bool = False
+    ) -> None:
         wanted = metrics(kernel, min(neighbors * len(np.unique(points.variable)), len(points) - 1))
         overall = Search(points, Metric.of(kernel, kernel.terms))
         order, ranks = overall.spatial_order, overall.ranks
-        searches = [
-            (Search(points, m, ranks) if len(wanted) > 1 else overall, k) for m, k in wanted
+        surplus = _CANDIDATES_PER_NEIGHBOR if selective else 1
+        self._searches = [
+            (Search(points, m, ranks) if len(wanted) > 1 else overall, surplus * k)
+            for m, k in wanted
         ]
-        self._points, self._searches, self.ranks = points, searches, ranks[order]
+        self._points, self._kernel, self.ranks = points, kernel, ranks[order]
         self.members = np.empty((len(points), sum(k for _, k in wanted) + 1), dtype=np.int32)
         self.members[:, -1] = order
 
         def gather(rows: slice) -> list[Neighborhoods]:
-            queries = points[order[rows]]
-            nearest = np.hstack(
-                [search.nearest(queries, k, self.ranks[rows])[0] for search, k in searches]
-            )
-            self.members[rows, :-1] = without_repeats(nearest) if len(searches) > 1 else nearest
+            self.members[rows, :-1] = self._neighbours(rows)
             groups = list(Neighborhoods.split(self.members, rows, points.__getitem__))
             # The padding gets a weight of 0, so from here on any valid index can replace it.
             np.maximum(self.members[rows], 0, out=self.members[rows])
@@ -74,6 +79,16 @@ class VecchiaSolver:
 
         tasks = threaded(gather, slices(len(points), ROWS_PER_TASK))
         self.groups = [group for groups in tasks for group in groups]
+
+    def _neighbours(self, rows: Rows) -> Array:
+        """Return the indices of the neighbours of some rows of `members`, padded with -1."""
+        own, count = self.members[rows, -1], self.members.shape[1] - 1
+        queries, limits = self._points[own], self.ranks[rows]
+        nearest = np.hstack([search.nearest(queries, k, limits)[0] for search, k in self._searches])
+        nearest = without_repeats(nearest) if len(self._searches) > 1 else nearest
+        if nearest.shape[1] == count:
+            return nearest
+        return most_informative(self._points, self._kernel, own, nearest, count)
 
     def factor(self, kernel: Kernel) -> "VecchiaFactor":
         return VecchiaFactor(self, kernel)
@@ -89,7 +104,7 @@ class VecchiaSolver:
         rows = np.argsort(self.ranks)[(steps * len(self.ranks)).astype(int)]
         probe_indices, ranks = self.members[rows, -1], self.ranks[rows]
         probes = self._points[probe_indices]
-        used = np.hstack([search.nearest(probes, k, ranks)[0] for search, k in self._searches])
+        used = self._neighbours(rows)
         more = [
             search.nearest(probes, times * max(k, _KL_MIN_NEIGHBORS), ranks // thinning)[0]
             for search, k in self._searches

@@ -1,6 +1,7 @@
 """Estimating the free parameters of a structure."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,6 +22,7 @@ from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Problem
 from geoaccessor.solvers.algebra import EXACT
+from geoaccessor.solvers.interface import NotPositiveDefinite
 from geoaccessor.solvers.kernel import Kernel
 
 # The most turns between the covariance and the observation model's parameters. A few are usually
@@ -29,6 +31,8 @@ _MOST_TURNS = 12
 # The largest tolerance of a search. Stopping this far below the maximum log-likelihood leaves the
 # estimates about a third of a standard error from their best values.
 _LOOSEST_TOLERANCE = 0.05
+# The search of an approximate likelihood ignores gains under this share of that likelihood's error.
+_TOLERANCE_PER_ERROR = 1e-3
 # The tolerance of a search whose result only chooses the neighbours for another.
 _TOLERANCE_OF_A_START = 1.0
 
@@ -124,14 +128,13 @@ def _search(
     """
     batches, start, algebra = problem.informative_batches, first_guess(space), settings.algebra
     # The search stops when less log-likelihood than this is left to gain. The tolerance grows with
-    # the number of values, because each step costs more. An approximate likelihood has a far larger
-    # error of its own.
+    # the number of values, because each step costs more.
     count = sum(batch.values.size for batch in batches)
     tolerance = np.clip(_LOOSEST_TOLERANCE * (count / 1e5) ** 3, 1e-6, _LOOSEST_TOLERANCE)
     tolerance = max(
         tolerance,
         problem.observation.least_tolerance(algebra, count),
-        0.0 if algebra.is_exact else _LOOSEST_TOLERANCE,
+        settings.negligible_gain,
     )
     rounds, likelihood_at = (
         algebra.search_rounds(space.structure),
@@ -152,7 +155,9 @@ def _search(
             return SearchResult(problem, space, _best_of_starts(on_pilot, space, runs, tolerance))
         with bars(False), one_blas_thread:
             start = _near_first_guess(
-                _best_of_starts(on_pilot, space, 1, 1e-2).iterate.coordinates, start, space
+                _best_of_starts(on_pilot, space, 1, 1e-2).iterate.coordinates,
+                start,
+                space,
             )
         if not algebra.affords_extra_work and (part := second_pilot(batches, space.kernel(start))):
             # The subset's estimates are good enough to choose the neighbours, so the neighbours of
@@ -184,7 +189,11 @@ def _search_in_rounds(
     steps = 0
     while True:
         likelihood = likelihood_at(space.kernel(start))
-        enough = tolerance if rounds == 1 else max(tolerance, _TOLERANCE_OF_A_START)
+        enough = max(tolerance, _TOLERANCE_OF_A_START) if rounds > 1 else tolerance
+        if enough < _LOOSEST_TOLERANCE:
+            with suppress(NotPositiveDefinite):
+                error = likelihood.vecchia_kl(space.kernel(start))
+                enough = max(enough, min(_TOLERANCE_PER_ERROR * error, _LOOSEST_TOLERANCE))
         optimum = minimise(likelihood, space, start, enough, likelihood.slack)
         optimum = optimum or _best_of_starts(likelihood, space, 1, tolerance)
         start, steps, rounds = optimum.iterate.coordinates, steps + optimum.steps, rounds - 1
@@ -207,8 +216,8 @@ def _best_of_starts(
             "geoaccessor.testing on it: it may return NaN."
         )
     # Take the first of the nearly equal optima, so that round-off does not choose between them.
-    lowest = min(optimum.iterate.value for optimum in optima)
-    return next(optimum for optimum in optima if optimum.iterate.value <= lowest + 100 * tolerance)
+    lowest, margin = min(optimum.iterate.value for optimum in optima), min(100 * tolerance, 1.0)
+    return next(optimum for optimum in optima if optimum.iterate.value <= lowest + margin)
 
 
 def _near_first_guess(coordinates: Array, guess: Array, space: ParameterSpace) -> Array:

@@ -22,6 +22,8 @@ class Settings:
         version 0.1.0, which maps a grid instead.
     parameter_uncertainty
         Whether predictions allow for the parameters being estimated, unless they are told not to.
+    negligible_gain
+        As in `FitOptions`.
     """
 
     method: Method
@@ -29,6 +31,7 @@ class Settings:
     validity: Validity
     maps_routes: bool = True
     parameter_uncertainty: bool = False
+    negligible_gain: float = 0.0
 
     @property
     def restricted(self) -> bool:

@@ -64,7 +64,11 @@ Validity: TypeAlias = Literal["proven", "numerical"]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FitOptions:
-    """The options of a fit as the user gave them. `geostat.fit` documents each one."""
+    """The options of a fit as the user gave them. `geostat.fit` documents each one.
+
+    `negligible_gain` is not the user's. It lets a fit whose estimates are never shown stop when
+    that much log-likelihood is left to gain.
+    """
 
     value: Names = None
     distance: Distance | str | None = None
@@ -86,6 +90,7 @@ class FitOptions:
     neighbors: Neighbors = None
     validity: Validity = "proven"
     auto: bool = False
+    negligible_gain: float = 0.0
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, get_args(Method))

@@ -157,10 +157,10 @@ class Kernel(PicklesWithoutCaches):
     def upper_rows(self, points: Points, size: int) -> Array:
         """Return `matrix(points[:size], points)`, but only reliable on and above the diagonal."""
         nodes_per_row = 1 if points.supports is None else points.supports.edges[size] // size
-        if size * nodes_per_row * points.node_count <= _LARGEST_BLOCK:
+        if size * nodes_per_row * points.node_count <= BLOCK:
             return self.matrix(points[:size], points)
         result = np.zeros((size, len(points)))
-        for rows in slices(size, 2 * BLOCK // (len(points) * nodes_per_row)):
+        for rows in slices(size, min(2 * BLOCK // (len(points) * nodes_per_row), size // 3 + 1)):
             result[rows, rows.start :] = self(Pairs(points[rows], points[rows.start :]))
         return result
 

@@ -382,6 +382,7 @@ class Model(PicklesWithoutCaches):
         kind: Kind = "observation",
         neighbors: Neighbors = None,
         parameter_uncertainty: bool | None = None,
+        chunks: Chunks = None,
         progress: bool | None = None,
     ) -> Any:
         """Draw random fields that agree with the data (conditional simulation).
@@ -399,6 +400,9 @@ class Model(PicklesWithoutCaches):
             A seed or a NumPy generator, for draws that can be repeated.
         parameter_uncertainty
             As for `predict`. The fields then differ in their covariance parameters too.
+        chunks
+            The number of fields in each task of a lazy Dask result (extra `dask`), or `"auto"`. A
+            seed gives the same fields however they are split.
 
         Returns
         -------
@@ -425,7 +429,7 @@ class Model(PicklesWithoutCaches):
         )
         with public_call(progress):
             ensemble = self._ensemble(parameter_uncertainty)
-            return conditional.simulate(ensemble, place, kind, n, seed, neighbors)
+            return conditional.simulate(ensemble, place, kind, n, seed, neighbors, chunks)
 
     def cross_validate(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import cast
 
 import geopandas as gpd
 import numpy as np
@@ -21,7 +22,9 @@ from geoaccessor.prediction.mapping import describe_structure
 from geoaccessor.problem.checks import require_valid, shape_variances
 from geoaccessor.problem.options import FitOptions, Validity
 from geoaccessor.selection.defaults import specify
-from geoaccessor.simulation.fields import UnconditionalSimulator, lone_variable
+from geoaccessor.simulation.fields import UnconditionalSimulator
+from geoaccessor.simulation.realizations import realized
+from geoaccessor.targets.grid_layout import Chunks
 from geoaccessor.targets.layout import Mask, Where, as_targets, lay_out
 from geoaccessor.targets.reader import Outputs
 
@@ -40,6 +43,7 @@ def simulate(
     use_z: bool = False,
     neighbors: Neighbors = None,
     validity: Validity = "proven",
+    chunks: Chunks = None,
     progress: bool | None = None,
 ) -> xr.DataArray:
     """Draw `n` Gaussian fields at points or on a raster's cells, with every parameter given.
@@ -60,6 +64,8 @@ def simulate(
         A seed or a NumPy generator, for draws that can be repeated.
     mask
         Polygons, or a boolean raster. Cells outside are NaN.
+    chunks
+        As for `Model.simulate`.
     time, use_z, neighbors, validity, progress
         As for `geostat.fit`.
 
@@ -102,13 +108,8 @@ def simulate(
                 f"{structure.covariance!r} is not proven valid with {structure.distance!r}.",
                 ValidityWarning,
             )
-        simulator = UnconditionalSimulator(
-            structure=structure,
-            mean=mean,
-            count=require_count("n", n),
-            rng=generator(seed),
-            neighbors=neighbors,
-        )
-        outputs = Outputs({"simulation": {}}, describe_structure(structure), realizations=n)
+        simulator = UnconditionalSimulator(structure=structure, mean=mean, neighbors=neighbors)
+        count, rng = require_count("n", n), generator(seed)
+        outputs = Outputs({"simulation": {}}, describe_structure(structure), realizations=count)
         layout = lay_out(Where(targets=where, mask=mask), samples, structure)
-        return lone_variable(layout.to_dataset(layout.compute(simulator, outputs), outputs))
+        return cast(xr.DataArray, realized(simulator, layout, outputs, rng, chunks))

@@ -7,7 +7,7 @@ they are used, so that small jobs never start the compiler.
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from geoaccessor.common import thresholds
@@ -124,6 +124,10 @@ class Algebra:
             return Pooled(self._of_likelihood)
         return choose_algebra(requested, rows, variables)
 
+    def without_skeletons(self) -> "Algebra":
+        """Return this algebra, except that a result never depends on the others in its call."""
+        return self
+
     def for_local_checks(self, rows: int, variables: int) -> "Algebra":
         """Return the cheapest algebra that kriges well what depends only on the nearest samples."""
         return EXACT if self.is_exact else _as_requested(DEFAULT_NEIGHBORS, rows, variables)
@@ -161,6 +165,8 @@ EXACT = Algebra()
 class Tiled(Algebra):
     """The default algebra for small data: an exact likelihood, and large maps made in tiles."""
 
+    has_skeletons: bool = True
+
     def kriging_parts(
         self, points: Points, kernel: Kernel, design: Array, local_mean: bool
     ) -> KrigingParts:
@@ -170,8 +176,11 @@ class Tiled(Algebra):
         ):
             return _of_few_places(solver, kernel)
         factor = ExactSolver(points).factor(kernel)
-        system = TiledSystem if skeleton.suits(kernel) else ExactSystem
+        system = TiledSystem if self.has_skeletons and skeleton.suits(kernel) else ExactSystem
         return KrigingParts(system(points, kernel, factor), factor)
+
+    def without_skeletons(self) -> Algebra:
+        return replace(self, has_skeletons=False)
 
     def saved(self) -> dict[str, Any]:
         return super().saved() | {"tiled": True}
@@ -235,6 +244,7 @@ class Pooled(Algebra):
     """
 
     likelihood: Algebra
+    has_skeletons: bool = True
 
     @property
     def is_exact(self) -> bool:
@@ -251,7 +261,7 @@ class Pooled(Algebra):
         self, points: Points, kernel: Kernel, design: Array, local_mean: bool
     ) -> KrigingParts:
         if _is_mapped_singly(len(points), kernel):
-            return TILED.kriging_parts(points, kernel, design, local_mean)
+            return Tiled(self.has_skeletons).kriging_parts(points, kernel, design, local_mean)
         if solver := LowRankSolver.if_few_places(points, kernel):
             return _of_few_places(solver, kernel)
         if landmarks := Landmarks.if_smooth(points, kernel):
@@ -259,7 +269,7 @@ class Pooled(Algebra):
             return KrigingParts(system, landmarks)
         from geoaccessor.solvers.neighbors.inverse import PooledInverse
 
-        inverse = PooledInverse(points, kernel, design)
+        inverse = PooledInverse(points, kernel, design, self.has_skeletons)
         return KrigingParts(inverse.system, inverse)
 
     def sharper_inverse(self, points: Points, kernel: Kernel, design: Array) -> Inverse | None:
@@ -278,6 +288,9 @@ class Pooled(Algebra):
         if better.is_exact or not has_several_axes:
             return [Pooled(better)]
         return [Pooled(NearestNeighbors(DEFAULT_NEIGHBORS, selective=True)), Pooled(better)]
+
+    def without_skeletons(self) -> Algebra:
+        return replace(self, has_skeletons=False)
 
     def numbers_kept(self, rows: int) -> int:
         is_tiled = rows <= thresholds.EXACT_MAP_UP_TO

@@ -89,14 +89,18 @@ class FrameLayout:
         samples = self.reader.samples
         return None if samples.selection.by in self.table else samples.replicate_labels
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one layer of the result: the replicates, and then the rows."""
+        return 1 if (labels := self.replicate_labels) is None else len(labels), len(self.table)
+
     def compute(self, evaluate: Evaluate, outputs: Outputs) -> Array:
         """Evaluate all the targets, and return an array of shape (layers, replicates, rows).
 
         Points are evaluated in chunks, and polygons and lines are averaged. A row that is masked
         out gets NaN.
         """
-        labels, size, at_once = self.replicate_labels, len(self.table), outputs.joint
-        shape = (outputs.layers, 1 if labels is None else len(labels), size)
+        size, at_once, shape = len(self.table), outputs.joint, (outputs.layers, *self.shape)
         require_memory(
             16.0 * math.prod(shape), f"A result of {math.prod(shape):,} values", "Ask for fewer."
         )

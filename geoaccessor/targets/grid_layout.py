@@ -1,7 +1,7 @@
 """Targets that are the cells of a grid, computed in chunks or lazily on Dask."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeAlias
 
@@ -128,13 +128,17 @@ class GridLayout:
         samples = self.reader.samples
         return None if samples.selection.by in self.inputs else samples.replicate_labels
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one layer of the result: the replicates, and then the grid."""
+        return 1 if (labels := self.replicate_labels) is None else len(labels), *self.sizes.values()
+
     def compute(self, evaluate: Evaluate, outputs: Outputs) -> Any:
         """Evaluate all the cells, and return an array of shape (layers, replicates, *grid).
 
         It is a Dask array if there are chunks, unless the cells must be evaluated jointly.
         """
-        labels = self.replicate_labels
-        leading = (outputs.layers, 1 if labels is None else len(labels))
+        leading = (outputs.layers, self.shape[0])
         job = _Job(self.reader, evaluate, tuple(self.inputs), leading, outputs.joint)
         if self.chunks is not None and not outputs.joint:
             return self._lazy(job)
@@ -187,17 +191,7 @@ class GridLayout:
     def _lazy(self, job: "_Job") -> Any:
         """Return a Dask array that runs `job` on each chunk of the grid."""
         array, dask = optional("dask.array", "dask"), optional("dask", "dask")
-        shape, requested = tuple(self.sizes.values()), self.chunks
-        try:
-            if isinstance(requested, dict):
-                dims = list(self.sizes)
-                requested = {dims.index(dim): size for dim, size in requested.items()}
-            chunks = array.core.normalize_chunks(requested, shape, limit=2**21, dtype=float)
-        except (TypeError, ValueError, ZeroDivisionError) as error:
-            raise GeostatError(
-                f"chunks={self.chunks!r} does not fit the dimensions {self.sizes}. Give a size, "
-                "'auto', or a dict of sizes by dimension."
-            ) from error
+        chunks = normalized_chunks(self.chunks, self.sizes)
         by_dim = dict(zip(self.sizes, chunks, strict=True))
         inputs = [
             variable.chunk({dim: by_dim[dim] for dim in variable.dims}).set_dims(self.sizes).data
@@ -210,8 +204,22 @@ class GridLayout:
             job=dask.delayed(job, traverse=False),
             new_axis=[0, 1],
             chunks=(*((size,) for size in job.leading), *chunks),
-            meta=np.empty((0,) * (len(shape) + 2)),
+            meta=np.empty((0,) * (len(chunks) + 2)),
         )
+
+
+def normalized_chunks(chunks: Chunks, sizes: Mapping[Hashable, int]) -> tuple[tuple[int, ...], ...]:
+    """Return the sizes of the chunks along each dimension, for the option `chunks=`."""
+    array, requested = optional("dask.array", "dask"), chunks
+    try:
+        if isinstance(requested, dict):
+            requested = {list(sizes).index(dim): size for dim, size in requested.items()}
+        return array.core.normalize_chunks(requested, (*sizes.values(),), limit=2**21, dtype=float)
+    except (TypeError, ValueError, ZeroDivisionError) as error:
+        raise GeostatError(
+            f"chunks={chunks!r} does not fit the dimensions {sizes}. Give a size, 'auto', or a "
+            "dict of sizes by dimension."
+        ) from error
 
 
 @dataclass(frozen=True, eq=False)

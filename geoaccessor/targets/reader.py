@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from geoaccessor.common.caching import PicklesWithoutCaches
 from geoaccessor.common.errors import DataError, GeostatError, PredictionWarning, offer, some, warn
+from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
 from geoaccessor.data.crs import full_turn, wrap_longitudes
 from geoaccessor.data.geometry import covers
@@ -89,7 +90,7 @@ class Outputs:
         A name that netCDF cannot hold is replaced, and the original is kept only in `long_name`.
         """
         if self.realizations is not None:
-            layers = layers.reshape(-1, self.realizations, *layers.shape[1:])
+            layers = [layers[part] for part in slices(len(layers), self.realizations)]
             dims, coords = (
                 ("realization", *dims),
                 {**coords, "realization": range(self.realizations)},

@@ -10,8 +10,13 @@ from geoaccessor.solvers.points import Points
 class PooledInverse:
     """An `Inverse` that draws on all the rows. Its whitening serves only the trend `design`."""
 
-    def __init__(self, points: Points, kernel: Kernel, design: Array) -> None:
-        self.system, self._variable = PooledNeighborhood(points, kernel), points.variable
+    def __init__(
+        self, points: Points, kernel: Kernel, design: Array, has_skeletons: bool = True
+    ) -> None:
+        self.system, self._variable = (
+            PooledNeighborhood(points, kernel, has_skeletons),
+            points.variable,
+        )
         self._whitener = PooledWhitener(self.system.pools, design)
 
     @property

@@ -87,9 +87,9 @@ class Solution(NamedTuple):
 class PooledNeighborhood:
     """A `KrigingSystem` that uses all the rows of large data, with the far ones pooled."""
 
-    def __init__(self, points: Points, kernel: Kernel) -> None:
+    def __init__(self, points: Points, kernel: Kernel, has_skeletons: bool = True) -> None:
         self._kernel, self.pools = kernel, Pools(points, kernel)
-        self._entries, self._has_smooth_kernel = points, skeleton.suits(kernel)
+        self._entries, self._has_skeletons = points, has_skeletons and skeleton.suits(kernel)
         self.jitter = 0.0
         self.excess_mse = 0.0
 
@@ -261,7 +261,7 @@ class PooledNeighborhood:
 
         def fill(rows: slice) -> None:
             index = tile[rows.start]
-            if self._has_smooth_kernel and skeleton.pays(sizes[index], rows.stop - rows.start):
+            if self._has_skeletons and skeleton.pays(sizes[index], rows.stop - rows.start):
                 system = self._system(pools.select(boxes[index], sizes[index]))
                 by_tile[:, rows] = self._from_skeletons(system, values, members[rows])
                 return

@@ -10,10 +10,8 @@ from geoaccessor.validation.outliers import are_harmful, find_outliers
 # Outliers that harm the map get a warning, and not only a note in the summary, if one has a z-score
 # above this. The true extremes of skewed data seldom do, and a slipped decimal point usually does.
 _GROSS = 12.0
-_ADVICE = (
-    "Nothing was dropped. Check those values for typing errors. If they are right, try a "
-    "transform, family='student_t' or auto=True."
-)
+_CHECK = "Nothing was dropped. Check those values for typing errors."
+_REMEDIES = "If they are right, try a transform, family='student_t' or auto=True."
 
 
 def with_outliers_named(fitted: Fitted) -> Fitted:
@@ -29,7 +27,8 @@ def with_outliers_named(fitted: Fitted) -> Fitted:
     if not len(rows):
         return fitted
     sizes = some(float(f"{zscore:.3g}") for zscore in zscores)
-    advice = "They have little weight." if observation.resists_outliers else _ADVICE
+    advice = f"{_CHECK} {_REMEDIES}" if report.candidates is None else _CHECK
+    advice = "They have little weight." if observation.resists_outliers else advice
     text = (
         f"The other rows contradict {counted(len(rows), 'row')}: {samples.sites.name_rows(rows)} "
         f"(z-score {sizes}); see .outliers(). {advice}"

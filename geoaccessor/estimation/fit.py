@@ -57,7 +57,12 @@ def fit(
     algebra = choose_algebra(
         options.neighbors, samples.largest_replicate, variables, costly_pairs=specified.of_areas
     )
-    settings = Settings(method=options.method, algebra=algebra, validity=options.validity)
+    settings = Settings(
+        method=options.method,
+        algebra=algebra,
+        validity=options.validity,
+        negligible_gain=options.negligible_gain,
+    )
     problem, specified = pose(samples, specified, options)
     require_valid(specified, samples.sites, options.validity)
     specified = _without_idle_ranges(shape_variances(specified, variables), problem)
@@ -67,6 +72,14 @@ def fit(
         if note.category:
             warn(note.text, note.category)
     return fitted
+
+
+def on_samples(fitted: Fitted, samples: Samples, options: FitOptions) -> Fitted:
+    """Return a model with the estimates of `fitted`, whose data are other samples."""
+    algebra = choose_algebra(options.neighbors, samples.largest_replicate, len(samples.names))
+    problem, structure = pose(samples, fitted.structure, options)
+    settings = replace(fitted.settings, algebra=algebra)
+    return replace(fitted, problem=problem, settings=settings).at(structure)
 
 
 def fit_problem(

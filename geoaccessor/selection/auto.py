@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from geoaccessor.common import thresholds
-from geoaccessor.common.errors import GeostatError, HeldWarning, counted, held_back
+from geoaccessor.common.errors import GeostatError, counted, held_back
 from geoaccessor.common.progress import bars, progress
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples
-from geoaccessor.estimation.fit import fit
+from geoaccessor.estimation.fit import fit, on_samples
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.pure_nugget import constant_variables
 from geoaccessor.estimation.starts import patches
@@ -30,15 +30,17 @@ from geoaccessor.targets.layout import Places
 from geoaccessor.validation.folds import Plan
 from geoaccessor.validity.verdict import valid_parameters
 
+# A candidate's fit stops with this much log-likelihood left to gain. A change must gain 2 or more.
+_NEGLIGIBLE_GAIN = 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class _Tried:
-    """A candidate with its scores, and the warnings that were held back in its fit."""
+    """A candidate with its scores."""
 
     specified: Structure
     options: FitOptions
     scores: Scores
-    warnings: list[HeldWarning]
 
 
 def choose(
@@ -46,11 +48,11 @@ def choose(
 ) -> Fitted:
     """Try each candidate change on the best model so far, and return the final best fit.
 
-    Its report gains a table of the models that were tried, and a note that explains the choice. If
-    the candidates were fitted to a subset of the rows, the winner is refitted to all of them.
+    Its report gains a table of the models that were tried, and a note that explains the choice. The
+    candidates are fitted roughly, and perhaps to a subset of the rows, so the winner is refitted.
     `targets` are those of the map, if they are known.
     """
-    trial = _Trial(samples, _rows_to_fit(samples, specified, options), targets)
+    trial = _Trial(samples, rows_to_fit(samples, specified, options), targets)
     best, chosen = trial(specified, options), "default"
     reasons: dict[str, str] = {}
     rows = {chosen: _describe(specified, options) | best.scores.row | {"outcome": "the start"}}
@@ -79,13 +81,9 @@ def choose(
             best, chosen, reasons[candidate.name] = tried, candidate.name, why
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="change"))
     table = table.assign(aic=table["aic"] - table["aic"].min(), chosen=table.index == chosen)
-    fitted = best.scores.fitted
-    if trial.rows is not None:
-        # The refit starts from the winner's estimates, because another local optimum would not be
-        # the model that was tested.
-        fitted = fit(samples, best.specified, best.options, near=fitted.structure)
-    for warning in best.warnings if trial.rows is None else ():
-        warning.issue()
+    # The refit starts from the winner's estimates, because another local optimum would not be the
+    # model that was tested.
+    fitted = fit(samples, best.specified, best.options, near=best.scores.fitted.structure)
     notes = (_explanation(reasons, len(table)), *fitted.report.notes)
     table = table.rename(columns={"aic": "delta_aic"})
     settings = fitted.settings
@@ -105,24 +103,24 @@ class _Trial:
     """
 
     def __init__(self, samples: Samples, rows: Array | None, targets: Places) -> None:
-        self._samples, self.rows, self._targets = samples, rows, targets
+        self._samples, self._rows, self._targets = samples, rows, targets
         self._plans: dict[str, Plan] = {}
 
     def __call__(self, specified: Structure, options: FitOptions) -> _Tried:
         samples = self._samples
-        with bars(False), held_back() as warnings:
-            fitted = on_all_rows = fit(
-                samples if self.rows is None else samples[self.rows], specified, options
-            )
         with bars(False), held_back():
-            if self.rows is not None:
-                problem = pose(samples, fitted.structure, options)[0]
-                on_all_rows = replace(fitted, problem=problem).at(fitted.structure)
+            fitted = on_all_rows = fit(
+                samples if self._rows is None else samples[self._rows],
+                specified,
+                replace(options, negligible_gain=_NEGLIGIBLE_GAIN),
+            )
+            if self._rows is not None:
+                on_all_rows = on_samples(fitted, samples, options)
             self._plans = self._plans or plans_for(on_all_rows, self._targets)
-            return _Tried(specified, options, Scores.of(fitted, on_all_rows, self._plans), warnings)
+            return _Tried(specified, options, Scores.of(fitted, on_all_rows, self._plans))
 
 
-def _rows_to_fit(samples: Samples, specified: Structure, options: FitOptions) -> Array | None:
+def rows_to_fit(samples: Samples, specified: Structure, options: FitOptions) -> Array | None:
     """Return the subset of rows to fit the candidates to, or None to use all the rows.
 
     The subset consists mostly of whole patches, which preserve the short distances.

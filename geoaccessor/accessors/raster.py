@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from geoaccessor.accessors.common import Accessor, split_options
+from geoaccessor.accessors.filling import filled_values
 from geoaccessor.common.calls import public_call
-from geoaccessor.common.errors import GeostatError, held_back
+from geoaccessor.common.errors import GeostatError
 from geoaccessor.data.cf.values import describes_storage
-from geoaccessor.data.raster import Raster, RasterSource, value_name
-from geoaccessor.data.samples import Names, as_names
-from geoaccessor.estimation.uncertainty.ensemble import Ensemble, is_wanted
-from geoaccessor.prediction import mapping
+from geoaccessor.data.raster import Raster, RasterSource, as_dataset, value_name
+from geoaccessor.data.samples import Names
 from geoaccessor.problem.options import FitOptions
-from geoaccessor.selection.choice import choose_and_fit, suited_to_gaps
 from geoaccessor.targets.geotiff import write_geotiff
-from geoaccessor.targets.layout import Places, Where
+from geoaccessor.targets.layout import Places
 from geoaccessor.targets.writing import readable_in_gdal, with_placed_axes
 
 _NOT_FOR_FILL = (
@@ -45,7 +43,11 @@ class RasterAccessor(Accessor):
         """Fill the NaN and nodata cells of a raster by kriging them from its other cells.
 
         On a large raster with no `covariance` given, an exponential term is added to the Matérn if
-        the AIC clearly prefers that. This keeps wide gaps from falling back to the mean.
+        the AIC clearly prefers that. This keeps wide gaps from falling back to the mean. Above
+        512 × 512 cells, the parameters are estimated from a sample of them.
+
+        With `chunks=` (extra `dask`), the result is lazy, and the raster need not fit in memory. It
+        is then filled in overlapping windows, and a cube with `by=` one replicate at a time.
 
         Parameters
         ----------
@@ -71,40 +73,17 @@ class RasterAccessor(Accessor):
         """
         for key in set(options) & set(_NOT_FOR_FILL):
             raise GeostatError(f"fill keeps the raster's own cells and takes no {key}=. Use krige.")
+        show_bars = options.pop("progress", None)
         for_fit, for_predict = split_options(options)
-        names = as_names(self._value(value), "value")
-        fit_options = FitOptions(
-            value=self._value(value), **{k: v for k, v in for_fit.items() if k != "progress"}
-        )
-        with public_call(for_fit.get("progress")):
-            fitted = choose_and_fit(
-                self._source(), fit_options, self._gaps(names) if fit_options.auto else None
-            )
-        raster = Raster.of_samples(self._data, fitted.problem.samples.selection)
-        with held_back():  # the fit has already read these values, and warned of any faults
-            known = {name: raster.read(name) for name in names}
-        gaps = xr.Variable.concat([v.isnull() for v in known.values()], "_values").any("_values")
-        of_kriging = mapping.take_kriging_options(for_predict)
-        with public_call(for_predict.pop("progress", None)):
-            fitted = suited_to_gaps(fitted, fit_options)
-            for_predict.setdefault("block", fitted.structure.of_areas)
-            is_uncertain = is_wanted(for_predict.pop("parameter_uncertainty", None), fitted)
-            ensemble = Ensemble.uncertain(fitted) if is_uncertain else Ensemble.alone(fitted)
-            where = Where(targets=raster, only=gaps, **for_predict)
-            kriged = mapping.predict(ensemble, where, variance=False, **of_kriging)
+        fit_options = FitOptions(value=self._value(value), **for_fit)
+        with public_call(show_bars):
+            raster, values = filled_values(as_dataset(self._data), fit_options, for_predict)
         filled = readable_in_gdal(with_placed_axes(raster.data, raster, raster.mapping))
-        for (name, variable), prediction in zip(
-            known.items(), kriged.data_vars.values(), strict=True
-        ):
-            filled[name] = _filled(raster.data[name].variable, variable, prediction.variable)
+        for name, variable in values.items():
+            filled[name] = _stored_like(raster.data[name].variable, variable)
         if isinstance(self._data, xr.Dataset):
             return filled
-        return filled[names[0]].rename(self._data.name)
-
-    def _gaps(self, names: Sequence[Hashable]) -> xr.DataArray | None:
-        """Return a mask of the cells that lack the first value, or None if it does not exist."""
-        data = self._data if isinstance(self._data, xr.DataArray) else self._data.get(names[0])
-        return None if data is None else data.isnull()
+        return filled[next(iter(values))].rename(self._data.name)
 
     def to_geotiff(self, path: str | os.PathLike[str]) -> None:
         """Write the grid as a north-up GeoTIFF (extra `io`), whatever its axes' order and unit.
@@ -172,12 +151,12 @@ class DataArrayAccessor(RasterAccessor):
         return value_name(self._data)
 
 
-def _filled(original: xr.Variable, known: xr.Variable, prediction: xr.Variable) -> xr.Variable:
-    """Return the known values with the predictions in their gaps, shaped like the original.
+def _stored_like(original: xr.Variable, filled: xr.Variable) -> xr.Variable:
+    """Return the filled values with the shape and the attributes of the original.
 
     Integers become floats, so the attributes that describe how values were stored are dropped.
     """
-    values = known.fillna(prediction).set_dims(dict(original.sizes)).transpose(*original.dims)
+    values = filled.set_dims(dict(original.sizes)).transpose(*original.dims)
     is_float = original.dtype.kind == "f"
     attrs = {key: item for key, item in original.attrs.items() if not describes_storage(key)}
     encoding = {k: v for k, v in original.encoding.items() if k == "grid_mapping"}

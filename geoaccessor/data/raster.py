@@ -277,7 +277,9 @@ class Raster:
             raise _extra_dimension(next(iter(extra)), selection)
         sizes = {dim: self.data.sizes[dim] for dim in self.ordered(expected)}
         size = np.prod([*sizes.values()], dtype=float) * 8 * (len(variables) + 4)
-        require_memory(size, "Reading the raster", "Clip it, or coarsen it.")
+        require_memory(
+            size, "Reading the raster", "Clip it, or coarsen it. To fill it, pass chunks=."
+        )
         variables |= {
             name: self.read(name) for name in names if not (selection.use_z and name == "z")
         }

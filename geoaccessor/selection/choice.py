@@ -2,14 +2,15 @@
 
 from dataclasses import replace
 
+from geoaccessor.common import thresholds
 from geoaccessor.common.errors import ApproximationWarning, FitWarning, held_back, warn
 from geoaccessor.data.samples import Samples, Source
-from geoaccessor.estimation.fit import fit, fit_problem
+from geoaccessor.estimation.fit import fit
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.registry import as_covariance, covariance
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.options import FitOptions
-from geoaccessor.selection.auto import choose
+from geoaccessor.selection.auto import choose, rows_to_fit
 from geoaccessor.selection.candidates import PLAIN_GAIN
 from geoaccessor.selection.defaults import specify
 from geoaccessor.selection.layering import warn_if_layered
@@ -18,17 +19,25 @@ from geoaccessor.solvers.algebra import is_automatic
 from geoaccessor.targets.layout import Places
 from geoaccessor.validity.verdict import valid_parameters
 
+# The last fit for a raster's gaps stops when its mean log score has less than this to gain.
+_NEGLIGIBLE_GAIN_PER_CELL = 1e-4
 
-def choose_and_fit(source: Source, options: FitOptions, targets: Places = None) -> Fitted:
+
+def choose_and_fit(
+    source: Source, options: FitOptions, targets: Places = None, for_gaps: bool = False
+) -> Fitted:
     """Read the samples and fit the specified model, or with `auto=True` the best candidate.
 
     `targets` are those of the map, if they are known. Candidates are judged in gaps like theirs.
+    `for_gaps` says that the model is to fill a raster.
     """
     samples, specified = specify(source, options)
     if options.auto:
         return with_outliers_named(choose(samples, specified, options, targets))
     if specified.of_areas and options.covariance is None and "smoothness" in specified.parameters:
         fitted = _rough_or_smooth(samples, specified, options)
+    elif for_gaps and _may_gain_a_term(samples, specified, options):
+        fitted = _one_term_or_two(samples, specified, options)
     else:
         fitted = fit(samples, specified, options)
     warn_if_layered(fitted, options)
@@ -63,21 +72,29 @@ def _rough_or_smooth(samples: Samples, specified: Structure, options: FitOptions
     return fitted
 
 
-def suited_to_gaps(fitted: Fitted, options: FitOptions) -> Fitted:
-    """Add an exponential term to a default fit of dense data, if that clearly lowers the AIC.
+def _one_term_or_two(samples: Samples, specified: Structure, options: FitOptions) -> Fitted:
+    """Fit the default model, with an exponential term added if that clearly lowers the AIC.
 
-    This is for filling the gaps in a raster. Vecchia's likelihood is dominated by adjacent rows, so
-    a single term gets a short range, and its map falls back to the mean inside a gap. A second term
+    This is for filling the gaps in dense data. Their likelihood is dominated by adjacent rows, so a
+    single term gets a short range, and its map falls back to the mean inside a gap. A second term
     can model the long range. The gain must also exceed what the error of the approximate likelihood
     could explain.
     """
-    problem, specified = fitted.problem, fitted.specified
-    is_default = options.covariance is None and is_automatic(options.neighbors) and not options.auto
-    is_plain = problem.variables == 1 and fitted.observation.exact_rows.all()
-    if not (is_default and is_plain and options.method != "wls" and fitted.vecchia_kl):
-        return fitted
+    rows = rows_to_fit(samples, specified, options)
+    part = samples if rows is None else samples[rows]
     nested = replace(specified, covariance=specified.covariance + as_covariance("exponential"))
-    if valid_parameters(nested).unprovable:
-        return fitted
-    rival, _ = fit_problem(problem, nested, fitted.settings)
-    return rival if rival.aic < fitted.aic - PLAIN_GAIN - 2 * fitted.vecchia_kl else fitted
+    with held_back():
+        best = fit(part, specified, options)
+        is_plain = best.observation.exact_rows.all()
+        if is_plain and best.vecchia_kl and not valid_parameters(nested).unprovable:
+            rival = fit(part, nested, options)
+            best = rival if rival.aic < best.aic - PLAIN_GAIN - 2 * best.vecchia_kl else best
+    options = replace(options, negligible_gain=_NEGLIGIBLE_GAIN_PER_CELL * len(samples))
+    return fit(samples, best.specified, options, near=best.structure)
+
+
+def _may_gain_a_term(samples: Samples, specified: Structure, options: FitOptions) -> bool:
+    """Return whether the data are large and plain, and the user has left the model to us."""
+    is_default = options.covariance is None and is_automatic(options.neighbors)
+    is_plain = len(samples.names) == 1 and options.method != "wls"
+    return is_default and is_plain and samples.largest_replicate > thresholds.EXACT_FIT_UP_TO

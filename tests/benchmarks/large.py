@@ -5,6 +5,7 @@ import operator
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import geoaccessor as ga
 from tests import designs
@@ -282,3 +283,48 @@ def geoaccessor_lines(run, rows, options):
     warm_up()
     with run.timed():
         model.predict(resolution=0.2, bounds=(0, 0, 100, 100), **options)
+
+
+def fill_in_windows():
+    """fill 25,000,000 cells of a Dask array, on two workers"""
+    run = measure(geoaccessor_windows, 5_000)
+    target("GB for the largest worker", run.answers["worker GB"], most=4)
+    in_memory, lazy = (measure(geoaccessor_corner, chunks) for chunks in (None, 500))
+    target("RMSE over that in memory", lazy.answers["rmse"] / in_memory.answers["rmse"], most=1.02)
+
+
+def cloudy_raster(side):
+    """A lazy field of sums of waves, and the same under clouds of many sizes."""
+    import dask.array
+
+    rng, axis = np.random.default_rng(0), dask.array.arange(side, chunks=1_000) * 1.0
+
+    def field(reach, smoothness, waves=300):
+        spread = np.sqrt(rng.chisquare(2 * smoothness, waves)) * reach
+        rows, columns = (axis[:, None] * rng.normal(size=waves) / spread for _ in "yx")
+        rows = rows + rng.uniform(0, 2 * np.pi, waves)
+        total = np.cos(rows) @ np.cos(columns).T - np.sin(rows) @ np.sin(columns).T
+        return xr.DataArray(total * np.sqrt(2 / waves), dict.fromkeys("yx", np.arange(side) + 1e3))
+
+    truth = field(200, 0.5) + dask.array.random.default_rng(0).normal(0, 0.05, (side, side), 1_000)
+    return truth, truth.where(field(60, 1.0) < 1.4)
+
+
+def geoaccessor_windows(run, side):
+    import resource
+
+    from distributed import Client
+
+    truth, raster = cloudy_raster(side)
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client, run.timed():
+        errors = (raster.geostat.fill(chunks=1_000) - truth).where(raster.isnull())
+        run.answers["rmse"] = float(np.sqrt(np.square(errors).mean()))
+        peaks = client.run(lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    run.answers["worker GB"] = max(peaks.values()) * 1.024e-6
+
+
+def geoaccessor_corner(run, chunks):
+    truth, raster = (part.compute() for part in cloudy_raster(1_000))
+    with run.timed():
+        filled = raster.geostat.fill(chunks=chunks).compute()
+    run.answers["rmse"] = float(np.sqrt(np.square(filled - truth).where(raster.isnull()).mean()))

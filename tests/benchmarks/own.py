@@ -5,10 +5,11 @@ import sys
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import geoaccessor as ga
-from tests.benchmarks.harness import measure, need, target
+from tests.benchmarks.harness import Run, measure, need, target
 from tests.benchmarks.large import warm_up
 from tests.support import read_points, shared
 
@@ -102,3 +103,28 @@ def geoaccessor_import(run):
     script = "import geopandas, xarray, time; t = time.perf_counter(); import geoaccessor"
     command = [sys.executable, "-c", f"{script}; print(time.perf_counter() - t)"]
     run.seconds = float(np.median([float(subprocess.check_output(command)) for _ in range(7)]))
+
+
+def stations():
+    """leave out each station of the daily PM10 data, under gstat's separable model"""
+    if run := measure(geoaccessor_stations):
+        target("seconds", run.seconds, most=120)
+        target("RMSE", run.answers["rmse"], most=6.055)
+        target("times leave-one-out", run.seconds / run.answers["leave-one-out"], most=3)
+
+
+def geoaccessor_stations(run):
+    places = read_points(need("data/de_pm10_stations.csv"), 32632)
+    days = pd.read_csv(shared(need("data/de_pm10_2005.csv")))
+    days = days.melt("date", var_name="station", value_name="pm10").dropna()
+    rows = places.merge(days.astype({"station": int}), on="station")
+    in_space = ga.covariance("exponential", sill=0.86 * 124, range=558e3)
+    own = ga.covariance("exponential", sill=0.14 * 124).on(ga.distance("region", column="station"))
+    covariance = (in_space + own) * ga.covariance("spherical", sill=1, range=5.6).on("time")
+    model = rows.geostat.fit("pm10", time="date", covariance=covariance, nugget=0)
+    warm_up()
+    with (one_by_one := Run()).timed():
+        model.cross_validate()
+    with run.timed():
+        scores = ga.scores(model.cross_validate(rows.station))
+    run.answers |= {"rmse": float(scores["rmse"]), "leave-one-out": one_by_one.seconds}

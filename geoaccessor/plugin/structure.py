@@ -1,5 +1,6 @@
 """The structure of a model: its distance, covariance, nugget and any family."""
 
+import itertools
 from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -109,6 +110,21 @@ class Structure(Component):
     def terms(self) -> tuple[Term, ...]:
         """The single covariance plugins of all the sums and products, each with its distance."""
         return tuple(self._terms(self.covariance, ("covariance",), ("distance",), self.distance))
+
+    @cached_property
+    def products(self) -> list[tuple[Term, ...]]:
+        """The factors of each product in the sum that the covariance multiplies out to."""
+        terms = iter(self.terms)
+
+        def of_node(node: Covariance) -> list[tuple[Term, ...]]:
+            if not isinstance(node, Combination):
+                return [(next(terms),)]
+            parts = [of_node(child) for child in node.terms]
+            if not isinstance(node, Product):
+                return [product for part in parts for product in part]
+            return [sum(factors, ()) for factors in itertools.product(*parts)]
+
+        return of_node(self.covariance)
 
     @cached_property
     def distances(self) -> dict[Path, Distance]:

@@ -6,14 +6,13 @@ so terms with different distances get separate metrics. A product that holds a s
 first.
 """
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from geoaccessor.common.typing import Array
-from geoaccessor.plugin.base import Combination, Covariance, Distance, Sum
+from geoaccessor.plugin.base import Distance, Sum
 from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.hooks import hooks
 from geoaccessor.plugin.structure import Term
@@ -97,18 +96,8 @@ def metrics(kernel: Kernel, neighbors: int) -> list[tuple[Metric, int]]:
 
 
 def _products(kernel: Kernel) -> list[tuple[Term, ...]]:
-    """Multiply out the kernel's covariance, and return the factors of each product in that sum."""
-    terms = iter(kernel.structure.terms)
-
-    def of_node(node: Covariance) -> list[tuple[Term, ...]]:
-        if not isinstance(node, Combination):
-            return [(next(terms),)]
-        parts = [of_node(child) for child in node.terms]
-        if isinstance(node, Sum):
-            return [product for part in parts for product in part]
-        return [sum(factors, ()) for factors in itertools.product(*parts)]
-
-    return [p for p in of_node(kernel.structure.covariance) if set(p) <= set(kernel.terms)]
+    """Return those of the structure's products that the kernel counts."""
+    return [p for p in kernel.structure.products if set(p) <= set(kernel.terms)]
 
 
 def _is_of_labels(term: Term, kernel: Kernel) -> bool:

@@ -45,6 +45,14 @@ class Plugin(Component):
         """Return the columns that samples and targets must have. They appear in `Sites.columns`."""
         return ()
 
+    def label_columns(self) -> tuple[Hashable, ...]:
+        """Return those `required_columns` that hold labels, of which a target may have a new one.
+
+        Targets that lack such a column all get one label that no sample has, provided that some
+        other term of the covariance relates them to the samples.
+        """
+        return ()
+
     def learn(self, observations: Observations) -> Self:
         """Check the data once before a fit, and return a copy of the plugin with `state` set."""
         return self

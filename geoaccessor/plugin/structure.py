@@ -212,6 +212,22 @@ class Structure(Component):
         )
         return tuple(dict.fromkeys(names))
 
+    def optional_columns(self) -> frozenset[Hashable]:
+        """Return the `label_columns` that targets can do without."""
+
+        def of(term: Term, hook: str) -> set[Hashable]:
+            plugins = (term.covariance, term.distance)
+            return {name for p in plugins for name in listed(getattr(hooks(p), hook)())}
+
+        labels = {name for term in self.terms for name in of(term, "label_columns")}
+        for term in self.terms:
+            labels -= of(term, "required_columns") - of(term, "label_columns")
+        is_related = any(
+            not any(labels & of(term, "label_columns") for term in product)
+            for product in self.products
+        )
+        return frozenset(labels if is_related else ())
+
     def footprints(self) -> tuple[gpd.GeoSeries, ...]:
         """Return the areas to which the distances confine maps."""
         areas = (hooks(distance).footprint() for distance in self.distances.values())

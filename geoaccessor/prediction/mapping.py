@@ -108,7 +108,7 @@ def _mapped(
         where = replace(where, targets=fitted.structure.routes())
     attrs = provenance(ensemble, predictor.kind)
     outputs = Outputs(variables, attrs, has_gaps=predictor.max_distance is not None)
-    layout = lay_out(where, fitted.problem.samples, fitted.structure)
+    layout = lay_out(where, fitted.problem.samples, fitted.structure, fitted.problem.trend_columns)
     values = layout.compute(evaluate, outputs)
     if isinstance(layout, FrameLayout):
         return layout.to_table(values, outputs)

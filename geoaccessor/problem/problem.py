@@ -99,6 +99,10 @@ class Problem(PicklesWithoutCaches):
         measured = ~np.isnan(self.samples.values)
         return ~(measured.T @ measured)
 
+    @property
+    def trend_columns(self) -> tuple[Hashable, ...]:
+        return () if self.trend is None else Formula.columns(self.trend.source)
+
     def design_at(self, sites: Sites) -> Array:
         """Return the trend matrix at other sites. It has no columns if the mean is known."""
         return np.empty((len(sites), 0)) if self.trend is None else self.trend.design(sites)

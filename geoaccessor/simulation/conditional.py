@@ -55,7 +55,8 @@ def simulate(
     simulator = simulators[0] if len(simulators) == 1 else partial(_in_turns, simulators)
     variables = {str(n): {"long_name": f"conditional simulation of {n}"} for n in samples.names}
     outputs = Outputs(variables, provenance(ensemble, kind), realizations=count)
-    return realized(simulator, lay_out(where, samples, fitted.structure), outputs, rng, chunks)
+    layout = lay_out(where, samples, fitted.structure, fitted.problem.trend_columns)
+    return realized(simulator, layout, outputs, rng, chunks)
 
 
 def _in_turns(simulators: Sequence[Simulator], targets: Targets, noise: Noise) -> Array:

@@ -81,11 +81,13 @@ class Where:
         return any(option is not None for option in (self.resolution, self.bounds, self.crs))
 
 
-def lay_out(where: Where, samples: Samples, structure: Structure) -> FrameLayout | GridLayout:
+def lay_out(
+    where: Where, samples: Samples, structure: Structure, in_trend: Sequence[Hashable] = ()
+) -> FrameLayout | GridLayout:
     """Return the layout of the targets that `where` describes, making a new grid if needed.
 
     A grid is confined to the footprints of the distances. Points are not, because a distance may
-    snap them to its domain.
+    snap them to its domain. `in_trend` names the columns that the trend reads.
     """
     if samples.axis is not None:
         where = _along_the_axis(where, samples)
@@ -130,6 +132,7 @@ def lay_out(where: Where, samples: Samples, structure: Structure) -> FrameLayout
         domains=footprints[: len(structure.footprints())],
         weighting=_weighting(where, targets, crs),
         layers=layers,
+        optional=structure.optional_columns() - {*keys, *in_trend},
     )
     if samples.selection.use_z and (not isinstance(targets, Raster) or targets.has("z")):
         reader = replace(reader, z_sign=z_sign(targets, crs, samples.sites, structure.z_scale))

@@ -1,6 +1,6 @@
 """Reading rows or cells as `Targets`, and the interfaces between layouts and predictors."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -28,6 +28,8 @@ from geoaccessor.targets.writing import netcdf_name
 # A covariate at a target is probably a mistake if it lies outside its range at the samples by more
 # than this many times the width of that range.
 _FAR_OUTSIDE = 10.0
+# The label of targets that lack an optional column.
+_NO_LABEL = "<a target without a label>"
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +123,8 @@ class TargetReader(PicklesWithoutCaches):
         The covariates that are read from rasters, by name.
     z_sign
         -1 if the targets' z points the opposite way to the samples', and otherwise 1.
+    optional
+        The columns of labels that the targets may lack. They then have a label of their own.
     """
 
     samples: Samples
@@ -131,6 +135,7 @@ class TargetReader(PicklesWithoutCaches):
     weighting: Weighting | None = None
     layers: Mapping[Hashable, Layer] = field(default_factory=dict)
     z_sign: int = 1
+    optional: Collection[Hashable] = ()
 
     @property
     def columns(self) -> list[Hashable]:
@@ -168,7 +173,7 @@ class TargetReader(PicklesWithoutCaches):
         The message suggests close matches among the names `worth_offering`.
         """
         for name in self.columns:
-            if name not in available and name not in self._copied_axes:
+            if name not in (*available, *self._copied_axes, *self.optional):
                 raise DataError(
                     f"The model needs the covariate {name!r} at the targets, which lack it. "
                     f"{offer(name, worth_offering) + ' ' if worth_offering else ''}Give targets "
@@ -260,6 +265,10 @@ class TargetReader(PicklesWithoutCaches):
         sites = replace(sites.to_crs(self.samples.sites.crs), crs=self.samples.sites.crs)
         if self.z_sign < 0:
             sites = replace(sites, coordinates=sites.coordinates * [1, 1, -1])
+        columns |= {
+            n: np.full(len(sites), _NO_LABEL, object) for n in self.optional if n not in columns
+        }
+        sites = replace(sites, columns=columns)
         absent = [name for name in self.samples.sites.columns if name not in columns]
         columns = {n: self._from_axis(n, sites) for n in absent if n != selection.time}
         columns |= {n: time for n in absent if n == selection.time and time is not None}

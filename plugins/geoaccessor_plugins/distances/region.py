@@ -24,7 +24,8 @@ class Region(ga.Distance):
     ----------
     column
         The column of region labels, in samples and targets. A label that no sample has is simply
-        another region.
+        another region. If the term is added to one that has no labels, targets need not have the
+        column.
     """
 
     name = "region"
@@ -40,6 +41,9 @@ class Region(ga.Distance):
             )
 
     def required_columns(self) -> tuple[Hashable, ...]:
+        return (self.column,)
+
+    def label_columns(self) -> tuple[Hashable, ...]:
         return (self.column,)
 
     def validity(self, ndim: int) -> ga.DistanceValidity:

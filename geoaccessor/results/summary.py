@@ -29,6 +29,7 @@ from geoaccessor.results.intervals import (
 )
 from geoaccessor.results.tables import effective_samples, parameter_values
 from geoaccessor.solvers.lags import lag_at
+from geoaccessor.solvers.points import extent
 
 # Longer lines are wrapped, and further coefficients are left to `Model.coefficients`.
 _WIDTH = 100
@@ -220,6 +221,8 @@ def _parameters(fitted: Fitted) -> Table:
     names, withheld = fitted.problem.samples.names, without_intervals(fitted)
     for name, value in parameter_values(fitted).items():
         slot, error = fitted.structure.parameters.get(name), fitted.report.std_errors.get(name)
+        if slot and slot.declared.unit == "distance" and _is_without_lags(slot, fitted):
+            continue
         status = "fixed" if slot and name not in fitted.specified.free else ""
         if np.ndim(value):
             for a, b in zip(*np.triu_indices(len(value)), strict=True):
@@ -236,6 +239,14 @@ def _parameters(fitted: Fitted) -> Table:
             (name, _number(value), status, span, parameter_unit(slot, fitted) if slot else "")
         )
     return table
+
+
+def _is_without_lags(slot: Slot, fitted: Fitted) -> bool:
+    """Return whether a parameter belongs to a term whose distances are all 0 or infinite."""
+    terms = (term for term in fitted.structure.terms if term.reads(slot.path))
+    return slot.path[0] != "family" and not any(
+        extent(t, fitted.problem.extent_sample) for t in terms
+    )
 
 
 def _coefficients(coefficients: pd.DataFrame) -> Table:
@@ -259,7 +270,13 @@ def _practical_ranges(fitted: Fitted) -> Iterator[str]:
         if term.intrinsic:
             yield "none, because the variogram rises without limit"
             continue
-        text = f"{practical_range(term, extent_sample):.4g} {_length_unit(term, fitted)}".strip()
+        reach = practical_range(term, extent_sample)
+        if not hooks(term.covariance).needs_time and (
+            reach == np.inf or not extent(term, extent_sample)
+        ):
+            yield "none"
+            continue
+        text = f"{reach:.4g} {_length_unit(term, fitted)}".strip()
         if span is not None:
             text += " (95% interval {:.4g} to {:.4g})".format(*span)
         if hooks(term.covariance).needs_time:

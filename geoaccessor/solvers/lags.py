@@ -28,11 +28,13 @@ def lag_at(correlation: float, term: Term, extent_sample: Points, along: str | i
         if seen.a is not None:
             parts["a"] = parts["b"] = np.median(seen.a, axis=0)
         lags = Lags(distance=zero if along == "time" else lag, ndim=seen.ndim, **parts)
-        return term.unit_covariance.between(lags)
+        return np.broadcast_to(term.unit_covariance.between(lags), lag.shape)
 
     at_zero, across = covariances(np.array([0.0, extent]))
     level = across * (1 - correlation) if term.intrinsic else at_zero * correlation
     lags = extent * np.geomspace(1e-9, 1e6, 400)
+    if not np.ptp(covariances(np.append(lags, 0.0))):
+        return np.inf
     for _ in range(3):
         if not (below := covariances(lags) <= level).any():
             return np.inf

@@ -93,6 +93,7 @@ class Accessor:
         trend
             A formula's right-hand side, such as `"sqrt(dist) + C(soil)"`, or a list of columns.
             `x` and `y` are the coordinates unless columns have those names. None is a constant.
+            A term in `offset()` has the coefficient 1.
         mean
             A known mean on the transformed scale, for simple kriging.
         nugget

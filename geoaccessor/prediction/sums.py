@@ -103,7 +103,9 @@ class SumKriging:
         kriged = self.kriging(targets, design)
         scales = np.square(kriged.spreads)
         return Moments(
-            kriged.means + problem.mean[self.variable] * sums.total_weights,
+            kriged.means
+            + problem.mean[self.variable] * sums.total_weights
+            + sums.sum(sums.nodes.offsets),
             kriged.variances * scales,
             scales,
         )

@@ -46,6 +46,7 @@ class TargetPoints:
 
     points: Points
     design: Array
+    offsets: Array
     usable: Array
     replicates: Array | None
     spreads: Array
@@ -57,11 +58,12 @@ class TargetPoints:
         parts = [sites[rows] for rows in slices(len(sites), _SITES_PER_THREAD)] or [sites]
         points = Points.join(threaded(partial(Points.locate, fitted.structure), parts))
         design = fitted.problem.design_at(sites)
-        usable = points.placed & ~np.isnan(design).any(axis=1)
-        return cls(points, design, usable, targets.replicates, fitted.observation.spreads_at(sites))
+        offsets, spreads = fitted.problem.offsets_at(sites), fitted.observation.spreads_at(sites)
+        usable = points.placed & ~np.isnan(design).any(axis=1) & ~np.isnan(offsets)
+        return cls(points, design, offsets, usable, targets.replicates, spreads)
 
     def __getitem__(self, rows: Rows) -> "TargetPoints":
-        names = ("points", "design", "usable", "replicates", "spreads")
+        names = ("points", "design", "offsets", "usable", "replicates", "spreads")
         parts = {name: part[rows] for name in names if (part := getattr(self, name)) is not None}
         return replace(self, **parts)
 
@@ -84,7 +86,8 @@ class TargetPoints:
         """Return kriging results on the transformed scale, with spreads and known mean put back."""
         spreads = self.spreads[rows]
         return kriged._replace(
-            means=kriged.means * spreads + mean, spreads=kriged.spreads * spreads
+            means=kriged.means * spreads + mean + self.offsets[rows],
+            spreads=kriged.spreads * spreads,
         )
 
     def store(

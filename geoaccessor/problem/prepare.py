@@ -1,5 +1,6 @@
 """The steps before estimation: reading and checking the samples, and building the `Problem`."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from geoaccessor.data.cf.units import declared_height_unit, horizontal_unit
 from geoaccessor.data.covariates import with_layers
 from geoaccessor.data.crs import is_geographic, looks_like_degrees
 from geoaccessor.data.formulas.design import Formula, category_labels
+from geoaccessor.data.formulas.parsing import parse
 from geoaccessor.data.plausibility import warn_of_stray_sites, warn_of_stretch
 from geoaccessor.data.samples import Samples, Selection, Source, as_names, read_samples
 from geoaccessor.data.sites import Sites
@@ -106,8 +108,9 @@ def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[P
         observation = observation.over(
             supports.started(structure.footprints(), samples.sites, side)
         )
-    trend = "1" if options.trend is None and options.mean is None else options.trend
-    problem = Problem.of(observation, structure, trend, _known_mean(options, len(samples.names)))
+    problem = Problem.of(
+        observation, structure, _trend(options), _known_mean(options, len(samples.names))
+    )
     if len(samples) > 1 and not np.ptp(problem.points.table, axis=0).any():
         raise DataError(
             f"All {len(samples)} rows are at one site, as this distance sees them, so there is no "
@@ -152,12 +155,29 @@ def _warn_of_degrees(sites: Sites, planar: str) -> None:
         )
 
 
+def _trend(options: FitOptions) -> str | Sequence[Hashable] | None:
+    """Return the formula of the trend. With a known mean it has no terms but offsets."""
+    if options.trend is None:
+        return "1" if options.mean is None else None
+    if options.support == "area" and parse(options.trend).has_offset:
+        raise GeostatError(
+            "Not supported: offset() with support='area'. Make it an ordinary term of the trend, "
+            "or for counts give the family an exposure."
+        )
+    if options.mean is None:
+        return options.trend
+    if not parse(options.trend).has_only_offsets:
+        raise GeostatError(
+            "mean= is a known mean and trend= an estimated one. Give one of them, or keep only "
+            "offset() terms in the trend."
+        )
+    return f"{options.trend} + 0"
+
+
 def _known_mean(options: FitOptions, variables: int) -> Array:
     """Return the known mean of each variable, or zeros if `mean=` was not given."""
     if options.mean is None:
         return np.zeros(variables)
-    if options.trend is not None:
-        raise GeostatError("mean= is a known mean and trend= an estimated one. Give one of them.")
     try:
         mean = np.array(np.broadcast_to(options.mean, variables), dtype=float)
     except (TypeError, ValueError):

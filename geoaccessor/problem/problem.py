@@ -99,6 +99,14 @@ class Problem(PicklesWithoutCaches):
         measured = ~np.isnan(self.samples.values)
         return ~(measured.T @ measured)
 
+    def offsets_at(self, sites: Sites) -> Array:
+        """Return the known part of the trend at some sites, which its `offset()` terms give."""
+        return np.zeros(len(sites)) if self.trend is None else self.trend.offset(sites)
+
+    @cached_property
+    def offsets(self) -> Array:
+        return self.offsets_at(self.samples.sites)
+
     @property
     def trend_columns(self) -> tuple[Hashable, ...]:
         return () if self.trend is None else Formula.columns(self.trend.source)
@@ -141,8 +149,8 @@ class Problem(PicklesWithoutCaches):
 
     @cached_property
     def values(self) -> Array:
-        """The `(rows, variables)` values that are kriged, less any known mean."""
-        return self.observation.values - self.mean
+        """The `(rows, variables)` values that are kriged, less any known mean and offset."""
+        return self.observation.values - self.mean - self.offsets[:, None]
 
     @cached_property
     def order(self) -> Array:

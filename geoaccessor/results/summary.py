@@ -89,7 +89,7 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
         each = "" if fitted.problem.samples.replicates is None else ", in the largest replicate"
         text = f"for estimating the mean, the data are worth {worth:.3g} independent samples{each}"
         facts.append(("effective size", text))
-    if fitted.problem.trend is None:
+    if not fitted.problem.design.shape[1]:
         facts.append(("known mean", ", ".join(f"{mean:.6g}" for mean in fitted.problem.mean)))
     tables = [_parameters(fitted), *([_coefficients(coefficients)] if len(coefficients) else [])]
     notes = list(report.notes)

@@ -141,7 +141,7 @@ class ConditionalSimulator:
         means = np.array([kriging.means(*entry) for entry in entries])
         means += (fields.reshape(-1, len(rows), noise.columns) * spreads).swapaxes(1, 2)
         means *= located.spreads[rows]
-        means += problem.mean[:, None, None]
+        means += problem.mean[:, None, None] + located.offsets[rows]
         if self.kind != "signal":  # Given the signal, a new observation varies only by its nugget.
             nuggets = draw_nugget(structure, len(rows), noise).swapaxes(1, 2)
             factor = np.sqrt(problem.observation.noise_factor())

@@ -188,7 +188,7 @@ def leave_out(fitted: Fitted, plan: Plan) -> Array:
         result[1][where] = fitted.observation.left_out_variances(
             batch, left_out, fitted.kernel, partial(fitted.squares, batch)
         )
-    result[0] += problem.mean + problem.samples.offsets
+    result[0] += problem.mean + problem.offsets[:, None] + problem.samples.offsets
     return result
 
 
@@ -222,6 +222,7 @@ def by_folds(fitted: Fitted, plan: InFolds) -> Array:
         located = TargetPoints(
             relearned.problem.points[tested],
             problem.design[tested],
+            problem.offsets[tested],
             np.ones(len(tested), dtype=bool),
             None if samples.replicates is None else samples.replicates[tested],
             training.observation.spreads_at(samples.sites[tested]),

@@ -37,7 +37,9 @@ def warn_of_loo_optimism(fitted: Fitted, variances: Array) -> None:
         return
     codes = None if samples.replicates is None else np.full(len(targets), batch.replicates[0])
     usable, spreads = np.ones(len(targets), dtype=bool), problem.spreads[nearest_rows]
-    located = TargetPoints(targets, problem.design[nearest_rows], usable, codes, spreads)
+    located = TargetPoints(
+        targets, problem.design[nearest_rows], problem.offsets[nearest_rows], usable, codes, spreads
+    )
     predictor = Predictor(fits=[fitted], algebra=fitted.settings.algebra)
     try:
         with held_back():

@@ -18,7 +18,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import is_text_of_numbers
 from geoaccessor.data.crs import full_turn, longitude_span, wrap_longitudes
 from geoaccessor.data.formulas.limits import MOST_COLUMNS
-from geoaccessor.data.formulas.parsing import alias, parse
+from geoaccessor.data.formulas.parsing import alias, is_offset, parse
 from geoaccessor.data.sites import Sites
 
 
@@ -53,15 +53,25 @@ class Formula(PicklesWithoutCaches):
         """The names of the design matrix's columns; the constant is `"Intercept"`."""
         if self._is_constant:
             return ("Intercept",)
-        return tuple(map(parse(self.source).restore_names, self._spec.column_names))
+        return tuple(map(parse(self.source).restore_names, self._names))
 
     def design(self, sites: Sites) -> Array:
         """Return the `(n, terms)` design matrix, with NaN rows where a covariate is missing."""
         if self._is_constant:
             return np.ones((len(sites), 1))
+        return self._matrix(sites).compress(~self._is_offset, axis=1)
+
+    def offset(self, sites: Sites) -> Array:
+        """Return the sum of the formula's `offset()` terms at each site, which is 0 if it has none."""
+        if self._is_constant or not parse(self.source).has_offset:
+            return np.zeros(len(sites))
+        return self._matrix(sites)[:, self._is_offset].sum(axis=1)
+
+    def _matrix(self, sites: Sites) -> Array:
+        """Return the columns of the design matrix, among those of the offsets."""
         table = self._table(sites)
         complete = table.notna().all(axis=1).to_numpy()
-        design = np.full((len(sites), len(self.terms)), np.nan)
+        design = np.full((len(sites), len(self._is_offset)), np.nan)
         if complete.any():
             missing: list[Array] = []
             design[complete] = self._evaluate(self._spec, table[complete], missing)
@@ -73,7 +83,7 @@ class Formula(PicklesWithoutCaches):
     def checked_design(self) -> Array:
         """Return the design matrix at the samples. An undefined or collinear one is an error."""
         design = self.design(self.sites)
-        if (undefined := np.isnan(design).any(axis=1)).any():
+        if (undefined := np.isnan(design).any(axis=1) | np.isnan(self.offset(self.sites))).any():
             raise DataError(
                 f"The formula {self.source!r} is not finite at rows "
                 f"{self.sites.name_rows(undefined)}. Look for a logarithm or root of a value out "
@@ -93,7 +103,16 @@ class Formula(PicklesWithoutCaches):
             return np.zeros(1, dtype=bool)
         columns = parse(self.source).columns
         marks = ["C(", *(alias(columns.index(name)) for name in self._categories)]
-        return np.array([any(mark in term for mark in marks) for term in self._spec.column_names])
+        return np.array([any(mark in term for mark in marks) for term in self._names], bool)
+
+    @cached_property
+    def _is_offset(self) -> Array:
+        return np.array([*map(is_offset, self._spec.column_names)], dtype=bool)
+
+    @property
+    def _names(self) -> list[str]:
+        """The names of the design matrix's columns, with aliases in place of the user's names."""
+        return [name for name in self._spec.column_names if not is_offset(name)]
 
     @property
     def _is_constant(self) -> bool:

@@ -48,7 +48,7 @@ def functions(has_intercept: bool, missing: list[Array]) -> dict[str, Callable[.
     with_defaults = {
         name: _with_defaults(TRANSFORMS[name], defaults) for name, defaults in splines.items()
     }
-    return ELEMENTWISE | with_defaults | {"C": categories}
+    return ELEMENTWISE | with_defaults | {"C": categories, "offset": lambda values: 1.0 * values}
 
 
 def _with_defaults(transform: Callable[..., Any], defaults: dict[str, str]) -> Callable[..., Any]:

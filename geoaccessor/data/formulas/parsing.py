@@ -30,7 +30,7 @@ ELEMENTWISE = {
         *("radians", "deg2rad", "degrees", "minimum", "maximum", "clip", "where", "floor", "ceil"),
     )
 }
-_FORMULAIC_FUNCTIONS = ("C", "I", "center", "scale", "poly", "bs", "cr", "cc")
+_FORMULAIC_FUNCTIONS = ("C", "I", "center", "scale", "poly", "bs", "cr", "cc", "offset")
 _ALLOWED_SYNTAX = (
     *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.keyword, ast.Name),
     *(ast.Constant, ast.List, ast.Tuple, ast.Load, ast.operator, ast.unaryop, ast.cmpop),
@@ -57,6 +57,8 @@ class Parsed:
     categorical: frozenset[Hashable] = frozenset()
     numerical: frozenset[Hashable] = frozenset()
     has_intercept: bool = True
+    has_offset: bool = False
+    has_only_offsets: bool = False
 
     def restore_names(self, text: str) -> str:
         """Return `text` with each alias replaced by the name of its column."""
@@ -112,9 +114,27 @@ def _parse_text(formula: str) -> Parsed:
         require_small_bases(tree, formula)
         _note_roles(tree, columns, roles)
     has_intercept = any(str(term) == "1" for term in parsed)
+    terms = [term for term in parsed if str(term) != "1"]
+    offsets = [t for t in terms if len(t.factors) == 1 and is_offset(t.factors[0].expr)]
+    if len(offsets) != len(re.findall(r"\boffset\s*\(", text)):
+        raise GeostatError(
+            f"In the formula {formula!r}, each offset() must be a term of its own that is added "
+            "once. Put any sign or product inside it, as in offset(-2 * height)."
+        )
     return Parsed(
-        text, tuple(columns), frozenset(roles["C"]), frozenset(roles["number"]), has_intercept
+        text,
+        tuple(columns),
+        frozenset(roles["C"]),
+        frozenset(roles["number"]),
+        has_intercept,
+        has_offset=bool(offsets),
+        has_only_offsets=0 < len(offsets) == len(terms),
     )
+
+
+def is_offset(factor: str) -> bool:
+    """Return whether the text of a factor is a call of `offset`."""
+    return re.match(r"offset\s*\(", factor) is not None
 
 
 def _substitute(token: re.Match[str], columns: list[str]) -> str:

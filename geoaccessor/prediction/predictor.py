@@ -35,7 +35,7 @@ from geoaccessor.solvers.points import Points
 from geoaccessor.targets.blocks import Blocks
 from geoaccessor.targets.reader import Targets
 
-Kind: TypeAlias = Literal["observation", "signal", "exact"]
+Kind: TypeAlias = Literal["observation", "signal", "exact", "trend"]
 # Kriging systems are cached between chunks of targets if together they hold fewer numbers than
 # this. A single system is always cached.
 _NUMBERS_TO_KEEP = 2e8
@@ -81,6 +81,11 @@ class Predictor(PicklesWithoutCaches):
     def __post_init__(self) -> None:
         require_choice("kind", self.kind, get_args(Kind))
         require_flags(variance=self.variance, local_mean=self.local_mean)
+        if self.kind == "trend" and self.fits[0].structure.intrinsic:
+            raise GeostatError(
+                "Under a variogram without a sill the trend has no level, so kind='trend' cannot "
+                "be mapped. Choose a covariance with a sill."
+            )
         if self.max_distance is not None and not as_number("max_distance", self.max_distance) >= 0:
             raise GeostatError(f"max_distance must not be negative, as {self.max_distance!r} is.")
 
@@ -197,7 +202,7 @@ class Predictor(PicklesWithoutCaches):
         nuggets = fitted.kernel.nuggets(np.arange(self.problem.variables))
         return (
             np.zeros_like(nuggets)
-            if self.kind == "signal"
+            if self.kind in ("signal", "trend")
             else nuggets * fitted.observation.noise_factor()
         )
 
@@ -212,7 +217,9 @@ class Predictor(PicklesWithoutCaches):
         for batch in fitted.problem.batches:
             if len(rows := located.served_by(batch)):
                 memo = self._memo if self._can_keep else Memo()
-                build = partial(Kriging, fitted, batch, self.algebra, self.local_mean)
+                build = partial(
+                    Kriging, fitted, batch, self.algebra, self.local_mean, self.kind == "trend"
+                )
                 yield batch, rows, (kriging := memo.get((fitted, batch), build))
                 if kriging.system.jitter and not fitted.report.jitter:
                     self._warn_once(

@@ -11,7 +11,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.likelihood import GlsTrend
 from geoaccessor.solvers.algebra import Algebra
-from geoaccessor.solvers.interface import Inverse
+from geoaccessor.solvers.interface import Inverse, NoWeights
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
 
@@ -72,17 +72,25 @@ class Kriging:
 
         prediction = x₀'β + λ'(y - Xβ)
         variance   = simple-kriging variance + (x₀ - X'λ)' (X'V⁻¹X)⁻¹ (x₀ - X'λ)
+
+    With `trend_only`, the weights and the simple-kriging variance are 0.
     """
 
     def __init__(
-        self, fitted: Fit, batch: Batch, algebra: Algebra, local_mean: bool = True
+        self,
+        fitted: Fit,
+        batch: Batch,
+        algebra: Algebra,
+        local_mean: bool = True,
+        trend_only: bool = False,
     ) -> None:
         self._kernel, self._terms, problem = fitted.kernel, batch.terms, fitted.problem
         has_signal = any(np.any(term.size) for term in fitted.kernel.structure.carriers)
-        local_mean = local_mean and problem.batches_have_constant and has_signal
-        self.system, whitener, local_terms = algebra.kriging_parts(
+        local_mean = local_mean and not trend_only and problem.batches_have_constant and has_signal
+        system, whitener, local_terms = algebra.kriging_parts(
             batch.points, self._kernel, batch.design, local_mean
         )
+        self.system = NoWeights() if trend_only else system
         # If the local weights reproduce the whole trend, as with a local mean and a constant trend,
         # no global estimate of it is needed.
         self._gls = None

@@ -43,7 +43,7 @@ def simulate(
     chunks: Chunks = None,
 ) -> xr.DataArray | xr.Dataset:
     """Draw `count` conditional fields at `where`. `Model.simulate` documents the options."""
-    require_choice("kind", kind, get_args(Kind))
+    require_choice("kind", kind, [choice for choice in get_args(Kind) if choice != "trend"])
     fitted, samples = ensemble.fitted, ensemble.fitted.problem.samples
     count, rng = require_count("n", count), generator(seed)
     # A skeleton depends on all the columns that it kriges, and so would the draws.

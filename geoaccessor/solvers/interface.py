@@ -247,6 +247,26 @@ class KrigingSystem(Protocol):
         """
 
 
+class NoWeights:
+    """The `KrigingSystem` of a field that is 0 everywhere, which leaves only the trend."""
+
+    jitter = excess_mse = 0.0
+
+    def prepare(self, columns: Array) -> Array:
+        return columns
+
+    def apply(self, targets: Points, prepared: Array, variance: bool = True) -> tuple[Array, Array]:
+        return np.zeros((len(targets), prepared.shape[1])), np.zeros(len(targets))
+
+    def can_krige_whole(self, targets: Points) -> Array:
+        return np.ones(len(targets), dtype=bool)
+
+    def error_covariances(
+        self, a: Points, b: Points, rows: Array, columns: Array
+    ) -> Iterator[ErrorBlock]:
+        return iter(())
+
+
 class Solver(Protocol):
     """An object that factorises the covariance matrix of a fixed set of points.
 

@@ -173,7 +173,8 @@ class Model(PicklesWithoutCaches):
             The times at which to predict with a space-time model. A grid defaults to the samples'.
         covariates
             Rasters of covariates on any grid and CRS: a named DataArray, a Dataset, or a list or
-            dict of them. Each target takes the value of the cell that it lies in.
+            dict of them. Each target takes the value of the cell that it lies in. A GeoDataFrame of
+            polygons gives its columns in the same way.
         kind
             What to predict. `"observation"` is a new measurement, whose variance includes the
             nugget. `"signal"` is the field without the nugget. `"exact"` is like `"observation"`,

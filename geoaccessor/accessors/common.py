@@ -129,7 +129,8 @@ class Accessor:
         time
             A column or dimension of times, for a space-time covariance. Dates count in days.
         covariates
-            Rasters from which to read the covariates that the data lack; see `Model.predict`.
+            Rasters or polygons from which to read covariates that the data lack; see
+            `Model.predict`.
         use_z
             Whether the points' z, or a raster's coordinate `z`, is a third coordinate.
         validity

@@ -13,9 +13,9 @@ from geoaccessor.common.errors import DataError, DataWarning, counted, some, war
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.columns import find_column
+from geoaccessor.data.covariates import AnyLayer
 from geoaccessor.data.crs import full_turn, wrap_longitudes
 from geoaccessor.data.geometry import covers, parts_of, point_coordinates
-from geoaccessor.data.layer import Layer
 from geoaccessor.data.samples import PointSource, Selection, Table, read_covariates
 from geoaccessor.data.supports.shapes import Shapes
 from geoaccessor.data.supports.supports import Supports
@@ -53,7 +53,7 @@ def counts_in_cells(
     window: gpd.GeoSeries,
     resolution: Numbers | None,
     by: Hashable | None,
-    layers: Mapping[Hashable, Layer],
+    layers: Mapping[Hashable, AnyLayer],
 ) -> Counts:
     """Count the points in each cell's part of the window, for each replicate.
 

@@ -4,12 +4,13 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pyproj
 import xarray as xr
 
-from geoaccessor.common.errors import DataError, GeostatError, offer
+from geoaccessor.common.errors import DataError, DataWarning, GeostatError, offer, warn
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import find_column, has_column
@@ -17,10 +18,12 @@ from geoaccessor.data.layer import Layer
 from geoaccessor.data.raster import Raster, as_dataset, value_name
 from geoaccessor.data.samples import Selection, Table
 from geoaccessor.data.supports.shapes import Shapes
+from geoaccessor.data.zones import Zones
 
 Gridded: TypeAlias = xr.DataArray | xr.Dataset
-# The forms that `covariates=` takes.
-Covariates: TypeAlias = Gridded | Sequence[Gridded] | Mapping[Hashable, xr.DataArray] | None
+Mapped: TypeAlias = Gridded | gpd.GeoDataFrame
+Covariates: TypeAlias = Mapped | Sequence[Mapped] | Mapping[Hashable, xr.DataArray] | None
+AnyLayer: TypeAlias = Layer | Zones
 
 
 def read_covariate_layers(
@@ -29,7 +32,7 @@ def read_covariate_layers(
     keys: Sequence[Hashable],
     crs: pyproj.CRS | None,
     at_hand: Iterable[Hashable] = (),
-) -> dict[Hashable, Layer]:
+) -> dict[Hashable, AnyLayer]:
     """Return a `Layer`, by name, for each covariate of a model that `covariates=` supplies.
 
     `used` names the model's covariates. Those that are also in `at_hand` are skipped, because the
@@ -48,23 +51,38 @@ def read_covariate_layers(
 
 
 def read_layers(
-    rasters: Sequence[Gridded],
+    rasters: Sequence[Mapped],
     names: Iterable[Hashable],
     keys: Sequence[Hashable],
     crs: pyproj.CRS | None,
-) -> dict[Hashable, Layer]:
+) -> dict[Hashable, AnyLayer]:
     """Return a `Layer` for each named variable, taken from the first raster that has it.
 
     `keys` names the columns of replicates and times, along which a layer may vary. A raster without
     a CRS is assumed to be in `crs`.
     """
-    layers = {}
+    layers: dict[Hashable, AnyLayer] = {}
     for name in (name for name in names if name not in keys):
-        for data in map(as_dataset, rasters):
+        for source in rasters:
+            if isinstance(source, gpd.GeoDataFrame):
+                if name in layer_names(source):
+                    layers[name] = Zones.of(source, name)
+                    break
+                continue
+            data = as_dataset(source)
             if name in data.data_vars or (name in data.variables and name not in ("x", "y")):
                 layers[name] = Layer.of(Raster.of(data, [name], crs), name, keys)
                 break
     return layers
+
+
+def layer_names(source: Mapped) -> list[Hashable]:
+    """Return the names of a raster's mapped variables, or of the columns of some polygons."""
+    if isinstance(source, gpd.GeoDataFrame):
+        return [name for name, kind in source.dtypes.items() if kind.name != "geometry"]
+    data = as_dataset(source)
+    place_dims = {*Raster.of(data).place_dims}
+    return [name for name, variable in data.data_vars.items() if place_dims <= {*variable.dims}]
 
 
 def read_layer(array: xr.DataArray, keys: Sequence[Hashable], crs: pyproj.CRS | None) -> Layer:
@@ -84,6 +102,12 @@ def with_layers(table: Table, covariates: Covariates, selection: Selection) -> T
     at_hand = [name for name in names if has_column(columns, name)]
     keys = {key: find_column(columns, key) for key in selection.keys}
     layers = read_covariate_layers(covariates, names, selection.keys, table.crs, at_hand)
+    if selection.values and not (layers or at_hand):
+        warn(
+            "The model uses nothing in covariates=. Name its layers in trend=, or have their "
+            "effects learned with predictors=True.",
+            DataWarning,
+        )
     if table.shapes is not None and layers:
         return _averaged_layers(replace(table, columns=columns), table.shapes, layers, keys)
     for name, layer in layers.items():
@@ -95,7 +119,7 @@ def with_layers(table: Table, covariates: Covariates, selection: Selection) -> T
 def _averaged_layers(
     table: Table,
     shapes: Shapes,
-    layers: Mapping[Hashable, Layer],
+    layers: Mapping[Hashable, AnyLayer],
     keys: Mapping[Hashable, pd.Series],
 ) -> Table:
     """Return the table with the layers' values at nodes in its shapes, and for each row."""
@@ -126,19 +150,19 @@ def _require_some(name: Hashable, has_value: Array) -> None:
         )
 
 
-def as_rasters(covariates: Covariates) -> list[Gridded]:
-    """Return `covariates=` as a list of rasters. Those in a dict are renamed to their keys."""
+def as_rasters(covariates: Covariates) -> list[Mapped]:
+    """Return `covariates=` as a list of rasters and polygons. Rasters in a dict are renamed to their keys."""
     if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
         return [_checked(item, xr.DataArray).rename(name) for name, item in covariates.items()]
     rasters = covariates if isinstance(covariates, list | tuple) else [covariates]
-    return [_checked(item, Gridded) for item in rasters if item is not None]
+    return [_checked(item, Mapped) for item in rasters if item is not None]
 
 
 def _checked(raster: object, kind: Any) -> Any:
     """Return the raster, or raise an error if it is not an instance of `kind`."""
     if not isinstance(raster, kind):
         raise GeostatError(
-            "covariates= takes a named DataArray, a Dataset, a list of those or a dict of "
-            f"DataArrays, not a {type(raster).__name__}."
+            "covariates= takes a named DataArray, a Dataset, a GeoDataFrame of polygons, a list of those "
+            f"or a dict of DataArrays, not a {type(raster).__name__}."
         )
     return raster

@@ -16,6 +16,7 @@ from geoaccessor.common.caching import PicklesWithoutCaches
 from geoaccessor.common.errors import DataError, GeostatError, PredictionWarning, offer, some, warn
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
+from geoaccessor.data.covariates import AnyLayer
 from geoaccessor.data.crs import full_turn, wrap_longitudes
 from geoaccessor.data.geometry import covers
 from geoaccessor.data.layer import Layer
@@ -133,7 +134,7 @@ class TargetReader(PicklesWithoutCaches):
     mask: Layer | None = None
     domains: tuple[gpd.GeoSeries, ...] = ()
     weighting: Weighting | None = None
-    layers: Mapping[Hashable, Layer] = field(default_factory=dict)
+    layers: Mapping[Hashable, AnyLayer] = field(default_factory=dict)
     z_sign: int = 1
     optional: Collection[Hashable] = ()
 

@@ -31,6 +31,7 @@ from geoaccessor.prediction.matrices import PointsLike, covariance_matrix
 from geoaccessor.prediction.posterior import Posterior, sample_posterior
 from geoaccessor.prediction.predictor import Kind
 from geoaccessor.results.comparison import comparison
+from geoaccessor.results.random_effects import random_effects
 from geoaccessor.results.summary import Summary, as_html, as_line, as_text, has_few_rows, summarise
 from geoaccessor.results.tables import (
     Parameters,
@@ -87,6 +88,14 @@ class Model(PicklesWithoutCaches):
         not.
         """
         return self._coefficient_intervals.copy()
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """The `estimate` and `std_error` of each effect of a `basis` or `group` term, or a product.
+
+        The index has the term, which is `"basis"` or the column of labels, and then the effect.
+        """
+        return random_effects(self._fitted)
 
     @property
     def loglik(self) -> float:

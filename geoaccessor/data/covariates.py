@@ -151,7 +151,7 @@ def _require_some(name: Hashable, has_value: Array) -> None:
 
 
 def as_rasters(covariates: Covariates) -> list[Mapped]:
-    """Return `covariates=` as a list of rasters and polygons. Rasters in a dict are renamed to their keys."""
+    """Return `covariates=` as a list. Rasters in a dict are renamed to their keys."""
     if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
         return [_checked(item, xr.DataArray).rename(name) for name, item in covariates.items()]
     rasters = covariates if isinstance(covariates, list | tuple) else [covariates]
@@ -162,7 +162,7 @@ def _checked(raster: object, kind: Any) -> Any:
     """Return the raster, or raise an error if it is not an instance of `kind`."""
     if not isinstance(raster, kind):
         raise GeostatError(
-            "covariates= takes a named DataArray, a Dataset, a GeoDataFrame of polygons, a list of those "
-            f"or a dict of DataArrays, not a {type(raster).__name__}."
+            "covariates= takes a named DataArray, a Dataset, a GeoDataFrame of polygons, a list "
+            f"of those or a dict of DataArrays, not a {type(raster).__name__}."
         )
     return raster

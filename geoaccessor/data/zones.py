@@ -17,7 +17,7 @@ from geoaccessor.data.crs import full_turn, transform_coordinates, wrap_longitud
 from geoaccessor.data.geometry import active_geometry, is_polygon
 
 # An average over a shape takes about this many nodes in each typical polygon.
-_CELLS_PER_POLYGON = 100
+_CELLS_PER_POLYGON = 10_000
 
 
 @dataclass(frozen=True, eq=False)

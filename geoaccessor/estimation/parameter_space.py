@@ -1,5 +1,6 @@
 """The free parameters of a structure, as a box of coordinates that lies in the valid region."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
@@ -18,7 +19,7 @@ from geoaccessor.problem.problem import Problem
 from geoaccessor.regression.kernel_prior import KernelPrior
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.lags import lag_at
-from geoaccessor.solvers.points import extent
+from geoaccessor.solvers.points import Pairs, extent
 from geoaccessor.solvers.resolution import coarseness
 
 # The least nugget where sites are repeated, as a share of the variance. With no nugget, the
@@ -254,9 +255,10 @@ class ParameterSpace:
         unit = "" if slot.path[:1] == FAMILY else slot.declared.unit
         if slot.path == NUGGET or (unit == "variance" and self._owner(slot) in carriers):
             share = 1.0 if slot.path == NUGGET else 1 / len(carriers)
+            covariance = self._covariance / (1.0 if slot.path == NUGGET else self._basis_size(slot))
             if self._problem.variables > 1:
-                return WorkingMatrix.of(slot, self._covariance, share)
-            working = WorkingScalar.of(slot, variance := float(self._covariance[0, 0]), share)
+                return WorkingMatrix.of(slot, covariance, share)
+            working = WorkingScalar.of(slot, variance := float(covariance[0, 0]), share)
             if slot.path == NUGGET and len(self._problem.repeated_rows):
                 low, high = working.limits
                 return replace(
@@ -268,6 +270,13 @@ class ParameterSpace:
         if unit == "time" and self._problem.samples.sites.time is not None:
             return WorkingScalar.of(slot, float(np.ptp(self._problem.samples.sites.time)) or 1.0)
         return WorkingScalar.of(slot, self._problem.observation.parameter_size(slot.path))
+
+    def _basis_size(self, sill: Slot) -> float:
+        """Return the mean square of any basis functions that a sill multiplies, in their units."""
+        owner, pairs = self._owner(sill), Pairs.each_with_itself(self._problem.extent_sample)
+        factors = next(product for product in self.structure.products if owner in product)
+        sizes = (t.unit_covariance.between(pairs.lags(t)[0]) for t in factors if t.ignores_distance)
+        return float(np.mean(math.prod(sizes))) or 1.0
 
     def _working_range(self, slot: Slot) -> WorkingScalar:
         """Return the working parameter for a length, scaled to the extent of the samples.

@@ -1,7 +1,7 @@
 """The base classes of distance and covariance plugins."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -244,6 +244,18 @@ class Covariance(Plugin):
         They must not depend on an estimated parameter.
         """
         return None
+
+    def effects_design(self, sites: Sites) -> tuple[Sequence[Hashable], Any] | None:
+        """Return the names of the term's random effects and their design matrix, if it has any.
+
+        With that `(n, effects)` matrix `Z`, which may be sparse, the covariance must be
+        `sill · Z Z'`. `Model.random_effects` then has the estimates.
+        """
+        return None
+
+    def target_warnings(self, sites: Sites) -> list[str]:
+        """Return any warnings about predicting at these targets. A map gives one for each term."""
+        return []
 
     def spectral_density(self, wavenumbers: ArrayLike, ndim: int = 2) -> Array:
         """Return the spectral density `f(k)` in `ndim` dimensions.

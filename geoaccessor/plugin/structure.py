@@ -61,6 +61,10 @@ class Term(PicklesWithoutCaches):
         return self.covariance.validity().intrinsic
 
     @cached_property
+    def ignores_distance(self) -> bool:
+        return self.covariance.validity().ignores_distance
+
+    @cached_property
     def amplitude(self) -> Slot | None:
         """The parameter to which the covariance is proportional, which is usually its sill."""
         parameters = slots(self.covariance, self.path)

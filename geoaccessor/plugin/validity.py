@@ -58,6 +58,8 @@ class CovarianceValidity:
         It is a variogram without a sill, and `between` returns minus the semivariance.
     on_stream
         It is a moving average along a stream (Ver Hoef and Peterson 2010).
+    ignores_distance
+        It is positive definite in its `features` alone, and does not read the distance.
     """
 
     needs_power: float | None = None
@@ -66,6 +68,7 @@ class CovarianceValidity:
     min_radius: float = 0.0
     intrinsic: bool = False
     on_stream: bool = False
+    ignores_distance: bool = False
 
     def __str__(self) -> str:
         unlimited = self.max_dim == math.inf
@@ -76,6 +79,7 @@ class CovarianceValidity:
             f"valid in Euclidean space {dimensions}": self.max_dim,
             f"valid on the sphere{limit}": self.on_sphere or None,
             "valid along a stream": self.on_stream or None,
+            "valid with any distance": self.ignores_distance or None,
         }
         return _listed(claims)
 
@@ -123,6 +127,8 @@ def proof(distance: DistanceValidity, covariance: CovarianceValidity) -> str | N
     needs, has = covariance.needs_power, distance.max_power
     dim, max_dim = distance.euclidean_dim, covariance.max_dim
     radius = distance.sphere_radius
+    if covariance.ignores_distance:
+        return "with any distance, because it does not depend on the distance"
     if needs is not None and has is not None and needs <= has * _SLACK:
         if dim is not None:
             return "with any Euclidean distance"

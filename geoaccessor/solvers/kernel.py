@@ -82,7 +82,7 @@ class Kernel(PicklesWithoutCaches):
     @property
     def places(self) -> frozenset[Path]:
         """The keys of `Points.places` that the terms read."""
-        paths = {term.distance_path for term in self.terms}
+        paths = {term.distance_path for term in self.terms if not term.ignores_distance}
         paths |= {TIME for term in self.terms if hooks(term.covariance).needs_time}
         return frozenset(
             paths | {t.path for t in self.terms if t.path in self.extent_sample.places}
@@ -249,7 +249,7 @@ class Kernel(PicklesWithoutCaches):
                 values += (1 - share) * is_seen * self._of_lags(term, lags, *variables)
         else:
             values = self._of_lags(term, lags, *variables)
-        return values if apart is None else np.where(apart, 0.0, values)
+        return values if apart is None or term.ignores_distance else np.where(apart, 0.0, values)
 
     def _of_lags(self, term: Term, lags: Lags, a: Any, b: Any) -> Array:
         """Return one term's covariances between variables `a` and `b` at some lags."""

@@ -62,7 +62,7 @@ class Formula(PicklesWithoutCaches):
         return self._matrix(sites).compress(~self._is_offset, axis=1)
 
     def offset(self, sites: Sites) -> Array:
-        """Return the sum of the formula's `offset()` terms at each site, which is 0 if it has none."""
+        """Return the sum of the formula's `offset()` terms at each site, or zeros without any."""
         if self._is_constant or not parse(self.source).has_offset:
             return np.zeros(len(sites))
         return self._matrix(sites)[:, self._is_offset].sum(axis=1)

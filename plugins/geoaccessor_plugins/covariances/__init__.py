@@ -3,6 +3,8 @@
 import geoaccessor as ga
 from geoaccessor_plugins.covariances.cauchy import Cauchy
 from geoaccessor_plugins.covariances.convolution import Convolution
+from geoaccessor_plugins.covariances.effects.basis import Basis
+from geoaccessor_plugins.covariances.effects.group import Group
 from geoaccessor_plugins.covariances.exponential import Exponential
 from geoaccessor_plugins.covariances.gaussian import Gaussian
 from geoaccessor_plugins.covariances.matern import Matern
@@ -34,4 +36,6 @@ COVARIANCES: list[type[ga.Covariance]] = [
     Convolution,
     TailUp,
     TailDown,
+    Basis,
+    Group,
 ]

@@ -1,0 +1,1 @@
+"""Covariances of covariates: random effects, and the effects that `predictors=` learns."""

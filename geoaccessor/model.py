@@ -31,6 +31,7 @@ from geoaccessor.prediction.matrices import PointsLike, covariance_matrix
 from geoaccessor.prediction.posterior import Posterior, sample_posterior
 from geoaccessor.prediction.predictor import Kind
 from geoaccessor.results.comparison import comparison
+from geoaccessor.results.effects import relevance
 from geoaccessor.results.random_effects import random_effects
 from geoaccessor.results.summary import Summary, as_html, as_line, as_text, has_few_rows, summarise
 from geoaccessor.results.tables import (
@@ -96,6 +97,15 @@ class Model(PicklesWithoutCaches):
         The index has the term, which is `"basis"` or the column of labels, and then the effect.
         """
         return random_effects(self._fitted)
+
+    @property
+    def relevance(self) -> pd.Series:
+        """Each predictor's or covariate's share of the variation of the values, largest first.
+
+        It measures how much the predictions change when the predictor is shuffled among the rows.
+        The shares sum to at most 1, and the rest is spatial variation and noise.
+        """
+        return self._relevance.copy()
 
     @property
     def loglik(self) -> float:
@@ -609,6 +619,10 @@ class Model(PicklesWithoutCaches):
     @cached_property
     def _uncertain(self) -> Ensemble:
         return Ensemble.uncertain(self._fitted)
+
+    @cached_property
+    def _relevance(self) -> pd.Series:
+        return relevance(self._fitted)
 
     @cached_property
     def _coefficients(self) -> pd.DataFrame:

@@ -57,6 +57,7 @@ class Accessor:
         distance: Distance | str | None = None,
         covariance: Covariance | str | None = None,
         trend: str | Sequence[Hashable] | None = None,
+        predictors: Sequence[Hashable] | str | bool | None = None,
         mean: float | Sequence[float] | None = None,
         nugget: ArrayLike | None = None,
         error_variance: Names = None,
@@ -94,6 +95,10 @@ class Accessor:
             A formula's right-hand side, such as `"sqrt(dist) + C(soil)"`, or a list of columns.
             `x` and `y` are the coordinates unless columns have those names. None is a constant.
             A term in `offset()` has the coefficient 1.
+        predictors
+            Columns, or layers of `covariates`, whose effects are learned: straight or curved,
+            together, and varying in space. Text is categorical, and so is `"C(name)"`. True takes
+            every layer. See `Model.relevance` and `ga.plot.effect`.
         mean
             A known mean on the transformed scale, for simple kriging.
         nugget
@@ -157,6 +162,7 @@ class Accessor:
             distance=distance,
             covariance=covariance,
             trend=trend,
+            predictors=predictors,
             mean=mean,
             nugget=nugget,
             error_variance=error_variance,

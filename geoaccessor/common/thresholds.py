@@ -18,6 +18,9 @@ EXACT_FIT_OF_AREAS_UP_TO = 1_200
 # This counts distinct places. One dense system for those places serves any number of rows at them,
 # and costs about as much as the largest exact fit.
 FEW_PLACES_UP_TO = 2_000
+# If there are too many rows for an exact fit, `predictors=` estimates its parameters from this
+# many.
+PREDICTORS_LEARN_FROM = 2_000
 # The cost of an exact fit grows with the cube of the number of rows, and is a few seconds at this
 # size. Above it, the likelihood and simulations use nearest neighbours, and `auto=True` validates
 # models by predicting into gaps cut out of the data.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from geoaccessor.common.typing import Array
-from geoaccessor.plugin.component import Path, Slot, assign, slots
+from geoaccessor.plugin.component import Path, Slot, assign, slots, value_at
 from geoaccessor.plugin.hooks import hooks
 from geoaccessor.plugin.structure import FAMILY, NUGGET, Structure, Term
 from geoaccessor.plugin.valid_parameters import Interval, ValidParameters
@@ -94,9 +94,8 @@ class ParameterSpace:
     @cached_property
     def priors(self) -> list[KernelPrior]:
         """The priors that the user gave or the plugins declare, one for each parameter with one."""
-        names = {slot.path: name for name, slot in self.structure.free.items()}
         return [
-            KernelPrior(working.prior, partial(_value_of, names[working.slot.path]))
+            KernelPrior(working.prior, partial(_value_of, working.slot.path))
             for working in self.scalars
             if working.prior
         ]
@@ -116,8 +115,7 @@ class ParameterSpace:
         values = self.values(coordinates)
         if like is None:
             return Kernel(assign(self.structure, values), self._problem.extent_sample)
-        known = {slot.path: slot.value for slot in like.structure.parameters.values()}
-        changed = {path: v for path, v in values.items() if not np.array_equal(v, known[path])}
+        changed = {p: v for p, v in values.items() if not _is_same(v, value_at(like.structure, p))}
         return replace(like, structure=assign(like.structure, changed))
 
     def values(self, coordinates: Array) -> dict[Path, Any]:
@@ -313,8 +311,12 @@ class ParameterSpace:
         return paths if unbounded and self._problem.observation.errors is None else []
 
 
-def _value_of(name: str, kernel: Kernel) -> float:
-    return kernel.structure.parameters[name].value
+def _value_of(path: Path, kernel: Kernel) -> float:
+    return float(value_at(kernel.structure, path))
+
+
+def _is_same(a: Any, b: Any) -> bool:
+    return a == b if isinstance(a, float) and isinstance(b, float) else np.array_equal(a, b)
 
 
 def _is_left_to_the_search(slot: Slot) -> bool:

@@ -1,4 +1,4 @@
-"""Diagnostic plots of a fitted model: cross-validation and the profile likelihood."""
+"""Diagnostic plots of a fitted model: cross-validation, the profile likelihood and effects."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from geoaccessor.data.columns import find_column
 from geoaccessor.estimation.report import Z95
 from geoaccessor.model import Model
 from geoaccessor.plot._style import COLOURS, axes, axis_label, pick
+from geoaccessor.results import effects
 from geoaccessor.results.summary import parameter_unit
 
 
@@ -131,4 +132,45 @@ def profile(
         xlabel=axis_label(parameter, parameter_unit(slot, model._fitted)), ylabel="log-likelihood"
     )
     ax.legend(fontsize="small")
+    return ax
+
+
+def effect(model: Model, name: Hashable, *, ax: Any = None) -> Any:
+    """Draw the effect of one predictor or covariate, with a 95% band.
+
+    The effect of a value is how much the mean prediction would change if every sample had it.
+
+    Parameters
+    ----------
+    model
+        A model with `predictors=`, or with covariates in its trend or covariance.
+    name
+        The predictor. Of many categories, the forty commonest are drawn.
+    ax
+        The matplotlib axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
+    if not isinstance(model, Model):
+        raise DataError("effect draws a fitted model. Of a classifier, pass one of its .models.")
+    table, samples = effects.effect(model._fitted, name), model._fitted.problem.samples
+    ax, means, reach = axes(ax), table["effect"].to_numpy(), Z95 * table["std_error"].to_numpy()
+    ax.axhline(0.0, color="0.6", linewidth=0.8)
+    if table.index.dtype.kind == "f":
+        ax.fill_between(
+            table.index, means - reach, means + reach, color=COLOURS[0], alpha=0.25, linewidth=0
+        )
+        ax.plot(table.index, means, color=COLOURS[0])
+        ticks = samples.sites.columns[name][:: len(samples) // 500 + 1]
+        ax.plot(
+            ticks, np.full(len(ticks), 0.02), "|", color="0.3", transform=ax.get_xaxis_transform()
+        )
+    else:
+        ax.errorbar(range(len(table)), means, reach, fmt="o", color=COLOURS[0])
+        labels = [axis_label(label) for label in table.index]
+        ax.set_xticks(range(len(table)), labels, rotation=45, ha="right")
+    ax.set(xlabel=axis_label(name), ylabel=axis_label(f"effect on {samples.names[0]}"))
     return ax

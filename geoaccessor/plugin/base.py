@@ -254,7 +254,7 @@ class Covariance(Plugin):
         return None
 
     def target_warnings(self, sites: Sites) -> list[str]:
-        """Return any warnings about predicting at these targets. A map gives one for each term."""
+        """Return any warnings about predicting at these targets. A map gives each only once."""
         return []
 
     def spectral_density(self, wavenumbers: ArrayLike, ndim: int = 2) -> Array:

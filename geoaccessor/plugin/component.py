@@ -135,6 +135,13 @@ def assign(node: T, values: Mapping[Path, Any]) -> T:
     return tree
 
 
+def value_at(node: Any, path: Path) -> Any:
+    """Return what a tree holds at a path."""
+    for step in path:
+        node = getattr(node, str(step)) if isinstance(node, Component) else node[step]
+    return node
+
+
 def at_starts(node: T) -> T:
     """Return a copy in which each free parameter is fixed at its starting value."""
     return assign(node, {slot.path: float(slot.value) for slot in slots(node) if slot.free})

@@ -1,9 +1,11 @@
 """Declaring a parameter, and saying that it is to be estimated."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -100,7 +102,12 @@ class Parameter:
     scale: Scale
     unit: str
     periodic: bool
-    prior: Any = None
+    prior_or_maker: Any = None
+
+    @cached_property
+    def prior(self) -> Any:
+        given = self.prior_or_maker
+        return checked_distribution(given()) if inspect.isfunction(given) else given
 
     def checked(self, value: Any, name: str) -> Any:
         """Return a value as a float, an `Estimate` or a covariance matrix, or raise an error.
@@ -183,7 +190,8 @@ def parameter(
         Whether the parameter stays at `start` unless the user passes `Estimate()`.
     prior
         A frozen `scipy.stats` distribution, in the same multiples as `start`. Every fit that
-        estimates the parameter uses it, unless the user gives another as `Estimate(prior=...)`.
+        estimates the parameter uses it, unless the user gives another as `Estimate(prior=...)`. A
+        function that returns the distribution puts off importing `scipy.stats` until such a fit.
     """
     if scale is None:
         scale = "log" if lower > 0 or (lower == 0 and upper == math.inf) else "linear"
@@ -199,9 +207,8 @@ def parameter(
             far = (starts[0] / 1e3, starts[0] * 1e3 if scale == "log" else math.inf)
         is_open = not math.isfinite(lower) or (lower == 0 and scale != "linear")
         search = (far[0] if is_open else lower, upper if math.isfinite(upper) else far[1])
-    declared = Parameter(
-        lower, upper, starts, search, scale, unit, periodic, checked_distribution(prior)
-    )
+    prior = prior if inspect.isfunction(prior) else checked_distribution(prior)
+    declared = Parameter(lower, upper, starts, search, scale, unit, periodic, prior)
     default = starts[0] if fixed else standing_at(starts[0])
     return dataclasses.field(default=default, metadata={"parameter": declared})
 

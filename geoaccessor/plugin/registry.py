@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import entry_points
-from typing import Any
+from typing import Any, cast
 
 import pluggy
 
@@ -62,6 +62,7 @@ class Registry:
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
+        self.displaceable: dict[str, type[Component]] = {}
         self._manager = pluggy.PluginManager(GROUP)
         self._manager.add_hookspecs(Hooks)
 
@@ -119,6 +120,8 @@ class Registry:
         if fault := contract_fault(cls, base):
             self._reject(str(name), base.kind, package, fault)
             return
+        if gives_way(cls):
+            self.displaceable[name] = cls
         holder = self.classes(base.kind).get(name)
         if holder is not None and not gives_way(holder) and _origin(holder) != _origin(cls):
             self._reject(name, base.kind, package, f"the name is taken by {_origin(holder)}")
@@ -144,6 +147,11 @@ def contract_fault(cls: Any, base: type[Component]) -> str | None:
 
 def is_built_in(plugin: Plugin) -> bool:
     return any(e.cls is type(plugin) and e.package == GROUP for e in registry().entries)
+
+
+def built_in_covariance(name: str, **options: Any) -> Covariance:
+    """Make one of the later built-in covariances, even if a third party has taken its name."""
+    return cast(Covariance, registry().displaceable[name](**options))
 
 
 def _origin(cls: type) -> str:
@@ -202,7 +210,8 @@ def covariance(name: str, /, **options: Any) -> Covariance:
         The usual ones are `"matern"`, `"exponential"`, `"spherical"` and `"gaussian"`. Other
         shapes: `"powered_exponential"`, `"cauchy"`, `"rational_quadratic"`, `"wendland"` and
         `"wave"`. Without a sill: `"power"`. Not stationary: `"convolution"`. In space and time:
-        `"gneiting"`, `"porcu"` and `"bernstein"`. On streams: `"tail_up"` and `"tail_down"`.
+        `"gneiting"`, `"porcu"` and `"bernstein"`. On streams: `"tail_up"` and `"tail_down"`. Of
+        covariates: `"basis"`, `"group"` and `"predictors"`.
     options
         The plugin's parameters and options. `help(type(plugin))` explains those of a plugin, as
         does the manual's list of built-in plugins. `ga.plugins()` lists third parties' plugins too.

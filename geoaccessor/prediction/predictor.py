@@ -22,6 +22,8 @@ from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.supports.supports import Supports
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.observation.predictive import Bounded, Predictive
+from geoaccessor.plugin.hooks import hooks
+from geoaccessor.plugin.structure import listed
 from geoaccessor.prediction.averages import averages
 from geoaccessor.prediction.sums import SumKriging
 from geoaccessor.prediction.target_points import TargetPoints, data_at, limits_at
@@ -230,6 +232,9 @@ class Predictor(PicklesWithoutCaches):
 
     def locate(self, targets: Targets) -> TargetPoints:
         located = TargetPoints.of(targets, self.fits[0])
+        for term in self.fits[0].structure.terms:
+            for message in listed(hooks(term.covariance).target_warnings(targets.sites)):
+                self._warn_once(message)
         return located if self.max_distance is None else replace(located, in_reach=self._in_reach)
 
     def _in_reach(self, batch: Batch, targets: Points) -> Array:

@@ -67,10 +67,14 @@ def require_enough(problem: Problem, structure: Structure) -> None:
                 f"{counted(terms, 'trend term')}. Add samples, or simplify the trend."
             )
     dof = sum(b.values.size - b.offset.size for b in problem.likelihood_batches)
-    if dof < len(structure.free):
+    # A parameter with a prior needs no rows.
+    needy = [
+        n for n, slot in structure.free.items() if not (slot.value.prior or slot.declared.prior)
+    ]
+    if dof < len(needy):
         raise DataError(
             f"There are too few rows: {len(samples)} leave {dof} after the trend, to estimate "
-            f"{', '.join(structure.free)}. Add samples, or fix parameters by giving numbers."
+            f"{', '.join(needy)}. Add samples, or fix parameters by giving numbers."
         )
     nuggets = np.diag(np.atleast_2d(structure.nugget))
     if "nugget" not in structure.free and not nuggets.any() and len(rows := problem.repeated_rows):

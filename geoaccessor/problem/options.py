@@ -1,6 +1,6 @@
 """The options of a fit, and the combinations of them that are not supported."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
@@ -39,6 +39,8 @@ _UNSUPPORTED = (
     ("transform=", "a family with a link", "The link is the transform, so leave this one out"),
     ("a family of heavy-tailed errors", "nugget=0", "The nugget is their scale, so leave it out"),
     ("family=", "transform='normal_score'", _LOG_OR_NONE),
+    ("predictors=", "cokriging", "Fit one value at a time"),
+    ("predictors=", "support='area'", "Use trend="),
     ("scale=", "cokriging", "Fit one value at a time"),
     ("scale=", "error_variance=", "Leave one of them out"),
     ("scale='site'", "a variogram without a sill", "Choose a covariance with a sill"),
@@ -75,6 +77,7 @@ class FitOptions:
     covariance: Covariance | str | None = None
     nugget: ArrayLike | None = None
     trend: str | Sequence[Hashable] | None = None
+    predictors: Sequence[Hashable] | str | bool | None = None
     mean: float | Sequence[float] | None = None
     error_variance: Names = None
     transform: Transform | TransformName | None = None
@@ -93,6 +96,8 @@ class FitOptions:
     negligible_gain: float = 0.0
 
     def __post_init__(self) -> None:
+        if isinstance(self.predictors, Iterable) and not isinstance(self.predictors, str):
+            object.__setattr__(self, "predictors", list(self.predictors))
         require_choice("method", self.method, get_args(Method))
         require_choice("validity", self.validity, get_args(Validity))
         require_choice("support", self.support, get_args(Support))
@@ -128,6 +133,8 @@ def _features(options: FitOptions, structure: Structure, variables: int) -> dict
         "mean=": options.mean is not None,
         "error_variance=": options.error_variance is not None,
         "time=": options.time is not None,
+        "predictors=": bool(options.predictors),
+        "support='area'": options.support == "area",
         "cokriging": variables > 1,
         "a prior": any(s.value.prior or s.declared.prior for s in structure.free.values()),
         f"more than {_MOST_VARIABLES} variables": variables > _MOST_VARIABLES,

@@ -34,6 +34,8 @@ from geoaccessor.solvers.points import extent
 # Longer lines are wrapped, and further coefficients are left to `Model.coefficients`.
 _WIDTH = 100
 _MOST_COEFFICIENTS = 12
+# More priors than this are only counted.
+_MOST_PRIORS = 6
 
 _UNPROVEN = (
     "UNPROVEN: no theorem covers this covariance with this distance. Its matrices were positive "
@@ -173,7 +175,10 @@ def _priors(fitted: Fitted) -> Iterator[tuple[str, str]]:
         n: slot.value.prior or slot.declared.prior for n, slot in fitted.specified.free.items()
     }
     if texts := [f"{name} ~ {described(prior)}" for name, prior in priors.items() if prior]:
-        yield "priors", "; ".join(texts)
+        yield (
+            "priors",
+            "; ".join(texts) if len(texts) <= _MOST_PRIORS else f"on {len(texts)} parameters",
+        )
 
 
 def _algebra(fitted: Fitted) -> str:

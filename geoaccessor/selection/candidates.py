@@ -76,7 +76,9 @@ def candidates(
     survey lines anisotropy could otherwise mimic them. One of the nested terms starts at the extent
     of the data, because near rows would pull both to short ranges.
     """
-    may_change_covariance = options.covariance is None and not specified.needs_time
+    may_change_covariance = options.covariance is None and not (
+        specified.needs_time or options.predictors
+    )
     if options.distance is None and options.use_z:
         yield Candidate("vertical anisotropy", distance=vertical_anisotropy())
     yield from _distributions(samples, specified, options, start)

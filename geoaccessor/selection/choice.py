@@ -4,23 +4,27 @@ from dataclasses import replace
 
 from geoaccessor.common import thresholds
 from geoaccessor.common.errors import ApproximationWarning, FitWarning, held_back, warn
+from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples, Source
-from geoaccessor.estimation.fit import fit
+from geoaccessor.estimation.fit import fit, on_samples
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.registry import as_covariance, covariance
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.options import FitOptions
-from geoaccessor.selection.auto import choose, rows_to_fit
+from geoaccessor.problem.prepare import pose
+from geoaccessor.selection.auto import NEGLIGIBLE_GAIN, choose, rows_to_fit
 from geoaccessor.selection.candidates import PLAIN_GAIN
 from geoaccessor.selection.defaults import specify
 from geoaccessor.selection.layering import warn_if_layered
 from geoaccessor.selection.outlier_note import with_outliers_named
+from geoaccessor.selection.predictors import rows_to_learn_from
 from geoaccessor.solvers.algebra import is_automatic
 from geoaccessor.targets.layout import Places
 from geoaccessor.validity.verdict import valid_parameters
 
-# The last fit for a raster's gaps stops when its mean log score has less than this to gain.
-_NEGLIGIBLE_GAIN_PER_CELL = 1e-4
+# The last fit for a raster's gaps stops when its mean log score has less than this
+# to gain.
+_NEGLIGIBLE_GAIN_PER_ROW = 1e-4
 
 
 def choose_and_fit(
@@ -32,6 +36,10 @@ def choose_and_fit(
     `for_gaps` says that the model is to fill a raster.
     """
     samples, specified = specify(source, options)
+    if options.predictors:
+        options = replace(options, negligible_gain=NEGLIGIBLE_GAIN)
+        if is_automatic(options.neighbors) and (rows := rows_to_learn_from(samples)) is not None:
+            return _from_a_part(samples, rows, specified, options)
     if options.auto:
         return with_outliers_named(choose(samples, specified, options, targets))
     if specified.of_areas and options.covariance is None and "smoothness" in specified.parameters:
@@ -49,6 +57,22 @@ def choose_and_fit(
             FitWarning,
         )
     return with_outliers_named(fitted)
+
+
+def _from_a_part(
+    samples: Samples, rows: Array, specified: Structure, options: FitOptions
+) -> Fitted:
+    """Estimate a model from some of the rows, and return it with all of them as its data."""
+    with held_back():  # The plugins must have seen every row, with its categories and its range.
+        specified = pose(samples, specified, options)[1]
+    fitted = (choose if options.auto else fit)(samples[rows], specified, options)
+    note = f"The parameters were estimated from {len(rows):,} of the rows. Maps use all of them."
+    report = replace(
+        fitted.report, loglik=None, vecchia_kl=None, notes=(*fitted.report.notes, note)
+    )
+    settings = replace(fitted.settings, parameter_uncertainty=False)
+    options = replace(options, transform=fitted.observation.transform)
+    return on_samples(replace(fitted, report=report, settings=settings), samples, options)
 
 
 def _rough_or_smooth(samples: Samples, specified: Structure, options: FitOptions) -> Fitted:
@@ -89,12 +113,14 @@ def _one_term_or_two(samples: Samples, specified: Structure, options: FitOptions
         if is_plain and best.vecchia_kl and not valid_parameters(nested).unprovable:
             rival = fit(part, nested, options)
             best = rival if rival.aic < best.aic - PLAIN_GAIN - 2 * best.vecchia_kl else best
-    options = replace(options, negligible_gain=_NEGLIGIBLE_GAIN_PER_CELL * len(samples))
+    options = replace(options, negligible_gain=_NEGLIGIBLE_GAIN_PER_ROW * len(samples))
     return fit(samples, best.specified, options, near=best.structure)
 
 
 def _may_gain_a_term(samples: Samples, specified: Structure, options: FitOptions) -> bool:
     """Return whether the data are large and plain, and the user has left the model to us."""
-    is_default = options.covariance is None and is_automatic(options.neighbors)
+    is_default = (
+        options.covariance is None and is_automatic(options.neighbors) and not options.predictors
+    )
     is_plain = len(samples.names) == 1 and options.method != "wls"
     return is_default and is_plain and samples.largest_replicate > thresholds.EXACT_FIT_UP_TO

@@ -11,6 +11,7 @@ from geoaccessor.plugin.registry import as_covariance, as_distance, covariance
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.prepare import read, warn_of_doubtful_places
+from geoaccessor.selection.predictors import learned_effects, with_effects
 
 
 def specify(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
@@ -25,7 +26,11 @@ def specify(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         of_areas=options.support == "area",
         family=as_family(options.family),
     )
+    given = structure.covariance
+    if options.predictors:
+        structure = replace(structure, covariance=given + learned_effects(options))
     samples, structure = read(source, options, structure)
+    structure = replace(structure, covariance=given)
     identifiable = discernible(samples, structure.family)
     if options.nugget is None and not identifiable.nugget:
         structure = replace(structure, nugget=0.0)
@@ -35,6 +40,9 @@ def specify(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         )
     if options.distance is None:
         structure = replace(structure, distance=straight_line(samples.sites))
+    if options.predictors:
+        has_own_field = options.covariance is not None or structure.needs_time
+        structure = with_effects(structure, options, has_own_field)
     warn_of_doubtful_places(samples, structure)
     return samples, structure
 

@@ -12,6 +12,7 @@ from tests.benchmarks import (
     exact,
     large,
     own,
+    predictors,
     variogram,
 )
 
@@ -31,6 +32,10 @@ JOBS = {
     "suite": auto.suite,
     "harm": auto.harm,
     "auto": auto.choosing,
+    "predictors": predictors.accuracy,
+    "useless": predictors.useless_predictors,
+    "categories": predictors.categories,
+    "predictors-speed": predictors.speed,
     "poisson": counts.poisson,
     "areas": areas.downscaling,
     "blocks": areas.blocks,

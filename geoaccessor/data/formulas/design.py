@@ -208,7 +208,8 @@ class Formula(PicklesWithoutCaches):
             raise DataError(
                 f"Column {name!r} has the category {some(labels[unseen].unique())} at rows "
                 f"{sites.name_rows(unseen)}, which the fit did not see (it saw "
-                f"{some(levels, 12)}). Merge it into a known category, or set it to NaN."
+                f"{some(levels, 12)}). Merge it into a known category, set it to NaN, or make the "
+                "column one of predictors=."
             )
         return pd.Categorical.from_codes(codes, levels)
 

@@ -5,6 +5,7 @@ from geoaccessor_plugins.covariances.cauchy import Cauchy
 from geoaccessor_plugins.covariances.convolution import Convolution
 from geoaccessor_plugins.covariances.effects.basis import Basis
 from geoaccessor_plugins.covariances.effects.group import Group
+from geoaccessor_plugins.covariances.effects.predictors import Predictors
 from geoaccessor_plugins.covariances.exponential import Exponential
 from geoaccessor_plugins.covariances.gaussian import Gaussian
 from geoaccessor_plugins.covariances.matern import Matern
@@ -38,4 +39,5 @@ COVARIANCES: list[type[ga.Covariance]] = [
     TailDown,
     Basis,
     Group,
+    Predictors,
 ]

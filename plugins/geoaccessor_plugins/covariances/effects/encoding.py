@@ -1,0 +1,110 @@
+"""Turning a predictor into features that stay bounded, whatever values a target has."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from geoaccessor_plugins._typing import Array
+
+# A predictor that is more skewed than this is compressed by an inverse hyperbolic sine, so that a
+# few extreme rows do not decide its slope.
+_MOST_SKEWNESS = 2.0
+# Straight effects go on for this many standard deviations beyond the samples, and then level off.
+_REACH = 0.5
+# Curved effects are sums of this many cosines of the ranks.
+_COSINES = 3
+# Only this many of the commonest categories have effects.
+_MOST_CATEGORIES = 50
+
+
+class Encoded(NamedTuple):
+    """One predictor at some sites. Each array has a row for each site, and a mean square of 1.
+
+    Attributes
+    ----------
+    straight
+        The standardised values, for linear effects.
+    ranked
+        The standardised ranks, between which the interactions measure distances.
+    curved
+        Cosines of the ranks, for smooth effects. Categories have none.
+    """
+
+    straight: Array
+    ranked: Array
+    curved: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers:
+    """The encoding of a numeric predictor, which its sorted `values` at the samples define."""
+
+    values: Array
+
+    @classmethod
+    def of(cls, values: Array) -> Self:
+        return cls(np.sort(values))
+
+    def __call__(self, values: Array) -> Encoded:
+        at_samples = self.standardised(self.values)
+        straight = self.standardised(values).clip(at_samples[0] - _REACH, at_samples[-1] + _REACH)
+        ranks, of_samples = self._ranks(values), self._ranks(self.values)
+        return Encoded(
+            straight[:, None],
+            _like(ranks, of_samples),
+            _like(_cosines(ranks), _cosines(of_samples)),
+        )
+
+    def standardised(self, values: Array) -> Array:
+        """Return the values with any skew tamed, in standard deviations from the samples' mean."""
+        values, at_samples = values[:, None], self.values[:, None]
+        if abs(np.mean(_like(at_samples, at_samples) ** 3)) > _MOST_SKEWNESS:
+            low, median, high = np.quantile(at_samples, [0.25, 0.5, 0.75])
+            width = high - low or at_samples.std()
+            values, at_samples = (np.arcsinh((v - median) / width) for v in (values, at_samples))
+        return _like(values, at_samples)[:, 0]
+
+    def _ranks(self, values: Array) -> Array:
+        """Return a column of each value's rank among the samples, from 0 to 1."""
+        distinct, counts = np.unique(self.values, return_counts=True)
+        return np.interp(values, distinct, (counts.cumsum() - counts / 2) / counts.sum())[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """The encoding of a categorical predictor, by the `shares` that its labels have.
+
+    The features are centred indicators. They are 0 for a label that no sample has, which therefore
+    gets the average effect.
+    """
+
+    shares: pd.Series
+
+    @classmethod
+    def of(cls, labels: Array) -> Self:
+        shares = pd.Series(labels, dtype=object).value_counts(normalize=True).sort_index()
+        return cls(shares.sort_values(ascending=False, kind="stable"))
+
+    def __call__(self, labels: Array) -> Encoded:
+        shares = self.shares.to_numpy()[:_MOST_CATEGORIES]
+        codes = self.shares.index.get_indexer(pd.Index(labels, dtype=object))[:, None]
+        indicators = np.where(codes >= 0, (codes == np.arange(len(shares))) - shares, 0.0)
+        indicators /= np.sqrt((shares * (1 - shares)).sum()) or 1.0
+        indicators[pd.isna(labels)] = np.nan
+        return Encoded(indicators, indicators, indicators[:, :0])
+
+
+def _cosines(ranks: Array) -> Array:
+    orders = np.arange(1, _COSINES + 1)
+    return np.cos(np.pi * ranks * orders) / orders
+
+
+def _like(columns: Array, at_samples: Array) -> Array:
+    """Centre and scale columns as would give the samples a mean of 0 and a total variance of 1.
+
+    Columns that are constant at the samples become 0.
+    """
+    spread = np.sqrt(at_samples.var(axis=0).sum()) if np.ptp(at_samples, axis=0).any() else np.inf
+    return (columns - at_samples.mean(axis=0)) / spread

@@ -1,6 +1,7 @@
 """Kriging for GeoPandas and xarray. Importing it adds the `.geostat` accessors.
 
-The public interface is the names below, and the modules `datasets`, `plot` and `testing`.
+The public interface is the names below, and the modules `datasets`, `plot`, `sklearn` and
+`testing`.
 """
 
 # ruff: noqa: F405
@@ -12,7 +13,8 @@ from geoaccessor import accessors as _accessors  # noqa: F401 (registers them)
 from geoaccessor._version import __version__
 
 __all__ = [
-    "ApproximationWarning", "Component", "Covariance", "CovarianceValidity", "DataArrayAccessor",
+    "ApproximationWarning", "Classifier", "Component", "Covariance", "CovarianceValidity",
+    "DataArrayAccessor",
     "DataError", "DataWarning", "DatasetAccessor", "Distance", "DistanceValidity", "Embeddability",
     "Estimate", "Family", "FitWarning", "Formula", "FrameAccessor", "GeostatError",
     "GeostatWarning", "InvalidModelError", "Lags", "Model", "Observations", "PluginWarning",

@@ -5,6 +5,7 @@
 from geoaccessor.accessors.frame import FrameAccessor
 from geoaccessor.accessors.raster import DataArrayAccessor, DatasetAccessor
 from geoaccessor.accessors.simulate import simulate
+from geoaccessor.classifier import Classifier
 from geoaccessor.common.errors import (
     ApproximationWarning,
     DataError,
@@ -23,7 +24,8 @@ from geoaccessor.common.progress import progress
 from geoaccessor.data.formulas.design import Formula
 from geoaccessor.data.geometry import merge_polygons
 from geoaccessor.data.sites import Observations, Sites
-from geoaccessor.model import Model, compare, load
+from geoaccessor.loading import load
+from geoaccessor.model import Model, compare
 from geoaccessor.observation.transform_names import transform
 from geoaccessor.plugin.base import Covariance, Distance, Lags
 from geoaccessor.plugin.component import Component

@@ -641,22 +641,6 @@ class Model(PicklesWithoutCaches):
         return summarise(self._fitted, coefficients, self.verdict)
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Open a model that `Model.save` wrote. Nothing is refitted, and no code in the file is run.
-
-    Parameters
-    ----------
-    path
-        A file that this version of the library wrote, or any earlier one.
-
-    Returns
-    -------
-    Model
-        The model, with its data.
-    """
-    return Model(model_file.load(path))
-
-
 def compare(
     models: Mapping[str, Model], folds: Folds = None, *, baselines: bool = False, **options: Any
 ) -> pd.DataFrame:

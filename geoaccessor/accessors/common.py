@@ -10,6 +10,8 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from geoaccessor.accessors.classifying import NOT_FOR_CLASSIFY, classify
+from geoaccessor.classifier import Classifier
 from geoaccessor.common.calls import public_call
 from geoaccessor.common.errors import GeostatError, held_back, require_known
 from geoaccessor.common.typing import Neighbors
@@ -182,6 +184,36 @@ class Accessor:
         )
         with public_call(progress):
             return Model(choose_and_fit(self._source(), options))
+
+    def classify(self, value: Hashable = None, **options: Any) -> Classifier:
+        """Fit a model of categories, such as soil types or rocks.
+
+        Parameters
+        ----------
+        value
+            The column of labels, which may be text or numbers.
+        options
+            Those of `fit`, such as `predictors` or `distance`, except the ones that describe
+            measurements: `family`, `transform`, `mean`, `error_variance`, `scale` and `support`.
+
+        Returns
+        -------
+        Classifier
+            Its `predict` gives the probability of each category, and the most likely one.
+
+        Examples
+        --------
+        >>> import geoaccessor as ga
+        >>> rain = ga.datasets.swiss_rainfall().query("train")
+        >>> rain["day"] = (rain.rainfall > 150).map({True: "wet", False: "dry"})
+        >>> rain.geostat.classify("day")
+        <Classifier of 'day': 'dry', 'wet'>
+        """
+        for name in set(options) & set(NOT_FOR_CLASSIFY):
+            raise GeostatError(f"Categories are not measurements, so classify takes no {name}=.")
+        require_known(options, set(inspect.signature(Accessor.fit).parameters) - {"self"})
+        with public_call(options.pop("progress", None)):
+            return classify(self._source(), FitOptions(value=self._value(value), **options))
 
     def krige(self, value: Names = None, where: Places = None, **options: Any) -> Any:
         """Fit a model and predict with it, in one call.

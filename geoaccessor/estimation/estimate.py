@@ -155,7 +155,9 @@ def _search(
             return SearchResult(problem, space, _best_of_starts(on_pilot, space, runs, tolerance))
         with bars(False), one_blas_thread:
             start = _near_first_guess(
-                _best_of_starts(on_pilot, space, 1, 1e-2).iterate.coordinates,
+                _best_of_starts(
+                    on_pilot, space, 1, max(1e-2, settings.negligible_gain)
+                ).iterate.coordinates,
                 start,
                 space,
             )

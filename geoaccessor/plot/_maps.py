@@ -10,11 +10,12 @@ from typing import Any
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pyproj
 import shapely
 import xarray as xr
 
-from geoaccessor.common.errors import DataError, GeostatError, some
+from geoaccessor.common.errors import DataError, GeostatError, optional, some
 from geoaccessor.common.typing import Array
 from geoaccessor.data.cf.candidates import best_pairs
 from geoaccessor.data.crs import full_turn, is_geographic, length_unit, wrap_longitudes
@@ -29,7 +30,14 @@ from geoaccessor.plugin.structure import listed
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.selection.defaults import specify
 from geoaccessor.targets.grid import box_of, box_of_area, new_grid
-from geoaccessor.targets.writing import layer_label, layer_labels, netcdf_name
+from geoaccessor.targets.writing import (
+    CATEGORY,
+    MOST_LIKELY,
+    category_numbers,
+    layer_label,
+    layer_labels,
+    netcdf_name,
+)
 
 
 def prediction(
@@ -48,7 +56,7 @@ def prediction(
     grid
         The result of `Model.predict`. If it has several times or replicates, select one first; the
         title then names it. If it is a grid with heights, select one level, or select one x or y to
-        draw a vertical section.
+        draw a vertical section. Of a classifier's result, the most likely category is drawn.
     value
         In cokriging, the variable to map. By default it is the first.
     samples
@@ -75,6 +83,8 @@ def prediction(
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('x', 'y')
     """
+    if MOST_LIKELY in _names(grid):
+        return _most_likely(grid, samples, shoreline, ax, style)
     layer = _layer(grid, "prediction", value)
     title = layer.attrs.get("long_name", "prediction")
     return _map(grid, layer, title, samples, shoreline, ax, {"cmap": "viridis"} | style)
@@ -235,6 +245,24 @@ def distance_contours(
     )
     ax.scatter(*centre.T, marker="*", s=140, color=COLOURS[1], edgecolors="white", zorder=4)
     _frame(ax, cells.crs, None, hooks(plugin).footprint())
+    return ax
+
+
+def _most_likely(result: Any, samples: Any, shoreline: Any, ax: Any, style: dict[str, Any]) -> Any:
+    """Draw the most likely category of a classifier's result, with a colour for each."""
+    if isinstance(result, gpd.GeoDataFrame):
+        codes, names = pd.factorize(result[MOST_LIKELY], sort=True)
+        layer, title = pd.Series(np.where(codes < 0, np.nan, codes)), "most likely category"
+    else:
+        names, title = result.indexes[CATEGORY], result[MOST_LIKELY].attrs.get("long_name", "")
+        layer = category_numbers(result[MOST_LIKELY], names)
+    colours = optional("matplotlib.pyplot", "plot").get_cmap(
+        style.pop("cmap", "viridis"), len(names)
+    )
+    style |= {"cmap": colours, "vmin": -0.5, "vmax": len(names) - 0.5}
+    ax = _map(result, layer, title, samples, shoreline, ax, style)
+    bar = next(artist.colorbar for artist in reversed(ax.collections) if artist.colorbar)
+    bar.set_ticks(range(len(names)), labels=[axis_label(name) for name in names])
     return ax
 
 

@@ -68,7 +68,7 @@ Validity: TypeAlias = Literal["proven", "numerical"]
 class FitOptions:
     """The options of a fit as the user gave them. `geostat.fit` documents each one.
 
-    `negligible_gain` is not the user's. It lets a fit whose estimates are never shown stop when
+    `negligible_gain` is not the user's. It lets a fit that serves mainly to predict stop when
     that much log-likelihood is left to gain.
     """
 

@@ -30,9 +30,8 @@ from geoaccessor.targets.layout import Places
 from geoaccessor.validation.folds import Plan
 from geoaccessor.validity.verdict import valid_parameters
 
-# A fit that serves only to predict, as a candidate's does, stops with this much log-likelihood left
-# to gain. A change of model must gain 2 or more.
-NEGLIGIBLE_GAIN = 0.05
+# A candidate's fit stops with this much log-likelihood left to gain. A change must gain 2 or more.
+_NEGLIGIBLE_GAIN = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +112,7 @@ class _Trial:
             fitted = on_all_rows = fit(
                 samples if self._rows is None else samples[self._rows],
                 specified,
-                replace(options, negligible_gain=NEGLIGIBLE_GAIN),
+                replace(options, negligible_gain=max(options.negligible_gain, _NEGLIGIBLE_GAIN)),
             )
             if self._rows is not None:
                 on_all_rows = on_samples(fitted, samples, options)

@@ -12,7 +12,7 @@ from geoaccessor.plugin.registry import as_covariance, covariance
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.prepare import pose
-from geoaccessor.selection.auto import NEGLIGIBLE_GAIN, choose, rows_to_fit
+from geoaccessor.selection.auto import choose, rows_to_fit
 from geoaccessor.selection.candidates import PLAIN_GAIN
 from geoaccessor.selection.defaults import specify
 from geoaccessor.selection.layering import warn_if_layered
@@ -25,6 +25,9 @@ from geoaccessor.validity.verdict import valid_parameters
 # The last fit for a raster's gaps stops when its mean log score has less than this
 # to gain.
 _NEGLIGIBLE_GAIN_PER_ROW = 1e-4
+# A fit with predictors stops with this much log-likelihood left to gain for each of its many
+# parameters, which leaves them about a seventh of a standard error from their best values.
+_NEGLIGIBLE_GAIN_PER_PARAMETER = 0.01
 
 
 def choose_and_fit(
@@ -37,7 +40,9 @@ def choose_and_fit(
     """
     samples, specified = specify(source, options)
     if options.predictors:
-        options = replace(options, negligible_gain=NEGLIGIBLE_GAIN)
+        options = replace(
+            options, negligible_gain=_NEGLIGIBLE_GAIN_PER_PARAMETER * len(specified.free)
+        )
         if is_automatic(options.neighbors) and (rows := rows_to_learn_from(samples)) is not None:
             return _from_a_part(samples, rows, specified, options)
     if options.auto:

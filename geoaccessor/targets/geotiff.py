@@ -11,7 +11,13 @@ from geoaccessor.common.errors import DataError, optional
 from geoaccessor.common.files import replacing
 from geoaccessor.data.crs import full_turn
 from geoaccessor.data.raster import Raster
-from geoaccessor.targets.writing import layer_label, layer_labels
+from geoaccessor.targets.writing import (
+    CATEGORY,
+    MOST_LIKELY,
+    category_numbers,
+    layer_label,
+    layer_labels,
+)
 
 
 def write_geotiff(raster: Raster, path: str | os.PathLike[str]) -> None:
@@ -54,6 +60,8 @@ def _bands(raster: Raster) -> Iterator[tuple[str, xr.Variable]]:
         if not set(place_dims) <= set(array.dims):
             continue
         values, others = raster.variable(name), [d for d in array.dims if d not in place_dims]
+        if name == MOST_LIKELY and array.dtype.kind != "f" and CATEGORY in raster.data.indexes:
+            values = category_numbers(array, raster.data.indexes[CATEGORY]).variable
         for place in np.ndindex(*(array.sizes[dim] for dim in others)):
             chosen = dict(zip(others, place, strict=True))
             labels = layer_labels(array.isel(chosen), raster)

@@ -19,6 +19,9 @@ _ILLEGAL = re.compile(r"[/\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]|\s$")
 # netCDF allows 256 bytes in a name. This limit leaves room for a suffix.
 _LONGEST_NAME = 240
 
+# The names that the result of a classifier has.
+CATEGORY, MOST_LIKELY = "category", "most_likely"
+
 
 def netcdf_name(name: Hashable, taken: Iterable[Hashable] = ()) -> str:
     """Return the name, changed as little as needed to be legal in netCDF and not in `taken`."""
@@ -137,3 +140,9 @@ def with_legal_keys(data: xr.Dataset, keys: Iterable[Hashable]) -> xr.Dataset:
             data = data.rename({key: legal})
             data[legal].attrs["long_name"] = str(key)
     return data
+
+
+def category_numbers(labels: xr.DataArray, categories: pd.Index) -> xr.DataArray:
+    """Return the position of each label among the categories, or NaN where there is none."""
+    positions = categories.get_indexer(pd.Index(labels.values.ravel())).reshape(labels.shape)
+    return labels.copy(data=np.where(positions < 0, np.nan, positions))

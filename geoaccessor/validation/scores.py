@@ -40,6 +40,8 @@ def scores(table: pd.DataFrame) -> pd.Series:
         raise DataError(
             f"scores takes a table, as cross_validate gives, not a {type(table).__name__}."
         )
+    if {"observed", "most_likely", "log_score"} <= set(table.columns):
+        return _of_categories(table.dropna(subset="log_score"))
     if {"log_score", "observed", "prediction", "zscore"} <= set(table.columns):
         return _of_family(table)
     prefixes = [
@@ -48,6 +50,18 @@ def scores(table: pd.DataFrame) -> pd.Series:
     if "observed" in table.columns or not prefixes:
         prefixes = [""]
     return pd.concat([_scores(table, prefix).add_prefix(prefix) for prefix in prefixes])
+
+
+def _of_categories(table: pd.DataFrame) -> pd.Series:
+    """Return the scores of a classifier's table. Brier's score is summed over the categories."""
+    squares = np.square(table.filter(regex="^probability_")).sum(axis=1)
+    return pd.Series(
+        {
+            "accuracy": (table["observed"] == table["most_likely"]).mean(),
+            "brier": (squares - 2 * np.exp(-table["log_score"]) + 1).mean(),
+            "log_score": table["log_score"].mean(),
+        }
+    )
 
 
 def _of_family(table: pd.DataFrame) -> pd.Series:

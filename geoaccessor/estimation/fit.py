@@ -77,6 +77,9 @@ def fit(
 def on_samples(fitted: Fitted, samples: Samples, options: FitOptions) -> Fitted:
     """Return a model with the estimates of `fitted`, whose data are other samples."""
     algebra = choose_algebra(options.neighbors, samples.largest_replicate, len(samples.names))
+    # Under predictors far rows matter one by one, so every target would climb to the largest
+    # system.
+    algebra = algebra.unrefined() if options.predictors else algebra
     problem, structure = pose(samples, fitted.structure, options)
     settings = replace(fitted.settings, algebra=algebra)
     return replace(fitted, problem=problem, settings=settings).at(structure)

@@ -128,6 +128,10 @@ class Algebra:
         """Return this algebra, except that a result never depends on the others in its call."""
         return self
 
+    def unrefined(self) -> "Algebra":
+        """Return this algebra, except that a pooled map keeps to its first, small systems."""
+        return self
+
     def for_local_checks(self, rows: int, variables: int) -> "Algebra":
         """Return the cheapest algebra that kriges well what depends only on the nearest samples."""
         return EXACT if self.is_exact else _as_requested(DEFAULT_NEIGHBORS, rows, variables)
@@ -245,6 +249,7 @@ class Pooled(Algebra):
 
     likelihood: Algebra
     has_skeletons: bool = True
+    refines: bool = True
 
     @property
     def is_exact(self) -> bool:
@@ -269,7 +274,7 @@ class Pooled(Algebra):
             return KrigingParts(system, landmarks)
         from geoaccessor.solvers.neighbors.inverse import PooledInverse
 
-        inverse = PooledInverse(points, kernel, design, self.has_skeletons)
+        inverse = PooledInverse(points, kernel, design, self.has_skeletons, self.refines)
         return KrigingParts(inverse.system, inverse)
 
     def sharper_inverse(self, points: Points, kernel: Kernel, design: Array) -> Inverse | None:
@@ -279,7 +284,9 @@ class Pooled(Algebra):
             return FactorInverse(ExactSolver(points).factor(kernel))
         from geoaccessor.solvers.neighbors.inverse import PooledInverse
 
-        return Landmarks.if_smooth(points, kernel) or PooledInverse(points, kernel, design)
+        return Landmarks.if_smooth(points, kernel) or PooledInverse(
+            points, kernel, design, refines=self.refines
+        )
 
     def improvements(self, rows: int, structure: Structure) -> list[Algebra]:
         if (better := better_than(self.likelihood, rows)) is None:
@@ -291,6 +298,9 @@ class Pooled(Algebra):
 
     def without_skeletons(self) -> Algebra:
         return replace(self, has_skeletons=False)
+
+    def unrefined(self) -> Algebra:
+        return replace(self, refines=False)
 
     def numbers_kept(self, rows: int) -> int:
         is_tiled = rows <= thresholds.EXACT_MAP_UP_TO
@@ -304,10 +314,16 @@ class Pooled(Algebra):
         is_tiled = _is_mapped_singly(max(map(len, batches)), kernel)
         if is_tiled or _have_few_places(batches, kernel):
             return None
+        if not self.refines:
+            return "kriged from the near rows, with far ones pooled coarsely"
         return "kriged from all the rows, with far ones pooled in groups or by way of landmarks"
 
     def saved(self) -> dict[str, Any]:
-        return self.likelihood.saved() | {"pooled": True}
+        return (
+            self.likelihood.saved()
+            | {"pooled": True}
+            | ({} if self.refines else {"unrefined": True})
+        )
 
     @property
     def _of_likelihood(self) -> Algebra:
@@ -340,6 +356,7 @@ def saved_algebra(
     pooled: bool = False,
     tiled: bool = False,
     selective: bool = False,
+    unrefined: bool = False,
 ) -> Algebra:
     """Rebuild an algebra from the fields that `Algebra.saved` wrote to a model file."""
     if not (isinstance(pooled, bool) and (neighbors is None or type(neighbors) is int)):
@@ -348,7 +365,7 @@ def saved_algebra(
     if neighbors is not None:
         _as_requested(neighbors, rows, variables)  # This raises if there is too little memory.
         likelihood = NearestNeighbors(neighbors, selective is True)
-    return Pooled(likelihood) if pooled else likelihood
+    return Pooled(likelihood, refines=unrefined is not True) if pooled else likelihood
 
 
 def is_automatic(requested: Neighbors) -> bool:

@@ -82,6 +82,7 @@ _IN_FORMAT_3 = (
     "ties",
     "bounds",
     "selective",
+    "unrefined",
 )
 _SINCE: dict[str | None, int] = {**dict.fromkeys(_IN_FORMAT_2, 2), **dict.fromkeys(_IN_FORMAT_3, 3)}
 

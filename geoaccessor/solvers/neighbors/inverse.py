@@ -11,10 +11,15 @@ class PooledInverse:
     """An `Inverse` that draws on all the rows. Its whitening serves only the trend `design`."""
 
     def __init__(
-        self, points: Points, kernel: Kernel, design: Array, has_skeletons: bool = True
+        self,
+        points: Points,
+        kernel: Kernel,
+        design: Array,
+        has_skeletons: bool = True,
+        refines: bool = True,
     ) -> None:
         self.system, self._variable = (
-            PooledNeighborhood(points, kernel, has_skeletons),
+            PooledNeighborhood(points, kernel, has_skeletons, refines),
             points.variable,
         )
         self._whitener = PooledWhitener(self.system.pools, design)

@@ -85,12 +85,17 @@ class Solution(NamedTuple):
 
 
 class PooledNeighborhood:
-    """A `KrigingSystem` that uses all the rows of large data, with the far ones pooled."""
+    """A `KrigingSystem` that uses all the rows of large data, with the far ones pooled.
 
-    def __init__(self, points: Points, kernel: Kernel, has_skeletons: bool = True) -> None:
+    Unless it `refines`, every target keeps its first system, and no excess error is reported.
+    """
+
+    def __init__(
+        self, points: Points, kernel: Kernel, has_skeletons: bool = True, refines: bool = True
+    ) -> None:
         self._kernel, self.pools = kernel, Pools(points, kernel)
         self._entries, self._has_skeletons = points, has_skeletons and skeleton.suits(kernel)
-        self.jitter = 0.0
+        self._refines, self.jitter = refines, 0.0
         self.excess_mse = 0.0
 
     def prepare(self, columns: Array) -> Array:
@@ -184,6 +189,8 @@ class PooledNeighborhood:
                 np.log(_EXCESS_TOLERANCE),
                 (0.0, 1.0),
             )
+            if not self._refines:
+                return results
             if size == self._system_sizes[-1]:
                 ramp[:] = 0.0
                 self.excess_mse = max(self.excess_mse, float(excess_mse.max()))

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from geoaccessor_plugins._typing import Array
 
@@ -14,7 +15,10 @@ _MOST_SKEWNESS = 2.0
 # Straight effects go on for this many standard deviations beyond the samples, and then level off.
 _REACH = 0.5
 # Curved effects are sums of this many cosines of the ranks.
-_COSINES = 3
+_COSINES = 4
+# The ranks are those under a normal distribution of this many standard deviations. The samples' own
+# ranks are irregular, and a narrower distribution would flatten the ends of every curve.
+_RANK_SPREAD = 1.5
 # Only this many of the commonest categories have effects.
 _MOST_CATEGORIES = 50
 
@@ -50,12 +54,11 @@ class Numbers:
     def __call__(self, values: Array) -> Encoded:
         at_samples = self.standardised(self.values)
         straight = self.standardised(values).clip(at_samples[0] - _REACH, at_samples[-1] + _REACH)
-        ranks, of_samples = self._ranks(values), self._ranks(self.values)
-        return Encoded(
-            straight[:, None],
-            _like(ranks, of_samples),
-            _like(_cosines(ranks), _cosines(of_samples)),
+        ranks, of_samples = (
+            scipy.special.ndtr(v / _RANK_SPREAD)[:, None] for v in (straight, at_samples)
         )
+        curved = _like(_cosines(ranks), _cosines(of_samples))
+        return Encoded(straight[:, None], _like(ranks, of_samples), curved)
 
     def standardised(self, values: Array) -> Array:
         """Return the values with any skew tamed, in standard deviations from the samples' mean."""
@@ -65,11 +68,6 @@ class Numbers:
             width = high - low or at_samples.std()
             values, at_samples = (np.arcsinh((v - median) / width) for v in (values, at_samples))
         return _like(values, at_samples)[:, 0]
-
-    def _ranks(self, values: Array) -> Array:
-        """Return a column of each value's rank among the samples, from 0 to 1."""
-        distinct, counts = np.unique(self.values, return_counts=True)
-        return np.interp(values, distinct, (counts.cumsum() - counts / 2) / counts.sum())[:, None]
 
 
 @dataclass(frozen=True, eq=False)

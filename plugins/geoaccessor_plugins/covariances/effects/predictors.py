@@ -48,8 +48,9 @@ class Predictors(ga.Covariance):
         joint · (1 + h) exp(-h - d / joint_range)          interactions
 
     Here `L = Σ r z(s) z(t)` and `h² = Σ r (u(s) - u(t))² / joint_scale²`. The sums are over the
-    predictors, whose standardised values are `z`, whose standardised ranks are `u`, and whose
-    `b` are cosines of the ranks. `r` is a predictor's `relevance` over their number.
+    predictors, whose standardised values are `z`, whose standardised ranks `Φ(z / 1.5)` are
+    `u`, and whose `b` are cosines of those ranks. `r` is a predictor's `relevance` over their
+    number.
 
     Parameters
     ----------

@@ -10,6 +10,8 @@ nav:
   - What are my values?:
       - guides/auto.md
       - guides/map.md
+      - guides/predictors.md
+      - guides/mixed-models.md
       - guides/families.md
       - guides/areas.md
       - guides/totals.md

@@ -47,6 +47,14 @@ DISTANCES = {
 }
 
 
+# The covariances that read columns, with options that suit those of `case`.
+OF_COLUMNS = {
+    "basis": {"terms": "scale(depth)"},
+    "group": {"column": "zone"},
+    "predictors": {"columns": ["depth", "C(zone)"]},
+}
+
+
 def _places():
     rng = np.random.default_rng(0)
     lattice = 100.0 * np.indices((7, 7)).reshape(2, -1).T

@@ -11,12 +11,13 @@ from geoaccessor.accessors.common import Accessor
 from geoaccessor.accessors.frame import FrameAccessor
 from geoaccessor.accessors.raster import RasterAccessor
 from geoaccessor.plugin.registry import registry
+from geoaccessor.sklearn import KrigingRegressor
 from geoaccessor_plugins import pieces
 
 GENERATED = "<!-- Written from the docstrings by `python -m tests.manual`. -->"
 API = {
     "The accessor's classes": "FrameAccessor DataArrayAccessor DatasetAccessor",
-    "Models": "Model Posterior load",
+    "Models": "Model Posterior Classifier load",
     "Functions": "distance covariance family transform Estimate simulate scores compare check "
     "Verdict embeddability Embeddability plugins valid_pairs",
     "Pictures and data": "plot datasets",
@@ -47,6 +48,7 @@ def api():
     sections = {"The accessor": [prose(Accessor), *(entry(f".geostat.{n}", m) for n, m in calls)]}
     for title, names in API.items():
         sections[title] = [described(f"ga.{name}", getattr(ga, name)) for name in names.split()]
+    sections["scikit-learn"] = [described("geoaccessor.sklearn.KrigingRegressor", KrigingRegressor)]
     opening = (
         "The public interface is what this page and [Built-in plugins](plugins.md) list. It keeps "
         "working in later releases. Other modules of the package are internal."

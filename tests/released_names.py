@@ -18,7 +18,7 @@ from tests.support import ROOT
 
 FOLDER = ROOT / "tests" / "fixtures" / "names"
 # Users get these from calls, and never build them.
-RETURNED = ("Model", "Posterior")
+RETURNED = ("Model", "Posterior", "Classifier")
 
 
 def interface():

@@ -42,6 +42,13 @@ model.params
 model.std_errors
 model.coefficients
 model.coefficient_intervals
+model.random_effects
+model.relevance
+ga.plot.effect(frame.geostat.fit("z", trend="w", **GIVEN), "w")
+frame.assign(k=frame.z > 0).geostat.classify("k", **GIVEN)
+frame.assign(k=frame.z > 0).geostat.classify("k", **GIVEN).predict(frame)
+frame.assign(k=frame.z > 0).geostat.classify("k", **GIVEN).predict(raster)
+frame.assign(k=frame.z > 0).geostat.classify("k", **GIVEN).cross_validate()
 model.loglik
 model.aic
 model.converged

@@ -44,7 +44,13 @@ def cases():
     variants = {
         name: {"covariance": name, "time": "day" if ga.covariance(name).needs_time else None}
         for name in table[table.kind == "covariance"].name
+        if name not in catalogue.OF_COLUMNS
     }
+    for name, options in catalogue.OF_COLUMNS.items():
+        variants[name] = {
+            "covariance": ga.covariance("exponential") + ga.covariance(name, **options)
+        }
+    variants["offset"] = {"covariance": "exponential", "trend": "offset(depth / 9)", "mean": 0.0}
     for name in ("tail_up", "tail_down"):
         variants[name]["distance"] = catalogue.case("stream")[1]
     zonal = ga.covariance("wave", range=99).on("axis") * ga.covariance("cauchy", shape=1, decay=2)

@@ -172,5 +172,6 @@ def effect(model: Model, name: Hashable, *, ax: Any = None) -> Any:
         ax.errorbar(range(len(table)), means, reach, fmt="o", color=COLOURS[0])
         labels = [axis_label(label) for label in table.index]
         ax.set_xticks(range(len(table)), labels, rotation=45, ha="right")
+        ax.set_xlim(-0.5, len(table) - 0.5)
     ax.set(xlabel=axis_label(name), ylabel=axis_label(f"effect on {samples.names[0]}"))
     return ax

@@ -31,6 +31,7 @@ _UNSUPPORTED = (
     ("method='wls'", "time=", "Use 'reml'"),
     ("method='wls'", "transform='boxcox'", "Use 'reml'"),
     ("method='wls'", "scale=", "Use 'reml'"),
+    ("method='wls'", "predictors=", "Use 'reml'"),
     ("method='wls'", "a prior", "Use 'reml'"),
     ("family=", "method='wls'", "Use 'reml'"),
     ("family=", "cokriging", "Fit one value at a time"),

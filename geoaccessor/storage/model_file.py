@@ -21,6 +21,7 @@ from geoaccessor.common.errors import GeostatError
 from geoaccessor.common.files import replacing
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
+from geoaccessor.data.formulas.parsing import parse
 from geoaccessor.data.samples import Axis, Samples, Selection
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.report import Report
@@ -128,6 +129,8 @@ def save(fitted: Fitted, path: str | os.PathLike[str]) -> None:
         for plugin in fitted.structure.plugins.values()
     ):
         version = max(version, 2)
+    if problem.trend and parse(problem.trend.source).has_offset:
+        version = max(version, 3)
     if has_routes and fitted.settings.maps_routes:
         version = max(version, 2)
     manifest = {"format": FORMAT, "version": version, "written_by": f"geoaccessor {__version__}"}

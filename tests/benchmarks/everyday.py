@@ -5,7 +5,7 @@ import shapely
 import xarray as xr
 
 import geoaccessor as ga
-from tests.benchmarks.harness import measure, target
+from tests.benchmarks.harness import Run, measure, target
 from tests.benchmarks.tasks import waves
 from tests.support import UTM, points
 
@@ -52,19 +52,38 @@ def largest_error(mapped, direct):
 def everyday():
     """the default map of 250,000 cells with its variance, against neighbors="all" """
     for design in DESIGNS:
-        for rows in (1_000, 2_000, 6_000):
-            ours, direct = (measure(geoaccessor_map, design, rows, n) for n in (None, "all"))
-            target("times faster than direct algebra", direct.seconds / ours.seconds, least=8)
-            error = largest_error(ours.answers["map"], direct.answers["map"])
+        answers = measure(against_direct, design).answers
+        for rows, (ours, direct, error) in answers["by size"].items():
+            print(f"  {rows} rows: {ours:.2f} s, and {direct:.1f} s directly")
+            target("times faster than direct algebra", direct / ours, least=8)
             target("largest error, in standard errors", error, most=0.01)
-    ours, peer = measure(geoaccessor_map, "trend", 2_000, None), measure(sklearn_map, 2_000)
+    ours, peer = measure(geoaccessor_map, "trend", 2_000), measure(sklearn_map, 2_000)
     if peer:
         target("times faster than scikit-learn", peer.seconds / ours.seconds, least=10)
 
 
+def timed_map(model, cells, repeats=1, **options):
+    for run in [Run()] * repeats:
+        with run.timed():
+            result = model.predict(cells, kind="signal", **options)
+    return run.seconds, result
+
+
+def against_direct(run, design):
+    """Direct algebra costs the same for each cell, so it is timed on a tenth of them."""
+    run.answers["by size"] = by_size = {}
+    for rows in (1_000, 2_000, 6_000):
+        model = model_of(design, rows)
+        set_up, _ = timed_map(model, GRID[:2, :2], 2, neighbors="all")
+        ours, mapped = timed_map(model, GRID, 3 if rows < 6_000 else 1)
+        tenth, direct = timed_map(model, GRID[::10], neighbors="all")
+        error = largest_error(mapped.isel(y=slice(None, None, 10)), direct)
+        by_size[rows], run.seconds = (ours, set_up + 10 * (tenth - set_up), error), ours
+
+
 def smooth_and_noisy():
     """20,000 smooth, noisy rows to 250,000 cells"""
-    measure(geoaccessor_map, "noisy", 20_000, None)
+    measure(geoaccessor_map, "noisy", 20_000)
     measure(fitted_to_a_wave)
 
 
@@ -76,12 +95,10 @@ def fitted_to_a_wave(run):
         model.predict(GRID)
 
 
-def geoaccessor_map(run, design, rows, neighbors):
+def geoaccessor_map(run, design, rows):
     model = model_of(design, rows)
-    model.predict(GRID[:2, :2], neighbors=neighbors)
-    for _ in range(1 if neighbors or rows > 2_000 else 3):
-        with run.timed():
-            run.answers["map"] = model.predict(GRID, kind="signal", neighbors=neighbors)
+    model.predict(GRID[:2, :2])
+    run.seconds, _ = timed_map(model, GRID, 3 if rows <= 2_000 else 1)
 
 
 def sklearn_map(run, rows):

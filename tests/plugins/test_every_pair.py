@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import geoaccessor as ga
+from geoaccessor.plugin.component import assign, slots
 from tests import catalogue
 from tests.support import THOROUGH
 
@@ -40,6 +41,8 @@ def test_proven_pairs_are_positive_definite(name):
     frame, distance = catalogue.case(name)
     for design in (frame.iloc[:49], frame.iloc[49:]):
         for covariance_name in TABLE[TABLE.kind == "covariance"].name:
+            if covariance_name in catalogue.OF_COLUMNS:
+                continue
             for _ in range(ROUNDS):
                 measure = dataclasses.replace(
                     at_random(distance, rng), power=rng.choice([1, 1, 0.5])
@@ -51,6 +54,20 @@ def test_proven_pairs_are_positive_definite(name):
                 lags = design.geostat.distances(measure, time="t").values
                 assert_positive(covariance, measure, lags, design, rng)
     assert proven >= 4 * ROUNDS or name == "water raw"
+
+
+@pytest.mark.parametrize("name", ["euclidean", "great_circle", "region"])
+@pytest.mark.parametrize("kind", catalogue.OF_COLUMNS)
+def test_covariances_of_columns_are_positive_definite(kind, name, rng):
+    frame, distance = catalogue.case(name)
+    for _ in range(5):
+        covariance = ga.covariance(kind, **catalogue.OF_COLUMNS[kind])
+        values = {s.path: np.exp(rng.normal(0, 2)) for s in slots(covariance) if s.free}
+        model = frame.geostat.fit(
+            "z", distance=distance, covariance=assign(covariance, values), nugget=1e6
+        )
+        eigenvalues = np.linalg.eigvalsh(model.covariance_matrix(frame, frame))
+        assert eigenvalues[0] > -1e-10 * eigenvalues[-1]
 
 
 def assert_positive(covariance, distance, lags, design, rng):

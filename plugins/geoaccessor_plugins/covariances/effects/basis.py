@@ -26,10 +26,14 @@ class Basis(ga.Covariance):
 
     name = "basis"
     _gives_way = True
-    terms: str | Sequence[Hashable] = "1"
+    terms: str | Sequence[Hashable] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not self.terms:
+            raise ga.InvalidModelError(
+                'A basis needs terms, as in ga.covariance("basis", terms="x*y").'
+            )
         ga.Formula.columns(self.terms)  # This raises if the formula cannot be read.
 
     def validity(self) -> ga.CovarianceValidity:

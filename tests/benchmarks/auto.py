@@ -107,7 +107,7 @@ def choosing():
     """auto=True on 500 rows, and on the observed cells of MODIS"""
     target("seconds", measure(geoaccessor_small).seconds, most=10)
     if run := measure(geoaccessor_modis):
-        target("seconds", run.seconds, most=120)
+        target("seconds", run.seconds, most=15)
         target("RMSE", run.answers["rmse"], most=1.57)
 
 

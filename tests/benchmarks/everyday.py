@@ -69,16 +69,16 @@ def timed_map(model, cells, repeats=1, **options):
     return run.seconds, result
 
 
-def against_direct(run, design):
-    """Direct algebra costs the same for each cell, so it is timed on a tenth of them."""
+def against_direct(run, design, sizes=(1_000, 2_000, 6_000)):
+    """Direct algebra costs the same for each cell, so for many rows it is timed on a tenth."""
     run.answers["by size"] = by_size = {}
-    for rows in (1_000, 2_000, 6_000):
-        model = model_of(design, rows)
+    for rows in sizes:
+        model, step = model_of(design, rows), 1 if rows < 2_000 else 10
         set_up, _ = timed_map(model, GRID[:2, :2], 2, neighbors="all")
         ours, mapped = timed_map(model, GRID, 3 if rows < 6_000 else 1)
-        tenth, direct = timed_map(model, GRID[::10], neighbors="all")
-        error = largest_error(mapped.isel(y=slice(None, None, 10)), direct)
-        by_size[rows], run.seconds = (ours, set_up + 10 * (tenth - set_up), error), ours
+        part, direct = timed_map(model, GRID[::step], neighbors="all")
+        error = largest_error(mapped.isel(y=slice(None, None, step)), direct)
+        by_size[rows], run.seconds = (ours, set_up + step * (part - set_up), error), ours
 
 
 def smooth_and_noisy():

@@ -146,6 +146,7 @@ def muygpys_modis(run):
 def fill():
     """fill the clouds of the MODIS raster, with no options"""
     if run := measure(geoaccessor_fill):
+        target("seconds", run.seconds, most=15)
         target("RMSE", run.answers["rmse"], most=1.70)
 
 

@@ -31,7 +31,7 @@ def geoaccessor_argo(run):
 def space_time():
     """fit all 12,232 NOAA rows with gneiting"""
     if run := measure(geoaccessor_space_time):
-        target("seconds", run.seconds, most=60)
+        target("seconds", run.seconds, most=9)
 
 
 def geoaccessor_space_time(run):

@@ -1,5 +1,7 @@
 """`predictors=` and `classify`, against a random forest and GPBoost, on real data."""
 
+import time
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -133,7 +135,7 @@ def categories():
 def log_score(run, is_ours):
     from sklearn.ensemble import RandomForestClassifier
 
-    scores = []
+    scores, start = [], time.perf_counter()
     for (_, blocks, seed), known, tested, columns in splits(OF_CATEGORIES):
         if seed % 2 or blocks == 3:
             continue
@@ -149,6 +151,7 @@ def log_score(run, is_ours):
         observed = np.searchsorted(sorted({*known.z}), tested.z.to_numpy())
         scores.append(-np.log(chances[range(len(tested)), observed]).mean())
     print("   ", np.round(scores, 3))
+    run.seconds = time.perf_counter() - start
     run.answers["score"] = float(np.exp(np.log(scores).mean()))
 
 

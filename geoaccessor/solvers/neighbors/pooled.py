@@ -297,10 +297,10 @@ class PooledNeighborhood:
         whitener = inverted(np.ascontiguousarray(system.upper.T))
         white_values = whitener @ system.values(values)
 
-        def direct(some: Points) -> skeleton.Kriged:
+        def direct(some: Points) -> skeleton.SumsAndForms:
             multiply_rows(white := kernel.matrix(some, system.points), whitener)
             squares = np.square(white)
-            return skeleton.Kriged(
+            return skeleton.SumsAndForms(
                 white @ white_values, np.column_stack([squares.sum(axis=1), squares @ shares])
             )
 

@@ -39,7 +39,7 @@ _PROXIES, _MOST_RANK_SHARE = 64, 0.6
 _COST_OF_A_SKELETON, _PRODUCTS_PER_EVALUATION = 60_000, 300
 
 
-class Kriged(NamedTuple):
+class SumsAndForms(NamedTuple):
     """The weighted sums at some targets, as `(targets, columns)`, and the `(targets, forms)`."""
 
     sums: Array
@@ -66,8 +66,8 @@ class Sources:
     def __len__(self) -> int:
         return len(self.points)
 
-    def kriged(self, kernel: Kernel, targets: Points) -> Kriged:
-        result = Kriged(
+    def kriged(self, kernel: Kernel, targets: Points) -> SumsAndForms:
+        result = SumsAndForms(
             *(np.empty((len(targets), n)) for n in (self.duals.shape[1], len(self.forms)))
         )
         for rows in slices(len(targets), max(BLOCK // max(len(self), 1), 256)):
@@ -127,8 +127,8 @@ def krige_in_tiles(
     kernel: Kernel,
     targets: Points,
     priors: Array,
-    direct: Callable[[Points], Kriged],
-) -> Kriged:
+    direct: Callable[[Points], SumsAndForms],
+) -> SumsAndForms:
     """Krige the targets, whose variances before any data are `priors`.
 
     `direct` kriges targets without any approximation. The columns of data must be on such a scale
@@ -141,7 +141,7 @@ def krige_in_tiles(
     if not len(variances := variances[variances > 1e-10 * priors[checked]]):
         return direct(targets)
     aim = _AIM * _LARGEST_ERROR * float(np.sqrt(np.quantile(variances, 0.02)))
-    result = Kriged(*(np.full((len(targets), part.shape[1]), np.nan) for part in exact))
+    result = SumsAndForms(*(np.full((len(targets), part.shape[1]), np.nan) for part in exact))
 
     def fill(part: Array) -> None:
         for rows, thinned in thinning(sources, part):

@@ -22,9 +22,9 @@ class TiledSystem(ExactSystem):
         if not skeleton.pays(len(self._points), len(targets), variance):
             return super().apply(targets, prepared, variance)
 
-        def direct(some: Points) -> skeleton.Kriged:
+        def direct(some: Points) -> skeleton.SumsAndForms:
             sums, variances = ExactSystem.apply(self, some, prepared)
-            return skeleton.Kriged(sums, (self._kernel.variances(some) - variances)[:, None])
+            return skeleton.SumsAndForms(sums, (self._kernel.variances(some) - variances)[:, None])
 
         duals = scipy.linalg.blas.dtrmm(1.0, self._inverse, prepared)
         precision = self._memo.get("precision", lambda: gram(self._inverse.T.copy()))

@@ -9,7 +9,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -124,6 +124,12 @@ class _Gappy:
     def cells_per_replicate(self) -> int:
         return math.prod(self.of_a_replicate.values())
 
+    def has_the_cells_of(self, mask: Any) -> TypeGuard[xr.DataArray]:
+        """Return whether a mask lies on the raster's own cells, and so is cut into its windows."""
+        if not (isinstance(mask, xr.DataArray) and mask.sizes.items() <= self.sizes.items()):
+            return False
+        return all(mask.get_index(d).equals(self.raster.data.get_index(d)) for d in mask.dims)
+
     def windows(self) -> Windows:
         # Stations, or the cells of a mesh, are in no spatial order along their one dimension.
         is_unordered = len(self.raster.place_dims) == 1 and self.raster.axis is None
@@ -222,15 +228,7 @@ class _Filler:
             table = _joined(RasterSource(piece).table(selection), thin_grid, selection)
         if table.columns.empty:
             return np.broadcast_to(np.nan, (len(known), *sizes.values()))
-        mask = of_map.get("mask")
-        if (
-            isinstance(mask, xr.DataArray)
-            and mask.sizes.items() <= self.gappy.sizes.items()
-            and all(
-                mask.get_index(dim).equals(self.gappy.raster.data.get_index(dim))
-                for dim in mask.dims
-            )
-        ):
+        if self.gappy.has_the_cells_of(mask := of_map.get("mask")):
             of_map["mask"] = mask.isel(targets, missing_dims="ignore")
         with bars(False):
             kriged = _kriged(self.conditioned(_Rows(table)), raster, known, of_map | {"chunks": -1})

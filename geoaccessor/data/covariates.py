@@ -102,7 +102,7 @@ def with_layers(table: Table, covariates: Covariates, selection: Selection) -> T
     at_hand = [name for name in names if has_column(columns, name)]
     keys = {key: find_column(columns, key) for key in selection.keys}
     layers = read_covariate_layers(covariates, names, selection.keys, table.crs, at_hand)
-    if selection.values and not (layers or at_hand):
+    if selection.values and as_rasters(covariates) and not (layers or at_hand):
         warn(
             "The model uses nothing in covariates=. Name its layers in trend=, or have their "
             "effects learned with predictors=True.",

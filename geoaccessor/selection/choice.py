@@ -22,8 +22,7 @@ from geoaccessor.solvers.algebra import is_automatic
 from geoaccessor.targets.layout import Places
 from geoaccessor.validity.verdict import valid_parameters
 
-# The last fit for a raster's gaps stops when its mean log score has less than this
-# to gain.
+# The last fit for a raster's gaps stops when its mean log score has less than this to gain.
 _NEGLIGIBLE_GAIN_PER_ROW = 1e-4
 # A fit with predictors stops with this much log-likelihood left to gain for each of its many
 # parameters, which leaves them about a seventh of a standard error from their best values.

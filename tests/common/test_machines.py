@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import warnings
+from types import SimpleNamespace
 
 import numba
 import pytest
@@ -13,7 +14,8 @@ import pytest
 import geoaccessor as ga
 from geoaccessor.__main__ import main
 from geoaccessor.common import memory
-from geoaccessor.common.compiler import compiler
+from geoaccessor.common.compiler import _Notice, compiler
+from geoaccessor.common.progress import bars
 from geoaccessor_plugins._compiled import compiled
 from tests.support import ROOT
 
@@ -48,6 +50,14 @@ def test_compiled_code_runs_with_nowhere_to_cache_it(decorate):
     with pytest.raises(RuntimeError, match="no locator"):
         numba.njit(cache=True)(scope["double"])
     assert decorate(scope["double"])(2) == 4
+
+
+def test_the_wait_for_the_compiler_is_announced_once(capsys):
+    exec("def double(x): return 2 * x", scope := {"__name__": "geoaccessor.example"})
+    notice, compiling = _Notice(), SimpleNamespace(data={"dispatcher": numba.njit(scope["double"])})
+    with bars(True):
+        notice.on_start(compiling), notice.on_start(compiling)
+    assert capsys.readouterr().err.count("Compiling code") == 1
 
 
 def test_no_source_touches_the_state_of_the_whole_process():

@@ -51,9 +51,9 @@ def to_numbers(column: pd.Series, name: Hashable) -> Array:
             map(_starts_as_a_number, column.dropna())
         ):
             mend = (
-                f"They look like classes. To map the probability of one, assign frame[{name!r}] == "
-                f"{column[unreadable].iloc[0]!r} to a column, and fit that with family='binomial'. "
-                f"In a trend, write them as C({name})."
+                f"They look like classes. Map those with geostat.classify. For one of them, assign "
+                f"frame[{name!r}] == {column[unreadable].iloc[0]!r} to a column, and fit that with "
+                f"family='binomial'. In a trend, write them as C({name})."
             )
         elif any(str(item).lstrip().startswith(("<", ">")) for item in column[unreadable]):
             mend += (

@@ -41,7 +41,6 @@ _UNSUPPORTED = (
     ("a family of heavy-tailed errors", "nugget=0", "The nugget is their scale, so leave it out"),
     ("family=", "transform='normal_score'", _LOG_OR_NONE),
     ("predictors=", "cokriging", "Fit one value at a time"),
-    ("predictors=", "support='area'", "Use trend="),
     ("scale=", "cokriging", "Fit one value at a time"),
     ("scale=", "error_variance=", "Leave one of them out"),
     ("scale='site'", "a variogram without a sill", "Choose a covariance with a sill"),
@@ -102,6 +101,8 @@ class FitOptions:
         require_choice("method", self.method, get_args(Method))
         require_choice("validity", self.validity, get_args(Validity))
         require_choice("support", self.support, get_args(Support))
+        if self.support == "area" and self.predictors:
+            raise GeostatError("Not supported: predictors= with support='area'. Use trend=.")
         if self.support == "area" and self.use_z:
             raise GeostatError("Not supported: support='area' with use_z. Leave one of them out.")
         if self.weights is not None and self.support != "area":
@@ -135,7 +136,6 @@ def _features(options: FitOptions, structure: Structure, variables: int) -> dict
         "error_variance=": options.error_variance is not None,
         "time=": options.time is not None,
         "predictors=": bool(options.predictors),
-        "support='area'": options.support == "area",
         "cokriging": variables > 1,
         "a prior": any(s.value.prior or s.declared.prior for s in structure.free.values()),
         f"more than {_MOST_VARIABLES} variables": variables > _MOST_VARIABLES,

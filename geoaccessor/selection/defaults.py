@@ -11,7 +11,7 @@ from geoaccessor.plugin.registry import as_covariance, as_distance, covariance
 from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.prepare import read, warn_of_doubtful_places
-from geoaccessor.selection.predictors import learned_effects, with_effects
+from geoaccessor.selection.predictors import learned_effects, with_effects, with_own_layers
 
 
 def specify(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
@@ -26,7 +26,7 @@ def specify(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         of_areas=options.support == "area",
         family=as_family(options.family),
     )
-    given = structure.covariance
+    given, options = structure.covariance, with_own_layers(options, source)
     if options.predictors:
         structure = replace(structure, covariance=given + learned_effects(options))
     samples, structure = read(source, options, structure)

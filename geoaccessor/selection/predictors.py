@@ -10,7 +10,8 @@ from geoaccessor.common import thresholds
 from geoaccessor.common.errors import GeostatError, some
 from geoaccessor.common.typing import Array
 from geoaccessor.data.covariates import as_rasters, layer_names
-from geoaccessor.data.samples import Samples, as_names
+from geoaccessor.data.raster import RasterSource
+from geoaccessor.data.samples import Samples, Source, as_names
 from geoaccessor.plugin.base import Covariance
 from geoaccessor.plugin.registry import built_in_covariance
 from geoaccessor.plugin.structure import Structure
@@ -19,6 +20,20 @@ from geoaccessor.validity.verdict import can_be_valid
 
 # The rows to learn from come in groups of this many neighbours, which show the short distances.
 _ROWS_TOGETHER = 4
+
+
+def with_own_layers(options: FitOptions, source: Source) -> FitOptions:
+    """Let `predictors=True` without `covariates=` mean the other layers of the user's Dataset."""
+    if not (
+        options.predictors is True
+        and options.covariates is None
+        and isinstance(source, RasterSource)
+    ):
+        return options
+    taken = (*as_names(options.value, "value"), options.error_variance)
+    return replace(
+        options, predictors=[n for n in layer_names(source.data) if n not in taken] or True
+    )
 
 
 def learned_effects(options: FitOptions) -> Covariance:

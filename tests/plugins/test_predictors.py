@@ -112,6 +112,18 @@ def test_layers_are_read_saved_and_mapped_lazily(tmp_path):
     xr.testing.assert_allclose(lazy.compute(), model.predict(layers))
 
 
+def test_the_other_layers_of_a_dataset_are_its_predictors():
+    _, layers, truth = landscape(9, 4, 7)
+    assert {*layers.assign(z=truth).geostat.fit("z", predictors=True).relevance.index} == {*layers}
+
+
+def test_numbers_as_text_are_not_taken_for_categories():
+    rows = survey(20)
+    rows["straight"] = ["<0.2", *rows.straight[1:].astype(str)]
+    with pytest.raises(ga.DataError, match="cannot be read as a number: '<0.2'"):
+        rows.geostat.fit("z", predictors=COLUMNS)
+
+
 def test_more_predictors_than_rows_and_constant_ones():
     rows = survey(12).assign(same=1.0, one="label")
     rows = rows.join(pd.DataFrame(np.random.default_rng(0).normal(size=(12, 12))))

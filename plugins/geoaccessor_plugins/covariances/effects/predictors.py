@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import scipy
 
 import geoaccessor as ga
@@ -109,7 +110,7 @@ class Predictors(ga.Covariance):
             return self
         sites, samples = observations.sites, []
         for column, name in zip(self.columns, self.required_columns(), strict=True):
-            is_numeric = column == name and sites.column(name).dtype.kind in "biuf"
+            is_numeric = column == name and _holds_numbers(sites.column(name))
             samples.append(sites.numbers(name) if is_numeric else _labels(sites, name).tolist())
         places = _places(sites)
         state = {
@@ -213,6 +214,14 @@ def _unwrapped(column: Hashable) -> Hashable:
     """Return the name in `"C(name)"`, or any other column as it is."""
     match = isinstance(column, str) and re.fullmatch(r"C\((.+)\)", column)
     return match[1] if match else column
+
+
+def _holds_numbers(column: Array) -> bool:
+    """Return whether a column is numeric, or is text that is mostly numbers, such as "1.5"."""
+    if column.dtype.kind in "biuf":
+        return True
+    texts = pd.Series([value if isinstance(value, str) else "" for value in column], dtype=object)
+    return bool(pd.to_numeric(texts.str.replace(",", "."), errors="coerce").notna().mean() > 0.5)
 
 
 def _labels(sites: ga.Sites, name: Hashable) -> Array:

@@ -154,13 +154,8 @@ def _search(
             runs = 5 if space.matrices else 3
             return SearchResult(problem, space, _best_of_starts(on_pilot, space, runs, tolerance))
         with bars(False), one_blas_thread:
-            start = _near_first_guess(
-                _best_of_starts(
-                    on_pilot, space, 1, max(1e-2, settings.negligible_gain)
-                ).iterate.coordinates,
-                start,
-                space,
-            )
+            rough = _best_of_starts(on_pilot, space, 1, max(1e-2, settings.negligible_gain))
+        start = _near_first_guess(rough.iterate.coordinates, start, space)
         if not algebra.affords_extra_work and (part := second_pilot(batches, space.kernel(start))):
             # The subset's estimates are good enough to choose the neighbours, so the neighbours of
             # all the rows need to be found only once.

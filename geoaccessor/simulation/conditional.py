@@ -107,9 +107,8 @@ class ConditionalSimulator:
             data_at(targets, self.fitted) if self.kind == "exact" else ()
         ):
             draws, at = result[variable], (slice(None), datum.replicates, datum.targets)
-            data = datum.values + np.sqrt(datum.errors) * noise.of_width(
-                len(datum.targets)
-            )().reshape(draws[at].shape)
+            errors = noise.of_width(len(datum.targets))().reshape(draws[at].shape)
+            data = datum.values + np.sqrt(datum.errors) * errors
             draws[at] = np.where(
                 datum.weights < 1, draws[at] + datum.weights * (data - draws[at]), data
             )

@@ -6,6 +6,7 @@ import pytest
 
 import geoaccessor as ga
 from geoaccessor.testing import check_covariance, check_distance
+from tests import catalogue
 
 TABLE = ga.plugins()
 COVARIANCES = TABLE[TABLE.kind == "covariance"].name
@@ -29,7 +30,10 @@ def test_distances_pass(name):
 @pytest.mark.parametrize("name", COVARIANCES)
 @pytest.mark.slow(quick_cases=3)
 def test_covariances_pass(name):
-    check_covariance(name)
+    if options := catalogue.OF_COLUMNS.get(name):
+        check_covariance(ga.covariance(name, **options), sites=catalogue.case("euclidean")[0])
+    else:
+        check_covariance(name)
 
 
 def distance(between, **claims):

@@ -47,6 +47,9 @@ class Group(ga.Covariance):
     def __repr__(self) -> str:
         return ga.Component.__repr__(self)
 
+    def required_columns(self) -> tuple[Hashable, ...]:
+        return (self.column,)
+
     def validity(self) -> ga.CovarianceValidity:
         return ga.CovarianceValidity(needs_power=1.0)
 

@@ -42,6 +42,7 @@ def test_probabilities_are_those_of_the_binomial_models_and_sum_to_one(classifie
     assert (result.most_likely == new.rock).mean() > 0.88
 
 
+@pytest.mark.slow
 def test_a_grid_is_drawn_and_written(classifier, tmp_path):
     rasterio = pytest.importorskip("rasterio")
     options = {"resolution": 100, "bounds": (0, 0, 1000, 1000), "max_distance": 70}

@@ -82,6 +82,7 @@ def test_random_intercepts_and_slopes_solve_hendersons_equations(rows):
 
 
 @pytest.mark.parametrize("unit", [1, 1e6])
+@pytest.mark.slow
 def test_a_coefficient_that_varies_in_space_is_recovered_in_any_unit(rng, unit):
     xy, w = rng.uniform(0, 1000, (120, 2)), rng.normal(size=120)
     frame = points(xy, w=unit * w, z=np.sin(xy[:, 0] / 200) * w + rng.normal(0, 0.05, 120))
@@ -135,6 +136,7 @@ def test_an_offset_is_subtracted_and_added_back(rows, options, tmp_path):
         np.testing.assert_allclose(result(model) - result(plain), known, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_log_of_an_exposure_as_an_offset(rows, rng):
     rows = rows.assign(
         hours=(hours := rng.uniform(1, 9, 60)), n=rng.poisson(hours * np.exp(rows.z))

@@ -36,6 +36,7 @@ def rmse(result, truth):
     return float(np.sqrt(np.square(result.prediction - truth).mean()))
 
 
+@pytest.mark.slow
 def test_new_values_are_predicted_with_honest_errors(model):
     new = survey(600, 1)
     assert rmse(model.predict(new), new.truth) < 0.15
@@ -90,6 +91,7 @@ def test_targets_unlike_the_samples_get_bounded_values_and_a_warning(model):
     assert model.predict(gappy).prediction.isna().tolist() == [True, True, False]
 
 
+@pytest.mark.slow
 def test_units_and_the_order_of_the_rows_do_not_matter():
     rows, new = survey(50), survey(20, 1)
 
@@ -102,6 +104,7 @@ def test_units_and_the_order_of_the_rows_do_not_matter():
     np.testing.assert_allclose(other.prediction / 100, plain.prediction, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_layers_are_read_saved_and_mapped_lazily(tmp_path):
     samples, layers, _ = landscape(60, 4, 12)
     model = samples.geostat.fit("z", predictors=True, covariates=layers)
@@ -124,6 +127,7 @@ def test_numbers_as_text_are_not_taken_for_categories():
         rows.geostat.fit("z", predictors=COLUMNS)
 
 
+@pytest.mark.slow
 def test_more_predictors_than_rows_and_constant_ones():
     rows = survey(12).assign(same=1.0, one="label")
     rows = rows.join(pd.DataFrame(np.random.default_rng(0).normal(size=(12, 12))))

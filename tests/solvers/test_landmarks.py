@@ -43,6 +43,7 @@ def test_maps_and_leave_one_out_are_those_of_direct_algebra(rng, design):
     assert largest_error(model.cross_validate(), exact.cross_validate()) < 0.01
 
 
+@pytest.mark.slow
 def test_the_trace_is_that_of_the_whole_matrix(rng):
     model = survey(rng, "scattered").geostat.fit("z", covariance=SMOOTH, nugget=0.1)
     landmarks, fitted = landmarks_of(model), model._fitted

@@ -42,6 +42,7 @@ def test_the_weights_of_the_windows_sum_to_one(sizes):
         np.testing.assert_allclose(cut.blend(index, *ones), 1)
 
 
+@pytest.mark.slow
 def test_the_fill_is_as_good_as_in_memory_and_has_no_seam(rng, monkeypatch):
     # Smaller windows would overlap by a single cell, which is no blend.
     monkeypatch.setattr(windows, "CELLS_PER_WINDOW", 64**2)

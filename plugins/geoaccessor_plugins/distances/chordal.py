@@ -66,3 +66,9 @@ class Chordal(StraightLine):
 
     def unit(self, crs: pyproj.CRS | None) -> str:
         return "m" if self.radius == MEAN_EARTH_RADIUS else "units of the radius"
+
+
+def cartesian(sites: ga.Sites) -> Array:
+    """Return the sites' coordinates, with longitude and latitude as three coordinates in metres."""
+    on_globe = sites.crs is not None and sites.crs.is_geographic
+    return Chordal().coordinates(sites) if on_globe else sites.coordinates

@@ -11,7 +11,7 @@ import geoaccessor as ga
 from geoaccessor_plugins._by_name import by_name
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._straight import StraightLine
-from geoaccessor_plugins.distances.chordal import Chordal
+from geoaccessor_plugins.distances.chordal import cartesian
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,9 +60,7 @@ class Covariate(StraightLine):
         return replace(self, scales=scales, state={"ndim": coordinates.shape[1]})
 
     def coordinates(self, sites: ga.Sites) -> Array:
-        on_globe = sites.crs is not None and sites.crs.is_geographic
-        places = Chordal().coordinates(sites) if on_globe else sites.coordinates
-        return np.column_stack([places, *map(sites.numbers, self.columns)])
+        return np.column_stack([cartesian(sites), *map(sites.numbers, self.columns)])
 
     def search_coordinates(self, coordinates: Array) -> Array:
         map_scales = np.ones(coordinates.shape[-1] - len(self.columns))

@@ -17,7 +17,7 @@ from geoaccessor_plugins._features import dot
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.covariances.effects.encoding import Categories, Numbers
 from geoaccessor_plugins.distances._labels import read_labels, some
-from geoaccessor_plugins.distances.chordal import Chordal
+from geoaccessor_plugins.distances.chordal import cartesian
 
 # A target is unlike the samples if it is this many times as far from the nearest, by its
 # predictors, as any sample is from the nearest other. So many of each are compared.
@@ -112,7 +112,7 @@ class Predictors(ga.Covariance):
         for column, name in zip(self.columns, self.required_columns(), strict=True):
             is_numeric = column == name and _holds_numbers(sites.column(name))
             samples.append(sites.numbers(name) if is_numeric else _labels(sites, name).tolist())
-        places = _places(sites)
+        places = cartesian(sites)
         state = {
             "samples": samples,
             "box": np.array([places.min(axis=0), places.mean(axis=0), places.max(axis=0)]),
@@ -129,7 +129,7 @@ class Predictors(ga.Covariance):
             return self.learn(ga.Observations.at(sites)).features(sites)
         straight, ranked, curved = zip(*self._encoded(sites), strict=True)
         low, centre, high = self.state["box"]
-        places = (_places(sites).clip(low, high) - centre) / self.state["spread"]
+        places = (cartesian(sites).clip(low, high) - centre) / self.state["spread"]
         return np.hstack([*ranked, *straight, *curved, places])
 
     def between(self, lags: ga.Lags) -> Array:
@@ -227,11 +227,6 @@ def _holds_numbers(column: Array) -> bool:
 def _labels(sites: ga.Sites, name: Hashable) -> Array:
     positions, labels = read_labels(sites.column(name))
     return np.array([*labels, None], dtype=object)[positions]
-
-
-def _places(sites: ga.Sites) -> Array:
-    on_globe = sites.crs is not None and sites.crs.is_geographic
-    return Chordal().coordinates(sites) if on_globe else sites.coordinates
 
 
 def _most_unlike(samples: Array, targets: Array) -> int:

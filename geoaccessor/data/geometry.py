@@ -1,7 +1,7 @@
 """Reading geometry: points as coordinates, and polygons as one valid area."""
 
 from collections.abc import Hashable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -147,16 +147,25 @@ def covers(area: gpd.GeoSeries, coordinates: Array, crs: pyproj.CRS | None) -> A
     The points are converted from `crs` to the area's CRS, and not the reverse, so that the area's
     edges keep their shape.
     """
-    shape, area_crs = area.iloc[0], area.crs or crs
-    if crs is not None:
-        coordinates = transform_coordinates(coordinates, crs, area.crs or crs)
-    x, y = coordinates[:, 0], coordinates[:, 1]
-    if area_crs is not None and area_crs.is_geographic:
-        x = wrap_longitudes(x, (shape.bounds[0] + shape.bounds[2]) / 2, full_turn(area_crs))
+    shape = area.iloc[0]
+    x, y = beside_shapes(coordinates, crs, shape, area.crs or crs)
     # Prepare a private copy, because GEOS builds a prepared geometry's index without a lock.
     shape = shapely.transform(shape, lambda vertices: vertices)
     shapely.prepare(shape)
     return shapely.intersects_xy(shape, x, y)
+
+
+def beside_shapes(
+    coordinates: Array, crs: pyproj.CRS | None, shapes: Any, shapes_crs: pyproj.CRS | None
+) -> tuple[Array, Array]:
+    """Return x and y in the CRS of some shapes, with longitudes wrapped to lie near theirs."""
+    if crs is not None and shapes_crs is not None:
+        coordinates = transform_coordinates(coordinates, crs, shapes_crs)
+    x, y = coordinates[:, 0], coordinates[:, 1]
+    if shapes_crs is not None and shapes_crs.is_geographic:
+        west, _, east, _ = shapely.total_bounds(shapes)
+        x = wrap_longitudes(x, (west + east) / 2, full_turn(shapes_crs))
+    return x, y
 
 
 def parts_of(shape: shapely.Geometry, dimension: int) -> shapely.Geometry:

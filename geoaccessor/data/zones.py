@@ -13,8 +13,7 @@ import shapely
 from geoaccessor.common.errors import DataError, some
 from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import find_column, to_covariate
-from geoaccessor.data.crs import full_turn, transform_coordinates, wrap_longitudes
-from geoaccessor.data.geometry import active_geometry, is_polygon
+from geoaccessor.data.geometry import active_geometry, beside_shapes, is_polygon
 
 # An average over a shape takes about this many nodes in each typical polygon.
 _CELLS_PER_POLYGON = 10_000
@@ -49,10 +48,10 @@ class Zones:
         self, coordinates: Array, crs: pyproj.CRS | None, keys: Mapping[Hashable, pd.Series]
     ) -> Array:
         """Return the values at coordinates that are given in `crs`."""
-        places = self._in_own_crs(coordinates, crs)
+        places = shapely.points(*beside_shapes(coordinates[:, :2], crs, self.polygons, self.crs))
         # The polygons are copied, because GEOS builds their prepared indexes without a lock.
         polygons = shapely.transform(self.polygons, lambda vertices: vertices)
-        polygon, place = shapely.STRtree(shapely.points(places)).query(polygons, "intersects")
+        polygon, place = shapely.STRtree(places).query(polygons, "intersects")
         first = np.full(len(places), len(polygons))
         np.minimum.at(first, place, polygon)
         return np.append(self.values, np.nan)[first]
@@ -63,12 +62,3 @@ class Zones:
         polygons = polygons if crs is None or self.crs is None else polygons.to_crs(crs)
         typical = np.nanmedian(shapely.area(polygons.to_numpy()))
         return np.full(len(coordinates), typical / _CELLS_PER_POLYGON)
-
-    def _in_own_crs(self, coordinates: Array, crs: pyproj.CRS | None) -> Array:
-        places = np.array(coordinates[:, :2], dtype=float)
-        if crs is not None and self.crs is not None:
-            places = transform_coordinates(places, crs, self.crs)
-        if self.crs is not None and self.crs.is_geographic:
-            west, _, east, _ = shapely.total_bounds(self.polygons)
-            places[:, 0] = wrap_longitudes(places[:, 0], (west + east) / 2, full_turn(self.crs))
-        return places

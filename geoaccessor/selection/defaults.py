@@ -26,9 +26,10 @@ def specify(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         of_areas=options.support == "area",
         family=as_family(options.family),
     )
-    given, options = structure.covariance, with_own_layers(options, source)
-    if options.predictors:
-        structure = replace(structure, covariance=given + learned_effects(options))
+    given = structure.covariance
+    effects = learned_effects(with_own_layers(options, source)) if options.predictors else None
+    if effects is not None:  # The samples must be read with the predictors' columns.
+        structure = replace(structure, covariance=given + effects)
     samples, structure = read(source, options, structure)
     structure = replace(structure, covariance=given)
     identifiable = discernible(samples, structure.family)
@@ -40,9 +41,9 @@ def specify(source: Source, options: FitOptions) -> tuple[Samples, Structure]:
         )
     if options.distance is None:
         structure = replace(structure, distance=straight_line(samples.sites))
-    if options.predictors:
+    if effects is not None:
         has_own_field = options.covariance is not None or structure.needs_time
-        structure = with_effects(structure, options, has_own_field)
+        structure = with_effects(structure, effects, has_own_field)
     warn_of_doubtful_places(samples, structure)
     return samples, structure
 

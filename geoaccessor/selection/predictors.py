@@ -55,12 +55,12 @@ def learned_effects(options: FitOptions) -> Covariance:
     return effects
 
 
-def with_effects(structure: Structure, options: FitOptions, has_own_field: bool) -> Structure:
+def with_effects(structure: Structure, effects: Covariance, has_own_field: bool) -> Structure:
     """Return the structure with the predictors' effects, in place of its covariance or beside it.
 
-    They stand beside it if it `has_own_field`. They then vary in space only where that is valid.
+    If the structure `has_own_field`, the effects are added to its covariance without their own
+    spatial field. They then vary in space only if the exponential is valid with its distance.
     """
-    effects = learned_effects(options)
     if has_own_field:
         is_local = can_be_valid(structure.distance, effects, structure.ndim)
         effects = structure.covariance + replace(effects, has_field=False, is_local=is_local)  # type: ignore[call-arg]

@@ -125,7 +125,7 @@ class Algebra:
         return choose_algebra(requested, rows, variables)
 
     def without_skeletons(self) -> "Algebra":
-        """Return this algebra, except that a result never depends on the others in its call."""
+        """Return this algebra without tiles, so that no result depends on the other targets."""
         return self
 
     def unrefined(self) -> "Algebra":

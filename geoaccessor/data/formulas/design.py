@@ -68,7 +68,7 @@ class Formula(PicklesWithoutCaches):
         return self._matrix(sites)[:, self._is_offset].sum(axis=1)
 
     def _matrix(self, sites: Sites) -> Array:
-        """Return the columns of the design matrix, among those of the offsets."""
+        """Return a column for each term of the formula, including its `offset()` terms."""
         table = self._table(sites)
         complete = table.notna().all(axis=1).to_numpy()
         design = np.full((len(sites), len(self._is_offset)), np.nan)

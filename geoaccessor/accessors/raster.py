@@ -97,7 +97,8 @@ class RasterAccessor(Accessor):
         Parameters
         ----------
         path
-            The file to write. An existing file is replaced only once the new one is complete.
+            The file to write. An existing file is replaced only once the new one is complete. Its
+            `.aux.xml`, `.ovr` and `.msk` files, which describe the old contents, are then removed.
         """
         write_geotiff(Raster.of(self._data), path)
 

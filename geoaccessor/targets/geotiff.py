@@ -19,6 +19,11 @@ from geoaccessor.targets.writing import (
     layer_labels,
 )
 
+# GDAL reads these files beside a GeoTIFF: its metadata, which can hold the CRS of a rotated pole,
+# its overviews and its mask. Those of an earlier file of the same name would override the new
+# file's contents, so they are removed, as GDAL itself removes them when it overwrites a file.
+_SIDECARS = (".aux.xml", ".ovr", ".msk")
+
 
 def write_geotiff(raster: Raster, path: str | os.PathLike[str]) -> None:
     """Write an evenly spaced grid as a north-up GeoTIFF, with one named band for each layer."""
@@ -48,9 +53,12 @@ def write_geotiff(raster: Raster, path: str | os.PathLike[str]) -> None:
         image.rio.write_nodata(np.nan).rio.to_raster(
             draft, driver="GTiff", windowed=bool(image.chunks)
         )
-        if (sidecar := draft.with_name(f"{draft.name}.aux.xml")).exists():
-            # GDAL keeps a rotated pole in this second file.
-            sidecar.replace(f"{Path(path).expanduser()}.aux.xml")
+    for suffix in _SIDECARS:
+        written, sidecar = Path(f"{draft}{suffix}"), Path(f"{Path(path).expanduser()}{suffix}")
+        if written.exists():
+            written.replace(sidecar)
+        else:
+            sidecar.unlink(missing_ok=True)
 
 
 def _bands(raster: Raster) -> Iterator[tuple[str, xr.Variable]]:

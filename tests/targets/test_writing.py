@@ -152,3 +152,17 @@ def test_crs_is_refused_where_it_cannot_apply(samples, given, raster):
     ):
         with pytest.raises(ga.GeostatError, match=message):
             call()
+
+
+@pytest.mark.slow
+def test_a_geotiff_takes_nothing_from_the_file_that_it_replaces(tmp_path):
+    grid, path = xr.DataArray(np.ones((4, 4)), {"y": range(4), "x": range(4)}), tmp_path / "map.tif"
+    pole = {"grid_north_pole_latitude": 40, "grid_north_pole_longitude": -170}
+    rotated = pyproj.CRS.from_cf({"grid_mapping_name": "rotated_latitude_longitude"} | pole)
+    grid.rio.write_crs(rotated).geostat.to_geotiff(path)
+    with rasterio.Env(TIFF_USE_OVR=True), rasterio.open(path, "r+") as file:
+        assert pyproj.CRS(file.crs).is_derived
+        file.build_overviews([2])
+    (7 * grid).rio.write_crs(32631).geostat.to_geotiff(path)
+    with rasterio.open(path) as file:
+        assert file.crs.to_epsg() == 32631 and (file.read(1, out_shape=(2, 2)) == 7).all()

@@ -132,10 +132,13 @@ class Raster:
                 "data to such a grid. Outside fill, cells can also be given as polygons."
             )
         middles, sizes = [], []
-        for axis, bounds in zip((self.x, self.y), self.declared_bounds(), strict=True):
+        for axis, bounds, turn in zip(
+            (self.x, self.y), self.declared_bounds(), self._turns, strict=True
+        ):
             if bounds is None:
+                centres = axis.values if turn is None else np.unwrap(axis.values, period=turn)
                 middles.append(axis)
-                sizes.append(axis.copy(data=np.abs(np.diff(cell_edges(axis.values)))))
+                sizes.append(axis.copy(data=_middles_and_sides(centres)[1]))
             else:
                 middles.append(axis.copy(data=bounds.mean(axis=1)))
                 sizes.append(axis.copy(data=np.ptp(bounds, axis=1)))
@@ -145,9 +148,13 @@ class Raster:
         """Return the `(cells, 2)` edges that the attribute `bounds` gives for x and y, or None."""
         if self.source is None or not self.is_rectilinear:
             return [None, None]
-        turns = (full_turn(self.crs) if self.crs and self.crs.is_geographic else None, None)
-        stored = zip(self.source.names, self.source.factors, turns, strict=True)
+        stored = zip(self.source.names, self.source.factors, self._turns, strict=True)
         return [cell_bounds(self.data, *axis) for axis in stored]
+
+    @property
+    def _turns(self) -> tuple[float | None, None]:
+        """The periods of x and y. Only a longitude has one: 360 degrees in the CRS's unit."""
+        return full_turn(self.crs) if self.crs and self.crs.is_geographic else None, None
 
     @property
     def is_rectilinear(self) -> bool:
@@ -241,10 +248,8 @@ class Raster:
         if is_axis and (bounds := cell_bounds(self.data, "z", factor)) is not None:
             return z.copy(data=bounds.mean(axis=1)), z.copy(data=np.ptp(bounds, axis=1))
         if is_axis and z.size > 1:
-            order = np.argsort(z.values)
-            edges, rank = cell_edges(z.values[order]), np.argsort(order)
-            middles, sides = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-            return z.copy(data=middles[rank]), z.copy(data=sides[rank])
+            middles, sides = _middles_and_sides(z.values)
+            return z.copy(data=middles), z.copy(data=sides)
         warn(
             "The grid's z gives its cells no thickness, so block=True averages each over a level "
             "rectangle. For volumes, give z several levels, or the attribute `bounds`.",
@@ -345,6 +350,13 @@ def cell_edges(centres: Array) -> Array:
         raise DataError("A raster with one row or column has no cell size. Give a larger one.")
     middles = (centres[1:] + centres[:-1]) / 2
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
+def _middles_and_sides(centres: Array) -> tuple[Array, Array]:
+    """Return the middle and the length of each cell along an axis, which need not be sorted."""
+    order = np.argsort(centres)
+    edges, rank = cell_edges(centres[order]), np.argsort(order)
+    return ((edges[1:] + edges[:-1]) / 2)[rank], np.diff(edges)[rank]
 
 
 def _extra_dimension(dim: Hashable, selection: Selection) -> DataError:

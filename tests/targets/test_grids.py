@@ -7,6 +7,7 @@ import shapely
 import xarray as xr
 
 import geoaccessor as ga
+from geoaccessor.data.raster import Raster
 from tests.support import UTM, assert_same_map, points
 
 
@@ -275,3 +276,9 @@ def test_rasters_without_a_crs_stay_in_the_samples_when_the_map_has_another(samp
     )
     assert bare.prediction.count() > 20
     assert_same_map(bare, declared)
+
+
+@pytest.mark.parametrize("lon", [[170, 175, -180, -175], [0, 10, 5, 15], [15, 10, 5, 0]])
+def test_cells_keep_their_width_across_180_degrees_and_in_any_order(lon):
+    raster = Raster.of(xr.Dataset(coords={"lat": [0, 5], "lon": lon}))
+    np.testing.assert_allclose(raster.cells("block=True")[2], 5)

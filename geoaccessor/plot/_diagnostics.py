@@ -48,6 +48,8 @@ def cross_validation(
         The axes that were drawn on.
     """
     require_choice("kind", kind, ("observed", "quantiles", "residuals"))
+    if isinstance(table, Model):
+        pick(value, table._fitted.problem.samples.names)  # This refuses an unknown name.
     table = table if isinstance(table, pd.DataFrame) else table.cross_validate()
     names = [str(n).removesuffix("_zscore") for n in table.columns if str(n).endswith("_zscore")]
     prefix = f"{names[pick(value, names)]}_" if names else ""

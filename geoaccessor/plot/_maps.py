@@ -78,6 +78,7 @@ def prediction(
     ('x', 'y')
     """
     if MOST_LIKELY in _names(grid):
+        _require_own_value(grid, value)
         return _most_likely(grid, samples, shoreline, ax, style)
     layer = _layer(grid, "prediction", value)
     title = layer.attrs.get("long_name", "prediction")
@@ -303,6 +304,7 @@ def _layer(grid: xr.Dataset | gpd.GeoDataFrame, kind: str, value: Hashable) -> A
     In cokriging it is called `<value>_<kind>`, and `value` defaults to the first variable.
     """
     if kind in _names(grid):
+        _require_own_value(grid, value)
         return grid[kind]
     names = [str(n).removesuffix(f"_{kind}") for n in _names(grid) if str(n).endswith(f"_{kind}")]
     if not names:
@@ -312,3 +314,9 @@ def _layer(grid: xr.Dataset | gpd.GeoDataFrame, kind: str, value: Hashable) -> A
     if value is not None and isinstance(grid, xr.Dataset):
         value = netcdf_name(f"{value}_{kind}").removesuffix(f"_{kind}")
     return grid[f"{names[pick(value, names)]}_{kind}"]
+
+
+def _require_own_value(grid: xr.Dataset | gpd.GeoDataFrame, value: Hashable) -> None:
+    """Raise an error if a result of one variable records another name for it than `value`."""
+    if value is not None and "value" in grid.attrs:
+        pick(str(value), [grid.attrs["value"]])

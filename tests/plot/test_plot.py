@@ -131,3 +131,15 @@ def test_a_vertical_section_is_drawn_with_depth_downwards(given, ax, held):
     np.testing.assert_array_equal(ax.collections[0].get_array(), section.prediction)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ({"x": "y", "y": "x"}[held], "depth (m)")
     assert ax.get_title() == f"{held} = 250" and ax.get_ylim() == (300, 0)
+
+
+@pytest.mark.slow
+def test_a_misspelt_value_is_refused_for_a_model_of_one_variable(samples, given, ax):
+    model = samples.geostat.fit("z", **given)
+    for result in (model.predict(resolution=250, exceeds=0), model.predict(samples, exceeds=0)):
+        for draw in (ga.plot.prediction, ga.plot.uncertainty, ga.plot.exceedance):
+            with pytest.raises(ga.GeostatError, match="no variable 'typo'"):
+                draw(result, value="typo", ax=ax)
+        ga.plot.uncertainty(result, value="z", ax=ax)
+    with pytest.raises(ga.GeostatError, match="no variable 'typo'"):
+        ga.plot.cross_validation(model, value="typo", ax=ax)

@@ -82,8 +82,11 @@ class Formula(PicklesWithoutCaches):
 
     def checked_design(self) -> Array:
         """Return the design matrix at the samples. An undefined or collinear one is an error."""
-        design = self.design(self.sites)
-        if (undefined := np.isnan(design).any(axis=1) | np.isnan(self.offset(self.sites))).any():
+        if self._is_constant:
+            return self.design(self.sites)
+        matrix = self._matrix(self.sites)
+        design = matrix.compress(~self._is_offset, axis=1)
+        if (undefined := np.isnan(matrix).any(axis=1)).any():
             raise DataError(
                 f"The formula {self.source!r} is not finite at rows "
                 f"{self.sites.name_rows(undefined)}. Look for a logarithm or root of a value out "

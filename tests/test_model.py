@@ -87,3 +87,11 @@ def test_the_list_of_plugins(capsys):
     main(["plugins"])
     printed = capsys.readouterr().out
     assert all(part in printed for part in ("water", "geoaccessor-example", "smoothness ≤ 0.5"))
+
+
+@pytest.mark.slow
+def test_a_summary_writes_lengths_in_metres_without_an_exponent():
+    rain = ga.datasets.swiss_rainfall().query("train")
+    rain = rain.set_geometry(rain.scale(1000, 1000, origin=(0, 0)))
+    summary = rain.geostat.fit("rainfall", covariance="exponential", transform="sqrt").summary()
+    assert "practical range  152" in summary and "e+" not in summary

@@ -36,15 +36,18 @@ _WIDTH = 100
 _MOST_COEFFICIENTS = 12
 # More priors than this are only counted.
 _MOST_PRIORS = 6
+# Large numbers are written without an exponent up to this size, which covers any length in metres.
+_WRITTEN_OUT_BELOW = 1e9
 
 _UNPROVEN = (
-    "UNPROVEN: no theorem covers this covariance with this distance. Its matrices were positive "
-    "definite at the samples, but may not be at other places."
+    "UNPROVEN: no theorem says that this covariance is valid with this distance. Its matrices "
+    "were positive definite at the samples. At other places they may not be, and predictions and "
+    "variances there would then be wrong."
 )
 
 _FEW_ROWS = (
-    "The covariance is estimated from few rows, so intervals that take it as known are too narrow. "
-    "Predict with parameter_uncertainty=True."
+    "The covariance is estimated from few rows, so it is uncertain. Maps ignore that, which makes "
+    "their intervals too narrow. To allow for it, predict with parameter_uncertainty=True."
 )
 
 Table = list[tuple[str, ...]]
@@ -89,10 +92,10 @@ def summarise(fitted: Fitted, coefficients: pd.DataFrame, verdict: Verdict) -> S
     ]
     if (worth := effective_samples(fitted)) is not None:
         each = "" if fitted.problem.samples.replicates is None else ", in the largest replicate"
-        text = f"for estimating the mean, the data are worth {worth:.3g} independent samples{each}"
-        facts.append(("effective size", text))
+        text = f"the data are worth {_number(worth, 3)} independent samples{each}"
+        facts.append(("effective size", f"for estimating the mean, {text}"))
     if not fitted.problem.design.shape[1]:
-        facts.append(("known mean", ", ".join(f"{mean:.6g}" for mean in fitted.problem.mean)))
+        facts.append(("known mean", ", ".join(_number(mean, 6) for mean in fitted.problem.mean)))
     tables = [_parameters(fitted), *([_coefficients(coefficients)] if len(coefficients) else [])]
     notes = list(report.notes)
     if has_few_rows(fitted) and not fitted.settings.parameter_uncertainty:
@@ -213,7 +216,8 @@ def _data(fitted: Fitted) -> str:
     if selection.time is not None:
         parts.append(f"times from {selection.time}")
     if samples.supports is not None:
-        parts.append(f"as averages over {len(samples.supports.of_field.weights):,} nodes")
+        nodes = counted(len(samples.supports.of_field.weights), "point")
+        parts.append(f"as averages over their shapes (represented by {nodes} in all)")
     if samples.axis is not None:
         parts.append(
             f"along {samples.axis.name}{'' if samples.axis.clock == NUMBERS else ' in days'}"
@@ -242,7 +246,7 @@ def _parameters(fitted: Fitted) -> Table:
             continue
         span = ""
         if slot and isinstance(error, float):
-            status, span = _number(error, 3), "{:.4g} to {:.4g}".format(*interval(slot, error))
+            status, span = _number(error, 3), _span(*interval(slot, error))
             span = "" if name in withheld else span
         table.append(
             (name, _number(value), status, span, parameter_unit(slot, fitted) if slot else "")
@@ -263,7 +267,7 @@ def _coefficients(coefficients: pd.DataFrame) -> Table:
     table: Table = [("trend", "estimate", "std error", "95% interval" * ("lower" in coefficients))]
     for label, estimate, error, *ends in coefficients.head(_MOST_COEFFICIENTS).itertuples():
         name = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-        span = "{:.4g} to {:.4g}".format(*ends) if ends and np.isfinite(ends).all() else ""
+        span = _span(*ends) if ends and np.isfinite(ends).all() else ""
         table.append((name, _number(estimate), _number(error, 3), span))
     if len(coefficients) > _MOST_COEFFICIENTS:
         table.append(
@@ -284,12 +288,12 @@ def _practical_ranges(fitted: Fitted) -> Iterator[str]:
             reach == np.inf or not extent(term, extent_sample)
         ):
             continue
-        text = f"{reach:.4g} {_length_unit(term, fitted)}".strip()
+        text = f"{_number(reach, 4)} {_length_unit(term, fitted)}".strip()
         if span is not None:
-            text += " (95% interval {:.4g} to {:.4g})".format(*span)
+            text += f" (95% interval {_span(*span)})"
         if hooks(term.covariance).needs_time:
             duration = lag_at(PRACTICAL_CORRELATION, term, extent_sample, "time")
-            text += f" and {duration:.4g} {_time_unit(fitted)}"
+            text += f" and {_number(duration, 4)} {_time_unit(fitted)}"
         yield f"{text}, where the correlation falls to {PRACTICAL_CORRELATION}"
 
 
@@ -303,7 +307,13 @@ def _time_unit(fitted: Fitted) -> str:
     return f"units of {samples.selection.time}" if samples.clock == NUMBERS else "days"
 
 
+def _span(low: float, high: float) -> str:
+    return f"{_number(low, 4)} to {_number(high, 4)}"
+
+
 def _number(value: Any, digits: int = 5) -> str:
+    """Format a number or an array to some significant digits, with 152500 for 1.525e+05."""
     if np.ndim(value):
         return "[" + ", ".join(_number(item, min(digits, 3)) for item in value) + "]"
-    return f"{value:.{digits}g}"
+    text = f"{value:.{digits}g}"
+    return f"{float(text):.0f}" if 1 <= abs(value) < _WRITTEN_OUT_BELOW and "e" in text else text

@@ -71,30 +71,35 @@ class Model(PicklesWithoutCaches):
     def std_errors(self) -> Mapping[str, Any]:
         """The standard errors of the estimated `params`.
 
-        An error is None where it would mislead: for an estimate on a bound, for parameters that the
-        data cannot tell apart, and after a fit by `method="wls"`.
+        A parameter is left out where its standard error would mislead: if its estimate lies on a
+        bound, if the data cannot tell it apart from another, and after a fit by `method="wls"`.
         """
         return Parameters(self._fitted.report.std_errors)
 
     @property
     def coefficients(self) -> pd.DataFrame:
-        """The trend's `estimate` and `std_error` by term, and by replicate and variable if any."""
+        """The trend's coefficients, with the columns `estimate` and `std_error`.
+
+        There is a row for each term of the trend, and for each replicate and variable if the model
+        has several.
+        """
         return self._coefficients.copy()
 
     @property
     def coefficient_intervals(self) -> pd.DataFrame:
         """The `lower` and `upper` ends of a 95% interval for each of the `coefficients`.
 
-        They allow for the covariance being estimated, which the standard errors of a plain fit do
-        not.
+        The intervals allow for the uncertainty of the estimated covariance. The standard errors in
+        `coefficients` allow for it only if `parameter_uncertainty` is the model's default.
         """
         return self._coefficient_intervals.copy()
 
     @property
     def random_effects(self) -> pd.DataFrame:
-        """The `estimate` and `std_error` of each effect of a `basis` or `group` term, or a product.
+        """The random effects, with the columns `estimate` and `std_error`.
 
-        The index has the term, which is `"basis"` or the column of labels, and then the effect.
+        They come from the covariance's `basis` and `group` terms, and from products of those. The
+        index names the term, as `"basis"` or by its column of labels, and then the effect.
         """
         return random_effects(self._fitted)
 
@@ -103,14 +108,17 @@ class Model(PicklesWithoutCaches):
         """Each predictor's or covariate's share of the variation of the values, largest first.
 
         It measures how much the predictions change when the predictor is shuffled among the rows.
-        Predictors that say the same thing divide their share between them. The shares sum to at
-        most 1, and the rest is spatial variation and noise.
+        Predictors that carry the same information divide their share between them. The shares sum
+        to at most 1, and the rest is spatial variation and noise.
         """
         return self._relevance.copy()
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood on the values' original scale. It is restricted unless by ML."""
+        """The log-likelihood on the values' original scale.
+
+        It is the restricted log-likelihood, unless the model was fitted with `method="ml"`.
+        """
         return self._fitted.loglik
 
     @property
@@ -120,7 +128,7 @@ class Model(PicklesWithoutCaches):
 
     @property
     def converged(self) -> bool:
-        """Whether the search ended at a maximum."""
+        """Whether the search for the best parameters converged."""
         return self._fitted.report.converged
 
     @property
@@ -141,7 +149,7 @@ class Model(PicklesWithoutCaches):
 
     @cached_property
     def verdict(self) -> Verdict:
-        """Why the fitted pair is valid, or that it is not proven to be."""
+        """Whether the fitted covariance is proven valid with the distance, and why."""
         return judge(self._fitted.structure, self._fitted.problem.samples.sites)
 
     def summary(self) -> str:
@@ -178,19 +186,23 @@ class Model(PicklesWithoutCaches):
         where
             A GeoDataFrame or GeoSeries: points are kriged, and polygons and lines get their
             average. A DataArray or Dataset gives its grid and covariates. With None, a grid is made
-            over the data or the distance's domain; with no grid options, a network maps its lines.
+            over the samples, or over the distance's domain if it has one. A model on a network maps
+            the network's lines instead, unless an option asks for a grid.
         resolution, bounds
-            Make a new grid: a cell size or `(dx, dy)`, and `(xmin, ymin, xmax, ymax)`, in the CRS
-            of a raster `where` or else of the samples. Under `use_z`, they may be `(dx, dy, dz)`
-            and `(xmin, ymin, zmin, xmax, ymax, zmax)`. Lines are cut into pieces of at most
-            `resolution`.
+            Make a new grid. `resolution` is a cell size or `(dx, dy)`, and `bounds` is
+            `(xmin, ymin, xmax, ymax)`. Both are in the CRS of `where` if that is a raster, and
+            otherwise in that of the samples. Under `use_z`, they may be `(dx, dy, dz)` and
+            `(xmin, ymin, zmin, xmax, ymax, zmax)`. If `where` holds lines, they are cut into pieces
+            that are at most `resolution` long.
         crs
             Make a new grid in this CRS, in which `resolution` and `bounds` are then given. The
             kriging itself is done in the samples' CRS.
         mask
-            Polygons, or a boolean raster. Cells outside are NaN. Distances may still cross them.
+            Polygons, or a boolean raster. Cells outside the mask are NaN. The mask is no barrier:
+            distances are still measured across those cells.
         times
-            The times at which to predict with a space-time model. A grid defaults to the samples'.
+            The times at which to predict with a space-time model. A grid that has no times of its
+            own gets those of the samples by default.
         covariates
             Rasters of covariates on any grid and CRS: a named DataArray, a Dataset, or a list or
             dict of them. Each target takes the value of the cell that it lies in. A GeoDataFrame of
@@ -208,8 +220,8 @@ class Model(PicklesWithoutCaches):
             A target is NaN if it is farther than this, by the model's distance, from every sample
             of its replicate.
         variance
-            False leaves the variance out. Exact kriging is then much faster, unless a transform or
-            quantiles need it.
+            False leaves the variance out. Exact kriging is then much faster, unless the variance
+            must be computed anyway, for a transform or for quantiles.
         block
             Whether a cell gets its average, and not the value at its centre. Under `use_z` a cell
             is a volume.
@@ -217,17 +229,21 @@ class Model(PicklesWithoutCaches):
             What to weight the averages by, such as the population: a raster, or points with one
             numeric column.
         neighbors
-            A count kriges from that many nearest samples, and `"all"` is exact. `"pooled"` uses all
-            samples in a quicker way, which is nearly exact. The default is the fit's.
+            With a count, each target is kriged from that many nearest samples. `"all"` is exact
+            kriging from all samples. `"pooled"` also uses all samples, but is quicker and only
+            nearly exact. The default is the setting that the model was fitted with.
         local_mean
-            With a count of neighbours, whether each neighbourhood estimates its own constant. If
-            not, the global trend is trusted as it is, which is better only if the model is right.
+            With a count of neighbours, whether the trend's constant is estimated again within each
+            neighbourhood. If not, the trend that was fitted to all the samples is used unchanged,
+            which is better only if the model is right.
         parameter_uncertainty
-            Whether to allow for the covariance being estimated. With few samples, intervals are too
-            narrow without it. The map is then a mixture of up to eight krigings. It is the default
-            for a model of up to 3,000 rows that `auto=True` chose.
+            Whether to allow for the uncertainty of the estimated covariance parameters. Without
+            this, intervals are too narrow if there are few samples. With it, the map is a mixture
+            of up to eight krigings, each with other parameters. It is on by default for a model of
+            up to 3,000 rows that `auto=True` chose.
         chunks
-            Chunk sizes as Dask takes them, for a lazy result. A Dask-backed `where` implies it.
+            Chunk sizes as Dask takes them, for a lazy result. If `where` is backed by Dask, its
+            chunks are the default.
         progress
             Force progress bars on or off.
 
@@ -236,7 +252,8 @@ class Model(PicklesWithoutCaches):
         GeoDataFrame or Dataset
             `prediction` and `variance` on the original scale; in cokriging, `<value>_prediction`
             and `<value>_variance`. Replicates and times add a dimension to a Dataset, and a
-            column and repeated rows to a GeoDataFrame, unless the targets name their own.
+            column and repeated rows to a GeoDataFrame. If the targets already have a replicate or
+            a time each, they are predicted for that one only.
 
         Examples
         --------
@@ -288,7 +305,7 @@ class Model(PicklesWithoutCaches):
     ) -> gpd.GeoDataFrame:
         """Predict the integral of the value over each polygon or line, such as a stock.
 
-        A shape counts only as far as it lies in the distance's domain, such as the water.
+        If the distance has a domain, such as the water, only the part of a shape in it counts.
 
         Parameters
         ----------
@@ -303,8 +320,8 @@ class Model(PicklesWithoutCaches):
         -------
         GeoDataFrame
             The columns of `predict`, with a row for each shape and each replicate or time. The unit
-            is that of the value times the area or length in the samples' CRS, which for degrees is
-            in square metres or metres.
+            is that of the value times that of an area or a length in the samples' CRS. If that CRS
+            is in degrees, areas are in square metres and lengths in metres.
 
         Examples
         --------
@@ -357,8 +374,8 @@ class Model(PicklesWithoutCaches):
         -------
         GeoDataFrame or Dataset
             `dx` and `dy`, and `dz` under `use_z`, with `dx_variance` and so on. They are the slopes
-            to the east, north and up of the samples' CRS, on the original scale of the values, for
-            each unit of that CRS or for each metre if it is in degrees.
+            eastward, northward and upward in the samples' CRS. Each is the change of the value, on
+            its original scale, per unit of that CRS, or per metre if the CRS is in degrees.
 
         Examples
         --------
@@ -462,7 +479,7 @@ class Model(PicklesWithoutCaches):
         seed: int | None = 0,
         progress: bool | None = None,
     ) -> gpd.GeoDataFrame:
-        """Predict each sample from the others, with the covariance parameters held.
+        """Predict each sample from the others, without estimating the covariance again.
 
         Parameters
         ----------
@@ -470,11 +487,12 @@ class Model(PicklesWithoutCaches):
             None leaves out one row at a time. A number makes that many random folds, `"blocks"`
             makes five folds of spatial blocks, and a Series or array gives each row's own fold.
         like
-            The targets of the map: points, a grid, a boolean raster or an outline. Neighbours of
-            each sample are then left out with it, until the samples are predicted from as far away
-            as the targets will be. Of large data, only a part is tested.
+            The targets of the map: points, a grid, a boolean raster or an outline. Each sample is
+            then left out together with some of its neighbours, so that the samples are predicted
+            from as far away as the targets will be. Large data are tested on a subset of the rows.
         block_size
-            The side of the square blocks that go into folds whole, in the unit of the CRS.
+            The side of the square spatial blocks, in the unit of the CRS. All the rows in one block
+            go into the same fold.
         seed
             The seed of the random assignment to folds.
         progress
@@ -501,13 +519,14 @@ class Model(PicklesWithoutCaches):
     def outliers(self) -> gpd.GeoDataFrame:
         """Find the rows whose values the other rows contradict. Nothing is dropped or changed.
 
-        Data that follow the model have such a row by chance in about one case in a hundred.
+        If the data do follow the model, about one data set in a hundred has such a row by chance.
 
         Returns
         -------
         GeoDataFrame
             The columns of `cross_validate` for those rows, the worst first. Each is predicted from
-            the rows that are no outliers, with a variance that is rescaled to fit those.
+            the rows that are not outliers. The variances are rescaled to suit those rows, so that
+            the outliers do not inflate them.
 
         Examples
         --------
@@ -647,11 +666,11 @@ def compare(
 ) -> pd.DataFrame:
     """Compare fitted models by their likelihood and by cross-validation.
 
-    Likelihoods can be compared only between fits to the same data by the same method, and
-    restricted ones only if the trend is also the same. Otherwise their columns are NaN, with a
-    warning. They are also NaN if the models differ by less than the error of an approximate
-    likelihood. If the models differ in their exposures, `rmse` and `mae` are those of the values
-    themselves, and not of rates.
+    Likelihoods can be compared only between fits to the same data by the same method. Restricted
+    likelihoods also need the same trend. Otherwise `loglik`, `aic` and `delta_aic` are NaN, with a
+    warning. They are also NaN for models whose likelihoods are approximate, and differ by less than
+    the error of the approximation. If the models differ in their exposures, `rmse` and `mae` are
+    those of the values themselves, and not of rates.
 
     Parameters
     ----------
@@ -666,8 +685,9 @@ def compare(
     -------
     DataFrame
         A row for each model, with `loglik`, `aic`, `delta_aic` and the columns of `ga.scores`.
-        `delta_aic` is the excess over the best AIC. It is adjusted so as not to depend on the unit
-        of the values, which restricted likelihoods under different transforms otherwise do.
+        `delta_aic` is how far a model's AIC lies above the lowest. Between restricted likelihoods
+        under different transforms, that difference would depend on the unit of the values, so it is
+        adjusted to remove the dependence.
 
     Examples
     --------

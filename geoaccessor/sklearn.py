@@ -20,12 +20,12 @@ _validation: Any = optional("sklearn.utils.validation", "sklearn")
 
 
 class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):
-    """A regressor that fits `geostat.fit`, for pipelines, searches and cross-validation.
+    """A regressor that wraps `geostat.fit`, for pipelines, searches and cross-validation.
 
     `X` is a GeoDataFrame of points, or an array or DataFrame with the coordinates in its first two
-    columns, or three with `use_z`. Further columns of such an array are predictors, unless
-    `predictors`, `trend`, `time` or `by` is given. An array's columns are named `x0`, `x1` and so
-    on.
+    columns, or three with `use_z`. Any further columns of the array or DataFrame are predictors,
+    unless `predictors`, `trend`, `time` or `by` is given. An array's columns are named `x0`, `x1`
+    and so on.
 
     Parameters
     ----------

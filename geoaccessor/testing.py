@@ -48,6 +48,8 @@ def check_distance(
         An instance, a class or a registered name.
     sites
         Points to use instead, for a plugin that needs columns, lines or other particular places.
+    seed
+        The seed of the random sites and parameter values.
     """
     distance = _well_formed(plugin, Distance)
     for name, design in _designs(distance, sites, seed):
@@ -118,6 +120,8 @@ def check_family(
 
     Parameters
     ----------
+    plugin
+        An instance, a class or a registered name.
     values
         All the values that can be observed when the latent value is between -1 and 1: whole
         numbers, or a fine, even grid to integrate over. By default the counts up to 2,000.
@@ -216,7 +220,9 @@ def _check_values(pair: Structure, design: Sites) -> None:
             f"{covariance!r}: it must take read-only arrays of any shape ({error})."
         ) from error
     _require(np.isfinite(matrix).all(), covariance, "it must be finite at every lag, 0 included")
-    _require(_close(flat, matrix.ravel()), covariance, "it must act on each pair by itself")
+    _require(
+        _close(flat, matrix.ravel()), covariance, "a pair's value must not depend on other pairs"
+    )
     _require(_close(matrix, matrix.T), covariance, "it must be symmetric")
     if type(covariance).between is Covariance.between:
         _require(

@@ -17,7 +17,7 @@ from geoaccessor.model import Model
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.selection.choice import choose_and_fit
 
-# A column with more distinct values than this is taken for measurements or names, by mistake.
+# A column with more distinct values than this is refused: it probably holds measurements or names.
 _MOST_CATEGORIES = 50
 _USE_PREDICTORS = (
     "List the covariates in predictors= instead of trend=, which keeps effects finite."
@@ -86,7 +86,7 @@ def _plain(label: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class _Presence:
-    """A `Source` whose value is 1 where that of another is the `category`, and otherwise 0."""
+    """A copy of `source` whose column `name` is 1 where it held `category`, and otherwise 0."""
 
     source: Source
     name: Hashable

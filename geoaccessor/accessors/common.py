@@ -47,8 +47,8 @@ from geoaccessor.variogram.empirical import (
 class Accessor:
     """The calls that `.geostat` has on a GeoDataFrame, a Dataset and a DataArray alike.
 
-    In each call, `value` names the column or variable to use. A DataArray is its own value, so it
-    takes none.
+    In each call, `value` names the column or variable to use. Leave it out for a DataArray, which
+    holds only one variable.
     """
 
     def fit(
@@ -84,23 +84,25 @@ class Accessor:
         value
             The column to model. A list of several is cokriging.
         auto
-            Choose the transform, anisotropy and covariance that are left out. The summary says
-            why, and `Model.candidates` has what was tried.
+            Choose the transform, the anisotropy and the covariance, unless they are given. The
+            summary explains the choice, and `Model.candidates` lists the models that were tried.
         distance
             How far apart two places are: a plugin or its name; see `ga.distance`. The default is
             the straight line, which for a geographic CRS is the chord in metres.
         covariance
             How the correlation falls with distance: a plugin or its name, or a sum or product of
             plugins; see `ga.covariance`. The default is the Matérn. For presence, or counts that
-            are mostly zero, it is the exponential. For averages its smoothness is 0.5 or 1.5.
+            are mostly zero, it is the exponential. With `support="area"`, the default Matérn has a
+            smoothness of either 0.5 or 1.5.
         trend
             A formula's right-hand side, such as `"sqrt(dist) + C(soil)"`, or a list of columns.
             `x` and `y` are the coordinates unless columns have those names. None is a constant.
             A term in `offset()` has the coefficient 1.
         predictors
-            Columns, or layers of `covariates`, whose effects are learned: straight or curved,
-            together, and varying in space. Text is categorical, and so is `"C(name)"`. True takes
-            every layer. See `Model.relevance` and `ga.plot.effect`.
+            Columns, or layers of `covariates`, whose effects are learned without a formula. An
+            effect may be linear or curved, may interact with others, and may vary in space. A
+            column of text is categorical, and so is one written `"C(name)"`. True takes every
+            layer of `covariates`. See `Model.relevance` and `ga.plot.effect`.
         mean
             A known mean on the transformed scale, for simple kriging.
         nugget
@@ -113,10 +115,11 @@ class Accessor:
             Results come back on the original scale.
         family
             How a value arises from the field, for counts, presence and detection limits; see
-            `ga.family`. Results are of the rate for a unit exposure, or of the probability.
+            `ga.family`. For counts, the predictions are rates per unit of exposure. For presence,
+            they are probabilities.
         support
             With `"area"`, the value of a polygon, line or cell is the field's average over it, and
-            the map is of the field itself. Points may be mixed in.
+            the map still shows the field at points. Some of the samples may be points.
         weights
             With `support="area"`, what the averages are weighted by, such as the population: a
             raster, or points with one numeric column.
@@ -124,15 +127,16 @@ class Accessor:
             `"reml"`, `"ml"`, or `"wls"` for weighted least squares on the variogram.
         neighbors
             `"all"` computes exactly. A count uses that many nearest neighbours of each place. The
-            default, `"pooled"`, has the exact likelihood for small data, and maps within 0.01
-            standard errors of exact kriging. For large data it takes the likelihood
-            from neighbours, and the map from all the rows with the distant ones pooled.
+            default is `"pooled"`. For small data, its likelihood is exact, and its maps lie within
+            0.01 standard errors of exact kriging. For large data, it approximates the likelihood
+            from nearest neighbours, and maps from all the rows with the distant ones pooled.
         by
             A column or dimension of independent replicates. They share the covariance, and each
             has its own trend coefficients.
         scale
-            With `by`, `"replicate"` or `"site"` gives each of those a variance of its own. They
-            share the correlation, and the sill and nugget are those of a typical one.
+            With `by`, `"replicate"` gives each replicate a variance of its own, and `"site"` gives
+            each site one. The correlation is still shared. The sill and the nugget are then those
+            of a typical replicate or site.
         time
             A column or dimension of times, for a space-time covariance. Dates count in days.
         covariates
@@ -141,8 +145,9 @@ class Accessor:
         use_z
             Whether the points' z, or a raster's coordinate `z`, is a third coordinate.
         validity
-            `"proven"` refuses a pair that no theorem covers. `"numerical"` admits it with a
-            warning, for as long as the matrices that it meets are positive definite.
+            `"proven"` refuses a covariance that no theorem proves valid with the distance.
+            `"numerical"` admits such a pair with a warning, provided that each covariance matrix
+            that is computed turns out to be positive definite.
         progress
             Force progress bars on or off.
 
@@ -194,7 +199,8 @@ class Accessor:
             The column of labels, which may be text or numbers.
         options
             Those of `fit`, such as `predictors` or `distance`, except the ones that describe
-            measurements: `family`, `transform`, `mean`, `error_variance`, `scale` and `support`.
+            measurements: `family`, `transform`, `mean`, `error_variance`, `scale`, `support` and
+            `weights`.
 
         Returns
         -------
@@ -224,10 +230,11 @@ class Accessor:
             The column or variable to map. A list of several is cokriging.
         where
             Points, lines, polygons or a raster, as for `Model.predict`. None makes a new grid.
-            `auto=True` judges its candidates in gaps like those between these and the samples.
+            With `auto=True`, the candidate models are tested at distances from the samples like
+            those of these targets.
         options
-            Any option of `fit` or of `Model.predict`. `weights` applies to the samples and to the
-            targets, wherever they are averages.
+            Any option of `fit` or of `Model.predict`. `weights` applies to the samples if they are
+            averages, and to the targets if they are averages.
 
         Returns
         -------
@@ -291,20 +298,21 @@ class Accessor:
             With `use_z`, keep the pairs within `tolerance` of this angle from the horizontal. 90
             gives the vertical variogram.
         trend
-            The variogram is then that of the ordinary least-squares residuals.
+            A formula or a list of columns, as for `fit`. The variogram is then that of the ordinary
+            least-squares residuals from this trend.
         by
-            Pairs are formed within each replicate, and pooled.
+            A column or dimension of replicates. Pairs are formed within each replicate, and pooled.
         time, time_lags
             Add the dimension `time_lag`. `time_lags` is a number of steps, or the lags themselves,
             and each pair counts toward the lag that is nearest to its own.
         distance, transform, covariates, use_z, progress
-            As for `fit`. A distance needs every parameter given.
+            As for `fit`. All the parameters of the distance must be given.
 
         Returns
         -------
         Dataset
             `semivariance` and the number of `pairs` along `lag`, which is the mean distance of the
-            pairs in each bin. An empty bin has its middle as lag, and NaN as semivariance.
+            pairs in each bin. An empty bin has its midpoint as its lag, and a semivariance of NaN.
 
         Examples
         --------
@@ -456,7 +464,7 @@ class Accessor:
     def _pose(self, options: FitOptions) -> tuple[Problem, Structure]:
         """Read the samples and set up the distance for an empirical variogram."""
         # Some distances need a covariance to learn from the data. The exponential is valid with the
-        # most distances. A variogram is of the values themselves, as a fit by "wls" sees them.
+        # most distances. The method "wls" prepares the values in the way that a variogram needs.
         options = replace(options, covariance="exponential", method="wls")
         problem, structure = pose(*specify(self._source(), options), options)
         structure.require_fixed("A variogram", of_distances=True)

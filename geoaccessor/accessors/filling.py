@@ -1,7 +1,6 @@
 """Filling the gaps of a raster: at once, or lazily in windows.
 
 The parameters of a large raster are estimated from a sample of its cells. The gaps are then kriged
-from geoaccessor.common import thresholds
 from all the known cells, or from those in a window together with a thin grid of all the others.
 """
 
@@ -39,8 +38,10 @@ from geoaccessor.targets.windows import (
     within,
 )
 
-# The most replicates in the sample of a cube, and the cells in the thin grid of a whole replicate.
-_SAMPLED_REPLICATES, _THIN_CELLS = 6, 20_000
+# The first sample of a cube takes this many replicates, or more if they are small.
+_SAMPLED_REPLICATES = 6
+# The thin grid, which covers a whole replicate, has about this many cells.
+_THIN_CELLS = 20_000
 # The sample of a sparse raster grows until it has enough known cells, or more cells than this.
 _MOST_SAMPLED_CELLS = 10_000_000
 
@@ -54,7 +55,8 @@ def filled_values(
     """
     selection = Selection(values=as_names(options.value, "value"), by=options.by, time=options.time)
     gappy = _Gappy(Raster.of_samples(data, selection), selection)
-    # Areas and the scales of stations belong to their own cells, which must all be in the fit.
+    # With areas, or a scale for each station, the fit learns something about each cell. It must
+    # then see all the cells, so the raster can be neither sampled nor cut into windows.
     is_divisible = options.support == "point" and options.scale != "site"
     in_windows = (
         is_divisible and of_map.get("chunks") is not None and gappy.cells > CELLS_PER_WINDOW
@@ -155,7 +157,7 @@ class _Gappy:
     def loaded(
         self, steps: dict[Hashable, Any], names: Sequence[Hashable] | None = None
     ) -> xr.Dataset:
-        """Return a piece of the raster, with the variables `names` in memory, or else all."""
+        """Return a piece of the raster, with the variables `names` (by default all) loaded."""
         piece = self.raster.data.isel(steps).copy()
         for name, variable in piece.variables.items():
             if variable.chunks and (names is None or name in (*names, *piece.coords)):
@@ -165,7 +167,7 @@ class _Gappy:
 
 @dataclass(frozen=True, eq=False)
 class _Filler:
-    """Kriges the gaps of a raster, with the parameters that a sample of its cells has given."""
+    """Kriges the gaps of a raster, with parameters that were estimated from a sample of cells."""
 
     gappy: _Gappy
     of_sample: Ensemble
@@ -204,7 +206,7 @@ class _Filler:
         return [xr.Variable(list(gappy.sizes), layer.rechunk(chunks)) for layer in stacked]
 
     def thin_grid(self, replicate: tuple[int, ...]) -> Table:
-        """Return a few cells from all over a replicate, which tell a window what lies beyond it."""
+        """Return a thin grid of a replicate's cells, which serves each window as distant data."""
         gappy, selection = self.gappy, self._selection
         steps: dict[Hashable, Any] = {
             d: [r] for d, r in zip(gappy.replicate_dims, replicate, strict=True)

@@ -48,19 +48,21 @@ class FrameAccessor(Accessor):
     ) -> Model:
         """Fit a log-Gaussian Cox process to the points themselves.
 
-        The points are counted in the cells of a grid, and the counts are fitted as Poisson, with
-        each cell's area within the window as its exposure and the mean intensity over it as its
-        rate. A map stays in the window unless it is given `mask` or `bounds`.
+        The points are counted in the cells of a grid, and the counts are modelled as Poisson. A
+        cell's exposure is its area within the window, and its rate is the mean intensity over that
+        area. The model's maps are confined to the window, unless `predict` gets `mask` or `bounds`.
 
         Parameters
         ----------
         window
-            Polygons of the whole area that was searched. A distance's `domain` confines it further.
+            Polygons of the whole area that was searched. If the distance has a `domain`, only the
+            part of the window in that domain counts.
         resolution
             The size of the cells, which start at the window's lower left corner. By default the
             window holds 900 cells or more.
         trend, covariates
-            As for `fit`, with covariates from rasters. Those may be finer than the cells.
+            As for `fit`, but the covariates must come from `covariates`, and not from columns of
+            the points. Their rasters may be finer than the cells.
         options
             Those of `fit`, such as `distance`, `covariance` and `by`. The nugget is 0 unless given.
 

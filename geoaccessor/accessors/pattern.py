@@ -22,7 +22,8 @@ from geoaccessor.data.supports.supports import Supports
 from geoaccessor.targets.grid import new_grid
 
 COUNT, AREA = "points", "cell area"
-# By default about this many cells lie in the window. That gives detail, and exact algebra is quick.
+# By default at least about this many cells lie in the window. They are enough to show detail, and
+# few enough for exact algebra to be quick.
 _DEFAULT_CELLS = 900
 # A cell is dropped if less than this share of it is in the window, because a point in such a sliver
 # would have a vast rate.
@@ -33,7 +34,8 @@ _LEAST_SHARE = 1e-6
 class Counts:
     """A `Source` of the counts and the areas of cells, or of their strata.
 
-    `nodes` are places in each row, and `values` holds the covariates at those places.
+    `cells` has a row for each cell or stratum. `nodes` holds places within each of those, and
+    `values` holds the covariates at the places.
     """
 
     cells: gpd.GeoDataFrame
@@ -57,14 +59,14 @@ def counts_in_cells(
 ) -> Counts:
     """Count the points in each cell's part of the window, for each replicate.
 
-    Where the covariates in `layers` vary within a cell, it gets a row for each stratum of them. The
-    window is in the points' CRS.
+    If the covariates in `layers` vary within a cell, the cell is split into strata, which get a row
+    each. The window is in the points' CRS.
     """
     xy, labels = _points_in(frame, window, by)
     cells, cell = _cells(window, resolution, xy)
     shapes, (codes, replicates) = Shapes.of(cells), pd.factorize(labels)
     nodes = shapes.over_cells(layers.values()) if layers else shapes.supports(1)
-    # The nodes, which each stand for an area, are followed by the points, which stand for none.
+    # `places` lists the nodes, each of which represents an area, and then the points, of area 0.
     places, owner = np.vstack([nodes.nodes, xy]), np.append(nodes.owner, cell)
     areas = np.append(nodes.weights * shapes.measures(frame.crs)[nodes.owner], np.zeros(len(xy)))
     tables: list[gpd.GeoDataFrame] = []

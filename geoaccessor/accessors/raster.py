@@ -46,11 +46,11 @@ class RasterAccessor(Accessor):
         """Fill the NaN and nodata cells of a raster by kriging them from its other cells.
 
         On a large raster with no `covariance` given, an exponential term is added to the Matérn if
-        the AIC clearly prefers that. This keeps wide gaps from falling back to the mean. Above
-        512 × 512 cells, the parameters are estimated from a sample of them.
+        the AIC clearly prefers that. This keeps wide gaps from falling back to the mean. If the
+        raster has more than 512 × 512 cells, the parameters are estimated from a sample of them.
 
         With `chunks=` (extra `dask`), the result is lazy, and the raster need not fit in memory. It
-        is then filled in overlapping windows, and a cube with `by=` one replicate at a time.
+        is then filled in overlapping windows. A cube with `by=` is filled one replicate at a time.
 
         Parameters
         ----------
@@ -89,8 +89,9 @@ class RasterAccessor(Accessor):
         return filled[next(iter(values))].rename(self._data.name)
 
     def to_geotiff(self, path: str | os.PathLike[str]) -> None:
-        """Write the grid as a north-up GeoTIFF (extra `io`), whatever its axes' order and unit.
+        """Write the grid as a north-up GeoTIFF (extra `io`).
 
+        The grid's axes may be in any order and unit, but must be evenly spaced.
         Each variable gets a band for each date or replicate, with a name such as
         `prediction, 2024-03-31`.
 

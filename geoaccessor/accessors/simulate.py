@@ -46,7 +46,7 @@ def simulate(
     chunks: Chunks = None,
     progress: bool | None = None,
 ) -> xr.DataArray:
-    """Draw `n` Gaussian fields at points or on a raster's cells, with every parameter given.
+    """Draw `n` Gaussian fields at points or on a raster's cells, from a fully specified model.
 
     The fields are not conditioned on any data; `Model.simulate` draws fields that are. Up to 3,000
     sites the draws are exact. Above that they use nearest neighbours, at a cost that is linear in

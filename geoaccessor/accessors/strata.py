@@ -9,16 +9,19 @@ import pandas as pd
 
 from geoaccessor.common.typing import Array
 
-# A stratum is halved while a covariate's standard deviation in it is above this share of that over
-# the whole window, but at most the second number of times.
-_LARGEST_SPREAD, _MOST_HALVINGS = 0.1, 4
+# A stratum is split in two if a covariate's standard deviation within it is above this share of the
+# covariate's standard deviation over the whole window.
+_LARGEST_SPREAD = 0.1
+# The splitting is repeated at most this many times.
+_MOST_HALVINGS = 4
 
 
 def strata(values: pd.DataFrame, cell: Array, areas: Array) -> tuple[pd.DataFrame, Array]:
     """Return the strata's mean covariates, indexed by their cell, and the stratum of each place.
 
-    A place has a row of `values`, and stands for an area, which is 0 for a point of the pattern.
-    Categories are kept apart, and a place of no area in a stratum of none joins one of its cell.
+    Each place has a row of `values`, the number of its `cell`, and the area that it represents. The
+    area is 0 for a point of the pattern. Different categories go into different strata. A stratum
+    needs an area, so a point whose category has no area in its cell joins another stratum there.
     """
     numbers, categories = values.select_dtypes("number"), values.select_dtypes(exclude="number")
     codes = [pd.factorize(categories[name])[0] for name in categories]

@@ -140,15 +140,17 @@ def profile(
 def effect(model: Model, name: Hashable, *, ax: Any = None) -> Any:
     """Draw the effect of one predictor or covariate, with a 95% band.
 
-    The effect of a value is how much the mean prediction would change if every sample had it.
+    The effect of a value is how much the mean prediction would change if every sample had that
+    value.
 
     Parameters
     ----------
     model
         A model with `predictors=`, or with covariates in its trend or covariance.
     name
-        The predictor. Categories are drawn as points, and so are up to fifty different whole
-        numbers. Of more categories, the fifty commonest are drawn.
+        The predictor or covariate. The effects of categories are drawn as points with error bars.
+        So are those of a column with at most fifty different values, all of them whole numbers. If
+        there are more than fifty categories, the fifty commonest are drawn.
     ax
         The matplotlib axes to draw on. By default a new figure is made.
 

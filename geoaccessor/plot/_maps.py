@@ -50,7 +50,7 @@ def prediction(
     grid
         The result of `Model.predict`. If it has several times or replicates, select one first; the
         title then names it. If it is a grid with heights, select one level, or select one x or y to
-        draw a vertical section. Of a classifier's result, the most likely category is drawn.
+        draw a vertical section. For a classifier's result, the most likely category is drawn.
     value
         In cokriging, the variable to map. By default it is the first.
     samples
@@ -163,8 +163,7 @@ def exceedance(
     kind = next(iter(available), "") if threshold is None else f"exceeds_{threshold:.12g}"
     if kind not in available:
         raise DataError(
-            f"The Dataset has no {kind or 'probability'}. Pass the threshold to predict as "
-            "exceeds=."
+            f"The result has no {kind or 'probability'}. Pass the threshold to predict as exceeds=."
         )
     layer = _layer(grid, kind, value)
     style = {"cmap": "RdYlBu_r", "vmin": 0, "vmax": 1} | style

@@ -1,7 +1,8 @@
 """Compiling with numba. Import this only when compiled code is to run.
 
-Users wait for the compiler once, so compiled code keeps to loops over numbers. Assigning an array
-to a slice costs seconds of compiling, and each NumPy function up to half a second.
+Users must wait for the compiler on first use. To keep that wait short, compiled code uses only
+plain loops over numbers. Assigning an array to a slice adds seconds of compiling, and each NumPy
+function adds up to half a second.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The basic checks of what a model file holds."""
+"""Basic checks that the contents of a loaded model file are not damaged."""
 
 from collections.abc import Hashable
 

@@ -5,29 +5,30 @@ size counts the values of the largest replicate, unless its comment says otherwi
 change only the speed, such as those of chunks, stay beside the code that uses them.
 """
 
-# This counts all the rows. With so few, 95% intervals that take the covariance as known cover under
-# 93%. The summary says so, and gives the trend's coefficients intervals that allow for it.
+# This counts all the rows. With so few, 95% intervals that take the covariance as known cover the
+# truth less than 93% of the time. The summary then has a note on this, and shows intervals for the
+# trend's coefficients that allow for the uncertainty of the covariance.
 FEW_ROWS_UP_TO = 100
 # Up to this size a factorisation is so quick that every starting value is tried on all the rows,
 # and a model with nothing to estimate is evaluated on the data at once. For larger data, the search
 # starts from a pilot sample.
 SMALL_UP_TO = 450
-# Each covariance of two areas costs many evaluations, so their likelihood comes from neighbours
-# above this size.
+# The covariance of two areas is a sum over many pairs of nodes. The likelihood of samples that are
+# averages is therefore approximated from nearest neighbours above this smaller size.
 EXACT_FIT_OF_AREAS_UP_TO = 1_200
 # This counts distinct places. One dense system for those places serves any number of rows at them,
 # and costs about as much as the largest exact fit.
 FEW_PLACES_UP_TO = 2_000
 # If there are too many rows for an exact fit, `predictors=` estimates its parameters from this
-# many.
+# many rows.
 PREDICTORS_LEARN_FROM = 2_000
 # The cost of an exact fit grows with the cube of the number of rows, and is a few seconds at this
 # size. Above it, the likelihood and simulations use nearest neighbours, and `auto=True` validates
 # models by predicting into gaps cut out of the data.
 EXACT_FIT_UP_TO = 3_000
-# One factorisation of this size takes a few seconds. Up to it, every row enters a map singly, and
-# exact algebra replaces a nearest-neighbour likelihood that proves poor. Above it, far rows are
-# pooled.
+# One factorisation of this size takes a few seconds. Up to it, maps do not pool any rows, and
+# exact algebra replaces a nearest-neighbour likelihood that proves poor. Above it, the rows that
+# are far from a target are pooled.
 EXACT_MAP_UP_TO = 6_000
 # Above this size the tolerance of pooled kriging is relaxed. Otherwise the few targets that need
 # larger systems would take most of the time.
@@ -39,8 +40,8 @@ SEARCH_ON_A_PART_FROM = 30_000
 # One matrix of this many rows takes 13 GB, and an exact fit holds five such matrices. Exact algebra
 # is refused for more rows.
 EXACT_POSSIBLE_UP_TO = 40_000
-# If the nearest-neighbour approximation proves poor, the fit is repeated with twice as many
-# neighbours, up to this size. That takes five times as long, which means minutes for larger data.
+# Up to this size, a fit whose nearest-neighbour approximation proves poor is repeated with twice as
+# many neighbours. The second fit takes five times as long, which would be minutes for larger data.
 MORE_NEIGHBORS_IF_NEEDED_UP_TO = 100_000
 # This counts the nodes of samples that are averages. A fit adds nodes up to this number, at which
 # one covariance matrix takes about a second, or up to 20 for each average if that is more.

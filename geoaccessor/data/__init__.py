@@ -1,1 +1,1 @@
-"""Reading samples: their places, values, times, covariates, trends and transforms."""
+"""Reading samples: their places, values, times, covariates, trends and supports."""

@@ -77,7 +77,7 @@ def read_layers(
 
 
 def layer_names(source: Mapped) -> list[Hashable]:
-    """Return the names of a raster's mapped variables, or of the columns of some polygons."""
+    """Return the names of a raster's gridded variables, or of a GeoDataFrame's data columns."""
     if isinstance(source, gpd.GeoDataFrame):
         return [name for name, kind in source.dtypes.items() if kind.name != "geometry"]
     data = as_dataset(source)
@@ -93,8 +93,9 @@ def read_layer(array: xr.DataArray, keys: Sequence[Hashable], crs: pyproj.CRS | 
 def with_layers(table: Table, covariates: Covariates, selection: Selection) -> Table:
     """Return the table with the covariates that it lacks read from the rasters of `covariates=`.
 
-    If the rows are averages over areas, a raster is read all over each area, except where any
-    raster has no value. The row gets the mean, or one of the values if the raster holds labels.
+    If the rows are averages over areas, each raster is read at nodes throughout each area. Nodes at
+    which any raster has no value are left out. The row gets the mean over its nodes, or the value
+    at its first node if the raster holds labels.
     """
     if covariates is None:
         return table
@@ -122,7 +123,7 @@ def _averaged_layers(
     layers: Mapping[Hashable, AnyLayer],
     keys: Mapping[Hashable, pd.Series],
 ) -> Table:
-    """Return the table with the layers' values at nodes in its shapes, and for each row."""
+    """Return the table with the layers read at nodes in its shapes, and summarised by row."""
     distinct, shape = shapes.distinct()
     nodes = distinct.over_cells(layers.values())
     require_memory(

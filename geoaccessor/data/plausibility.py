@@ -38,7 +38,7 @@ _STRAY_AT_ORIGIN = 3.0
 _MOST_STRETCH = 1.1
 # Two neighbouring samples count as stacked if the slope between them is steeper than this.
 _STEEP = 3.0
-# No ground is that steep at more than this share of the samples.
+# The warning needs more than this share of the samples to be stacked, which no terrain explains.
 _STACKED_SHARE = 0.25
 
 
@@ -149,7 +149,8 @@ def warn_of_stretch(sites: Sites) -> None:
     except (pyproj.exceptions.ProjError, ValueError):  # PROJ cannot tell, as on another planet
         return
     area, usable = sites.crs.area_of_use, np.isfinite(factors.tissot_semimajor)
-    # Sites outside the CRS's area of use are skipped. There it only stands in for a plane.
+    # Sites outside the CRS's area of use are skipped, because the CRS is then probably just a
+    # placeholder for plain planar coordinates.
     if area is not None:
         width = (area.east - area.west) % 360 or 360
         usable &= (

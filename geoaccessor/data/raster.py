@@ -1,4 +1,4 @@
-"""Reading an xarray object as cells with places: a raster, or a cube of stations."""
+"""Reading an xarray object as cells with coordinates: a raster, or a cube of stations."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -240,7 +240,7 @@ class Raster:
         return self.variable("z") if factor == 1 else factor * self.variable("z")
 
     def layers(self, crs: pyproj.CRS | None) -> tuple[xr.Variable, xr.Variable]:
-        """Return the middle and the thickness of each layer of cells along z, as `heights` does."""
+        """Return the middle and the thickness of each layer along z, in the unit of `heights`."""
         z, factor = self.heights(crs), self._height_factor(crs)
         if self.cell_size is not None:
             return z, xr.Variable((), self.cell_size[2])
@@ -258,7 +258,7 @@ class Raster:
         return z, xr.Variable((), 0.0)
 
     def _height_factor(self, crs: pyproj.CRS | None) -> float:
-        """Return what converts `z` from its declared unit and direction to those of a CRS."""
+        """Return the factor that converts `z` from its declared unit and direction to a CRS's."""
         declared, unit = self.stored("z").attrs.get("units"), units.height_unit(crs) or self.unit
         sign = -1.0 if (self.z_direction or 0) * (units.declared_height_unit(crs) or 0) < 0 else 1.0
         if unit is None or units.is_absent(declared):
@@ -374,8 +374,9 @@ def _extra_dimension(dim: Hashable, selection: Selection) -> DataError:
 
 
 def _transect_dimension(data: xr.Dataset, selection: Selection) -> Hashable | None:
-    """Return the only dimension of the values if it has no x and y along it, or else None.
+    """Return the dimension of a transect or series, or None if the data are not one.
 
+    They are one if the values have a single dimension, and no x and y coordinates lie along it.
     The dimensions of replicates and times, and those of length 1, are not counted. If no values
     are selected, every variable and coordinate counts.
     """

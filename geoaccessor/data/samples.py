@@ -83,7 +83,7 @@ class Table:
     all_replicates
         All the replicate labels of a raster, including those of replicates that have no value.
     shapes
-        If the rows are averages, what each is an average over.
+        If the rows are averages, the polygon, line or cell over which each row is averaged.
     raster_nodes, raster_columns
         The nodes in those shapes at which covariates were read from rasters, and their values.
     z_is_depth
@@ -144,11 +144,12 @@ class Samples:
     of_family
         The columns that a family reads.
     supports
-        If the values are averages, the nodes that each is an average over.
+        If the values are averages, the nodes over which each value is averaged.
     window
         The area to which maps are confined, if there is one.
     blank_categories
-        Each category whose rows were left out, as its column and its label. It is mapped as NaN.
+        The categories whose rows were left out of the fit, each as its column and its label. A
+        target in such a category is predicted as NaN.
     mapped_labels
         The columns of labels that were read from `covariates=`, and that targets must have too.
     """
@@ -199,12 +200,12 @@ class Samples:
 
     @property
     def offsets(self) -> Array:
-        """`(n, 1)`: what each row adds to its weighted sum of the field. It is 0 at a point."""
+        """The `SampleSupports.offsets` of the rows, of shape `(n, 1)`. They are 0 for points."""
         return np.zeros((len(self), 1)) if self.supports is None else self.supports.offsets[:, None]
 
     @property
     def copied_axes(self) -> dict[Hashable, int]:
-        """The axis, by number, of each column that repeats one, as `lon` may repeat x."""
+        """The columns that equal a coordinate, as `lon` may equal x, with that axis's number."""
         return {
             name: axis
             for name, column in self.sites.columns.items()

@@ -15,7 +15,7 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import find_column, to_covariate
 from geoaccessor.data.geometry import active_geometry, beside_shapes, is_polygon
 
-# An average over a shape takes about this many nodes in each typical polygon.
+# To average the covariate over a shape, a polygon of typical size counts as this many raster cells.
 _CELLS_PER_POLYGON = 10_000
 
 

@@ -117,9 +117,10 @@ def likelihood_table(fits: Mapping[str, Fitted]) -> pd.DataFrame:
 
 def _undecided(aic: pd.Series, fits: Mapping[str, Fitted]) -> list[str]:
     """Return the names of the models whose order by AIC might change under exact algebra."""
-    # An approximate log-likelihood that is `s` under the exact one on average varies about that
-    # with a variance of `2 s`. The estimate of `s` can be as little as half of the true value, so
-    # it is doubled in the mean. `best` and `worst` bracket the AIC that exact algebra would give.
+    # The approximate log-likelihood lies under the exact one by a gap whose mean is `vecchia_kl`
+    # and whose variance is twice that. `noise` is two standard deviations of the gap. The estimate
+    # of the mean can be as little as half of the true value, so it is doubled. `best` and `worst`
+    # bracket the AIC that exact algebra would give.
     vecchia_kl = np.array([fitted.vecchia_kl for fitted in fits.values()])
     noise = 2 * np.sqrt(2 * vecchia_kl)
     best, worst = aic.to_numpy() - 2 * (2 * vecchia_kl + noise), aic.to_numpy() + 2 * noise

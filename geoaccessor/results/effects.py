@@ -17,10 +17,12 @@ from geoaccessor.prediction.target_points import TargetPoints
 from geoaccessor.solvers.algebra import EXACT
 from geoaccessor.targets.reader import Targets
 
-# The rows at which a covariate is shuffled, and those over which its effect is averaged. More of
-# them give steadier figures.
-_SHUFFLED_ROWS, _AVERAGED_ROWS = 1_000, 100
-# The number of values at which a numeric effect is computed, and the most categories.
+# Relevance is estimated by shuffling the covariates among this many rows. More rows give steadier
+# figures.
+_SHUFFLED_ROWS = 1_000
+# An effect is averaged over at most this many rows.
+_AVERAGED_ROWS = 100
+# An effect is computed for at most this many values or categories of its covariate.
 _STEPS = 50
 
 
@@ -28,9 +30,10 @@ def relevance(fitted: Fitted) -> pd.Series:
     """Return each covariate's share of the variation, on the scale of the field.
 
     This is the Shapley effect (Owen 2014; Goda 2021). Each row takes the covariates of another row,
-    one at a time in a random order. A covariate is credited with what it adds to half the squared
-    change of the prediction. That is divided by the variance of the values about their replicate's
-    mean, or by the sum of all the credits if that is larger.
+    one at a time in a random order. At each step, the covariate that was swapped is credited with
+    the increase in half the squared change of the prediction. The mean credit is divided by the
+    variance of the values about their replicate's mean, or by the sum of all the covariates' mean
+    credits if that is larger.
     """
     predictor, rng = _predictor(fitted), np.random.default_rng(0)
     (fitted,), samples = predictor.fits, predictor.problem.samples
@@ -89,7 +92,8 @@ def effect(fitted: Fitted, name: Hashable) -> pd.DataFrame:
         values = distinct if is_few else np.unique(distinct[np.searchsorted(distinct, steps)])
     if len(rows) > _AVERAGED_ROWS:
         rows = rows[((np.arange(_AVERAGED_ROWS) + 0.5) * len(rows) / _AVERAGED_ROWS).astype(int)]
-    # Each sum has the rows with the value, and then the same rows as they are.
+    # Each effect is a weighted sum: the mean over the rows with the covariate set to the value,
+    # minus the mean over the same rows unchanged.
     sites = predictor.problem.samples.sites[np.tile(rows, 2 * len(values))]
     is_changed = np.tile(np.arange(2 * len(rows)) < len(rows), len(values))
     changed = np.where(is_changed, values.repeat(2 * len(rows)), sites.columns[name])
@@ -109,7 +113,7 @@ def _covariates(fitted: Fitted) -> list[Hashable]:
 
 
 def _predictor(fitted: Fitted) -> Predictor:
-    """Return a predictor of the signal by exact algebra, from a random part of any large data."""
+    """Return an exact predictor of the signal. For large data it uses a random subset of rows."""
     problem = fitted.problem
     if problem.variables > 1:
         raise GeostatError("Relevances and effects are given for one value, and not in cokriging.")

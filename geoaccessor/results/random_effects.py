@@ -1,8 +1,8 @@
 """The estimates of random effects, which are their best linear unbiased predictors.
 
-For effects `u` with the variance `s` and the design matrix `Z`, and with `P` the precision matrix
-of the values less the trend's part, the estimates are `s Z'P y`. Their errors have the covariance
-matrix `s I - s² Z'P Z`.
+Let the effects have the variance `s` and the design matrix `Z`. Let the values `y` have the
+covariance matrix `V` and the trend matrix `X`, and let `P = V⁻¹ - V⁻¹X (X'V⁻¹X)⁻¹ X'V⁻¹`. The
+estimates are `s Z'P y`, and their errors have the covariance matrix `s I - s² Z'P Z`.
 """
 
 import itertools
@@ -25,7 +25,10 @@ _EFFECTS_AT_ONCE = 200
 
 
 def random_effects(fitted: Fitted) -> pd.DataFrame:
-    """Return each effect's `estimate` and `std_error`, by any replicate, the term and its name."""
+    """Return each effect's `estimate` and `std_error`.
+
+    The index has the replicate, if there are any, then the term, and then the effect's name.
+    """
     problem, samples = fitted.problem, fitted.problem.samples
     products = list(_products(fitted))
     if products and (problem.variables > 1 or samples.supports is not None):
@@ -83,7 +86,7 @@ def _label(term: Term) -> str:
 
 
 def _by_rows(a: Any, b: Any) -> Any:
-    """Return the sparse matrix whose rows are the Kronecker products of the rows of two."""
+    """Return the row-wise Kronecker product of two sparse matrices."""
     kron = scipy.sparse.kron
     spread_a, spread_b = kron(a, np.ones((1, b.shape[1]))), kron(np.ones((1, a.shape[1])), b)
     return scipy.sparse.csr_array(spread_a.multiply(spread_b))

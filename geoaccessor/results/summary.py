@@ -31,8 +31,9 @@ from geoaccessor.results.tables import effective_samples, parameter_values
 from geoaccessor.solvers.lags import lag_at
 from geoaccessor.solvers.points import extent
 
-# Longer lines are wrapped, and further coefficients are left to `Model.coefficients`.
+# Longer lines are wrapped.
 _WIDTH = 100
+# A summary lists this many coefficients of the trend, and refers to `Model.coefficients` for more.
 _MOST_COEFFICIENTS = 12
 # More priors than this are only counted.
 _MOST_PRIORS = 6
@@ -164,7 +165,10 @@ def parameter_unit(slot: Slot, fitted: Fitted) -> str:
 
 
 def _distance_notes(fitted: Fitted) -> Iterator[str]:
-    """Yield what the distances say of themselves, also at the samples' typical spacing."""
+    """Yield each distance's lines for the summary, from `describe` and from `describe_at`.
+
+    `describe_at` is given the median distance from a sampled place to its nearest neighbour.
+    """
     for path, distance in fitted.structure.distances.items():
         yield from listed(hooks(distance).describe())
         if not overrides(distance, "describe_at"):

@@ -16,8 +16,8 @@ from geoaccessor.observation.predictive import Predictive
 class Parameters(Mapping[str, Any]):
     """A read-only mapping that prints like a dict.
 
-    A family's parameter has the prefix `family.` if its name is also a distance's, as `power` is.
-    It can be looked up without the prefix too.
+    A family's parameter has the prefix `family.` if a distance has a parameter of the same name,
+    such as `power`. It can also be looked up without the prefix, unless that name is in use.
     """
 
     def __init__(self, values: Mapping[str, Any]) -> None:
@@ -62,8 +62,9 @@ def coefficient_table(ensemble: Ensemble) -> pd.DataFrame:
 def coefficient_intervals(ensemble: Ensemble) -> pd.DataFrame:
     """Return the ends of a 95% interval for each trend coefficient.
 
-    A few members give the mixture too light tails, so its quantiles are read as far out as those of
-    Student's t lie.
+    A mixture of only a few Gaussian members has tails that are too light. Its quantiles are
+    therefore read at more extreme levels: those at which a Gaussian has the 2.5% and 97.5%
+    quantiles of Student's t with the residual degrees of freedom.
     """
     index, mixed = _coefficients(ensemble)
     dof: float = sum(len(b.replicates) * b.residual_dof() for b in ensemble.fitted.problem.batches)

@@ -191,8 +191,8 @@ def _find_class(kind: str, name: str, built_in: bool) -> type[Component] | None:
     """Return the component class with this kind and name, or None if there is none.
 
     Registered classes come first, then any other subclass of `Component` that is already defined.
-    A name in a file is never imported. A `built_in` class that gives way to a third party's of
-    the same name is never taken for that one, nor that one for it.
+    A name in a file is never imported. Some built-in plugins give way to a third party's plugin of
+    the same name. `built_in` says whether such a built-in is meant, so the two are never confused.
     """
     registered = registry().classes(kind) | {"sum": Sum, "product": Product}
     named = [c for c in _subclasses(Component) if (c.kind, vars(c).get("name")) == (kind, name)]

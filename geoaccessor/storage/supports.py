@@ -1,4 +1,7 @@
-"""Saving the supports of samples, and reading those of format 2, which saved parts of areas."""
+"""Saving and loading the supports of samples that are averages.
+
+Format 3 saves nodes and weights. Format 2 saves the centres of 100 parts of each area instead.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -65,9 +68,9 @@ def _checked(sites: Sites, nodes: Sites, weights: Array, counts: Array) -> Suppo
 def _from_parts(parts: Sites, sites: Sites) -> SampleSupports:
     """Return the supports of a model of format 2.
 
-    It averaged the field of near areas over 25 nodes that have the area's centre and second
-    moments. Those nodes now serve all pairs of areas, so that the covariance matrix is always
-    valid.
+    The trend is averaged over the saved parts. The field is averaged over 25 nodes that have the
+    area's centre and second moments. The same nodes serve all pairs of areas, so that the
+    covariance matrix is always valid.
     """
     rows, size = len(sites), _SIDE**2
     of_trend = _checked(sites, parts, np.full(rows * size, 1 / size), np.full(rows, size))

@@ -25,8 +25,8 @@ class Blocks:
     Attributes
     ----------
     twins
-        For each shape, a sample that is an average over the very same shape, or -1. The block can
-        then take that sample's nodes.
+        For each shape, the row of a sample that is an average over the same shape, or else -1. A
+        block with such a twin uses the twin's nodes.
     first_count
         The number of nodes to try first.
     """
@@ -57,7 +57,7 @@ class Blocks:
         return replace(self, shapes=self.shapes.clipped(self.reader.domains))
 
     def are_outside(self) -> Array:
-        """Return a mask of the polygons, already confined, that have no part in the domains."""
+        """Return a mask of the polygons that lie outside the domains. Call `confined` first."""
         is_outside, rows = np.zeros(len(self.shapes), bool), self.shapes.dimensions == 2
         for area in self.reader.domains:
             inner = shapely.get_coordinates(
@@ -88,7 +88,7 @@ class Blocks:
         return Supports.merge([(single, nodes), (twinned, of_twins.at(of_twins.nodes.coordinates))])
 
     def read(self, supports: Supports[Array]) -> tuple[Supports[Targets], Array]:
-        """Return the nodes that are shown as targets, and their share of each block."""
+        """Return the nodes that are not masked out, as targets, and their share of each block."""
         is_shown = self.reader.shows(supports.nodes)
         shown = supports.only(is_shown)
         targets = self.reader.points(shown.nodes, self.table, shown.owner)

@@ -18,7 +18,8 @@ from geoaccessor.targets.grid import Box, new_grid
 # The finer grid has about this many cells across. Smaller cells exaggerate the width of rivers
 # less, but take longer to krige.
 _CELLS_ACROSS = 500
-# A point that represents a cell lies off the shore by this share of the step along the shore.
+# A cell on the shore is predicted at a point just off the shoreline. The point's distance from the
+# shoreline is this share of the spacing of such points along it.
 _OFFSHORE = 1e-3
 
 

@@ -48,7 +48,8 @@ from geoaccessor.targets.reader import TargetReader
 Places: TypeAlias = gpd.GeoDataFrame | gpd.GeoSeries | shapely.Geometry | Gridded | None
 Mask: TypeAlias = Polygons | xr.DataArray | None
 
-# The centres of a map's cells stand for them if a cell of a point pattern holds this many.
+# A point pattern's intensity is predicted at the centres of a map's cells only if at least this
+# many of them fit in a cell in which the points were counted. Larger cells get their average.
 _CENTRES_PER_COUNT = 8
 
 

@@ -125,7 +125,8 @@ class TargetReader(PicklesWithoutCaches):
     z_sign
         -1 if the targets' z points the opposite way to the samples', and otherwise 1.
     optional
-        The columns of labels that the targets may lack. They then have a label of their own.
+        The columns of labels that the targets may lack. The targets then get a label that no sample
+        has.
     """
 
     samples: Samples

@@ -20,15 +20,16 @@ Index: TypeAlias = tuple[int, ...]
 
 # The most cells in the core of a window. Kriging from these and their margin takes under 1 GB.
 CELLS_PER_WINDOW = 2**18
-# A window reads the cells this far beyond its core, and predicts those this far beyond it. Both are
-# shares of its side.
-_MARGIN, _OVERLAP = 1 / 8, 1 / 32
+# A window reads the cells up to this far beyond its core, as a share of its side.
+_MARGIN = 1 / 8
+# It predicts the cells up to this far beyond its core, where it is blended with its neighbours.
+_OVERLAP = 1 / 32
 
 
 def shared_out(sizes: Sizes, cells: float) -> dict[Hashable, int]:
-    """Return how many steps to take along each dimension, so as to have about that many cells.
+    """Return a number of steps for each dimension, such that their product is about `cells`.
 
-    The numbers are as equal as the sizes allow.
+    The numbers are as equal as they can be without exceeding `sizes`.
     """
     counts: dict[Hashable, int] = {}
     for dim in sorted(sizes, key=sizes.__getitem__):
@@ -40,7 +41,8 @@ def shared_out(sizes: Sizes, cells: float) -> dict[Hashable, int]:
 def runs(size: int, count: int) -> Array:
     """Return about `count` of the positions up to `size`, in runs that are spread over them all.
 
-    Along two dimensions such runs cross in patches, which show both short and long distances.
+    Selecting such runs along two dimensions gives scattered patches of cells. A fit to those sees
+    pairs at both short and long distances.
     """
     if count >= size:
         return np.arange(size)
@@ -56,7 +58,7 @@ def spaced(size: int, count: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """The cores of a raster's windows, by their `edges` along each dimension.
+    """The windows of a raster. Their cores tile it, and are cut at `edges` along each dimension.
 
     `sides` is the length to which margins and overlaps are proportional. It is 0 along a dimension
     whose steps are independent of each other.
@@ -69,7 +71,11 @@ class Windows:
     def of(
         cls, sizes: Sizes, independent: Collection[Hashable], whole: Collection[Hashable]
     ) -> Self:
-        """Cut a raster, one step at a time along `independent`, and not at all along `whole`."""
+        """Cut a raster into windows.
+
+        A window spans a single step of each dimension in `independent`, and the full length of each
+        dimension in `whole`.
+        """
         cut = {d: size for d, size in sizes.items() if d not in (*independent, *whole)}
         cells = CELLS_PER_WINDOW / math.prod(sizes[dim] for dim in whole)
         # A shorter side would leave no margin.
@@ -144,5 +150,5 @@ class Windows:
 def within(
     part: Mapping[Hashable, slice], whole: Mapping[Hashable, slice]
 ) -> dict[Hashable, slice]:
-    """Return slices of a raster as slices of a piece of it that holds them."""
+    """Return the slices `part` of a raster, counted from the start of the enclosing `whole`."""
     return {d: slice(s.start - whole[d].start, s.stop - whole[d].start) for d, s in part.items()}

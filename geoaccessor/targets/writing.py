@@ -19,7 +19,7 @@ _ILLEGAL = re.compile(r"[/\x00-\x1f\x7f]|^[^\w\x80-\U0010ffff]|\s$")
 # netCDF allows 256 bytes in a name. This limit leaves room for a suffix.
 _LONGEST_NAME = 240
 
-# The names that the result of a classifier has.
+# In a classifier's result, the names of the dimension of categories and of the most likely one.
 CATEGORY, MOST_LIKELY = "category", "most_likely"
 
 

@@ -19,7 +19,7 @@ from geoaccessor.data.cf.grid_mapping import (
 from geoaccessor.data.cf.values import decoded
 from geoaccessor.data.crs import transform_coordinates
 
-# A grid's x and y may lie this many metres from the longitudes and latitudes stored beside them.
+# A grid's x and y may disagree by this many metres with its stored longitudes and latitudes.
 # Taking the Earth for a sphere instead of an ellipsoid already makes a difference of 21 km.
 _MAX_DISAGREEMENT = 30_000.0
 

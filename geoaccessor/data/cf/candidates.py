@@ -107,8 +107,9 @@ def _is_structural(data: xr.Dataset, name: Hashable) -> bool:
 def _pairs(data: xr.Dataset, roles: dict[Hashable, tuple[Kind, int]], kind: Kind) -> Iterator[Pair]:
     """Yield the possible pairs of x and y of one kind.
 
-    An x is paired with each y that has the same dimensions. If there is none and the x has at most
-    one dimension, it forms a grid with each such y that has no x of its own.
+    An x is paired with each y that has the same dimensions. If there is no such y, and the x has at
+    most one dimension, it is the axis of a rectilinear grid. It is then paired with each y that
+    also has at most one dimension, and that shares its dimensions with no x.
     """
     xs, ys = ([name for name, role in roles.items() if role == (kind, axis)] for axis in (0, 1))
     dims = {name: set(data.variables[name].dims) for name in (*xs, *ys)}

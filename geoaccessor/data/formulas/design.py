@@ -24,7 +24,9 @@ from geoaccessor.data.sites import Sites
 
 @dataclass(frozen=True, eq=False)
 class Formula(PicklesWithoutCaches):
-    """A formula in covariates, with the sites from which it learns its categories and scales.
+    """A formula of covariates, which turns sites into a design matrix.
+
+    The levels of its categories, and the scaling of terms such as splines, are taken from `sites`.
 
     The formula is limited to arithmetic on columns, and never runs as a program. A plugin may keep
     one in its `state`.
@@ -36,7 +38,8 @@ class Formula(PicklesWithoutCaches):
     sites
         The samples.
     blank_categories
-        Pairs of a column and a label that the samples lack, which gives NaN and not an error.
+        Categories that the samples lack, each as a column and a label. A site in one of them gets a
+        row of NaN in the design matrix. Any other category that the samples lack is an error.
     """
 
     source: str | Sequence[Hashable]

@@ -14,18 +14,19 @@ from geoaccessor.data.sites import Sites
 from geoaccessor.data.supports.shapes import Shapes
 from geoaccessor.data.supports.supports import Supports
 
-# A fit starts with about this many nodes in all, and with at most 5² in a shape of typical size.
-# It then gives more to the shapes that need them.
-_FIRST_NODES, _LARGEST_SIDE = 1_500, 5
+# A fit starts with about this many nodes in all, and later gives more to the shapes that need them.
+_FIRST_NODES = 1_500
+# At the start, a shape of typical size gets at most the square of this number of nodes.
+_LARGEST_SIDE = 5
 # At the start, the largest shapes get at most this many times the nodes of a typical one.
 _LARGEST_FACTOR = 9
-# The moments that identify a shape are those of this many nodes.
+# The centre and the spreads in a shape's `outlines` are computed from this many nodes.
 _OUTLINE_NODES = 16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SampleSupports:
-    """What each row of the samples is an average over.
+    """The area or line over which each row of the samples is averaged.
 
     Attributes
     ----------
@@ -40,11 +41,11 @@ class SampleSupports:
     dimensions
         2 for an area and 1 for a line. It is 0 if the nodes are the whole support, as for a point.
     offsets
-        What each row adds to its weighted sum of the field. It is 0 unless the row is the average
-        of a curved function of the field, such as a rate, which exceeds that function's value at
-        the field's average.
+        A constant that is added to each row's weighted sum of the field. It is 0 unless the row is
+        the average of a nonlinear function of the field, such as a rate. That average differs from
+        the function of the field's average, and the offset accounts for the difference.
     shapes
-        The shapes, from which a fit takes more nodes. They are not saved with a model.
+        The shapes themselves, which a fit needs to add nodes. They are not saved with a model.
     """
 
     of_field: Supports[Sites]
@@ -56,7 +57,7 @@ class SampleSupports:
 
     @classmethod
     def of(cls, shapes: Shapes, sites: Sites, of_trend: Supports[Sites] | None) -> Self:
-        """Return the supports of the rows at `sites`. Each has one node until `started`."""
+        """Return the supports of the rows at `sites`, with one node each. `started` adds more."""
         distinct, shape = shapes.distinct()
         outlines = outlines_of(distinct)
         return cls(
@@ -105,7 +106,7 @@ class SampleSupports:
     def started(self, domains: Sequence[gpd.GeoSeries], sites: Sites, least_side: int) -> Self:
         """Cut the shapes to the domains, and give them the nodes that a fit starts with.
 
-        A shape of typical size gets at least `least_side` squared, and larger shapes get more.
+        A shape of typical size gets at least `least_side ** 2` nodes, and larger shapes get more.
         """
         assert self.shapes is not None
         (distinct, shape), of_trend = self.shapes.distinct(), self.of_trend
@@ -123,13 +124,13 @@ class SampleSupports:
 
     @property
     def typical_area(self) -> float:
-        """The median area of the rows' bounding boxes, in square metres for degrees."""
+        """The median area of the rows' bounding boxes. For a geographic CRS it is in m²."""
         low, high = np.hsplit(self.outlines[:: len(self.outlines) // 101 + 1, :4], 2)
         boxes = Shapes.of_cells((low + high) / 2, high - low, self.of_field.nodes.crs)
         return float(np.median(boxes.measures(None)))
 
     def rows_like(self, shapes: Shapes) -> Array:
-        """Return, for each of some shapes, a row that is an average over it, or -1 if none is."""
+        """Return, for each of `shapes`, a row of the samples with the same shape, or else -1."""
         rows, tolerance = np.full(len(shapes), -1), 1e-6 * shapes.sides.max(axis=1)
         gaps, _ = scipy.spatial.KDTree(self.outlines[:, :4]).query(shapes.bounds)
         if len(near := np.flatnonzero(gaps <= tolerance)):
@@ -160,7 +161,11 @@ def central_points(shapes: Shapes) -> Array:
 def with_columns(
     supports: Supports[Array], sites: Sites, columns: Mapping[Hashable, Array]
 ) -> Supports[Sites]:
-    """Return nodes that have the times and columns of their rows, except for the given columns."""
+    """Return the supports with their nodes as `Sites`.
+
+    Each node takes the time and the columns of its row of `sites`. `columns` holds values by node,
+    which replace those of the rows.
+    """
     nodes = sites[supports.owner]
     return supports.at(
         replace(nodes, coordinates=supports.nodes, columns={**nodes.columns, **columns})
@@ -170,7 +175,7 @@ def with_columns(
 def nearest_nodes(supports: Supports[Array], others: Supports[Sites]) -> Array:
     """Return, for each node of `supports`, the nearest node of the same row of `others`."""
     a, b = supports.nodes, others.nodes.coordinates
-    # A third coordinate puts the rows farther apart than any two nodes are.
+    # A third coordinate separates the rows widely, so that one tree never matches across rows.
     apart = 4 * max(np.ptp(a, axis=0).max(), np.ptp(b, axis=0).max(), 1e-300)
     tree = scipy.spatial.KDTree(np.column_stack([b, apart * others.owner]))
     return tree.query(np.column_stack([a, apart * supports.owner]))[1]

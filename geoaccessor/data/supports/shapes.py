@@ -1,4 +1,4 @@
-"""The polygons, lines and cells that values are averages over, and their nodes at any fineness."""
+"""The polygons, lines and cells over which values are averaged, and placing nodes in them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -27,13 +27,16 @@ from geoaccessor.data.supports.spreading import along_lines, in_boxes, in_polygo
 from geoaccessor.data.supports.supports import Supports
 from geoaccessor.data.supports.thinning import thinned
 
-# The nodes of a polygon or line are chosen among this many times as many, and among at least the
-# second number. More candidates give a more even choice, and take longer to sort.
-_CANDIDATES_PER_NODE, _FEWEST_CANDIDATES = 6, 144
-# A raster is averaged over at least the first number of places in a box, and at most the second in
-# any shape.
-_FEWEST_IN_A_BOX, _MOST_CELLS = 16, 16_384
-# So many nodes are even enough as they are spread, without being chosen among more.
+# The nodes of a polygon or line are chosen from a denser set of candidates, with this many for each
+# node. More candidates give a more even choice, and take longer to sort.
+_CANDIDATES_PER_NODE = 6
+# A shape has at least this many candidates, however few nodes it needs.
+_FEWEST_CANDIDATES = 144
+# To average a raster over a box, the raster is read at no fewer places than this.
+_FEWEST_IN_A_BOX = 16
+# To average a raster over any shape, the raster is read at no more places than about this.
+_MOST_CELLS = 16_384
+# If a shape needs this many nodes, they are even enough without being chosen from more candidates.
 _EVEN_FROM = 8_192
 # Shapes are discretised a few at a time, with about this many nodes together.
 _NODES_AT_ONCE = 8_192
@@ -83,7 +86,8 @@ class Shapes:
     def of(cls, series: gpd.GeoSeries) -> Self:
         """Read points, lines and polygons. Invalid polygons are repaired."""
         geometry = shapely.force_2d(np.asarray(series.array))
-        # An overlay leaves collections and parts of no length, which are reduced to what matters.
+        # An overlay can leave collections, and parts of no length. Of such a shape, keep only the
+        # parts that have its highest dimension and a positive length.
         dimensions, parts = shapely.get_dimensions(geometry), shapely.get_num_geometries(geometry)
         is_mixed = (shapely.get_type_id(geometry) == _COLLECTION) | (
             (dimensions == 1) & (parts > 1)
@@ -134,7 +138,7 @@ class Shapes:
         return geometry
 
     def distinct(self) -> tuple[Self, Array]:
-        """Return each different shape once, and the position among those of every shape."""
+        """Return the distinct shapes, and for every shape its position among them."""
         numbers: dict[bytes | None, int] = {}
         codes = [numbers.setdefault(wkb, len(numbers)) for wkb in shapely.to_wkb(self.geometry)]
         table = np.column_stack([np.nan_to_num(self.middles, nan=np.inf), self.sides, codes])
@@ -142,7 +146,10 @@ class Shapes:
         return self[first], inverse.ravel()
 
     def weighted(self, weighting: Weighting | None, labels: pd.Index) -> Self:
-        """Return the shapes with weights, and warn of those that hold none, by their `labels`."""
+        """Return the shapes with a weighting, and warn of any that contain no positive weight.
+
+        The warning names such shapes by their `labels`.
+        """
         rows = np.flatnonzero(self.dimensions > 0)
         if weighting is None or not len(rows):
             return self
@@ -179,7 +186,7 @@ class Shapes:
         return replace(self.of(gpd.GeoSeries(geometry, crs=self.crs)), weighting=self.weighting)
 
     def measures(self, crs: pyproj.CRS | None) -> Array:
-        """Return each line's length or polygon's area in `crs`, or in metres for degrees."""
+        """Return each line's length or polygon's area in `crs`, or in metres if geographic."""
         measures, rows = np.zeros(len(self)), np.flatnonzero(self.dimensions)
         geometry, is_linear = self[rows].as_geometry(), self.dimensions[rows] == 1
         source, crs = self.crs, crs or self.crs
@@ -208,8 +215,9 @@ class Shapes:
     def supports(self, counts: Array | int, staggered: bool = False) -> Supports[Array]:
         """Return the average over each shape, with about `counts` nodes that all lie in it.
 
-        A point has one node, and a shape that holds no weight is not weighted. `staggered` gives
-        other and rather fewer nodes, so that the difference between the two measures their error.
+        A point has one node. A shape that contains no positive weight is averaged without weights.
+        `staggered` gives a different and somewhat smaller set of nodes. The difference between the
+        averages over the two sets estimates their error.
         """
         counts = np.broadcast_to(counts, len(self))
         is_plain = self.are_boxes & (self.weighting is None)
@@ -244,7 +252,10 @@ class Shapes:
         return Supports.merge(parts)
 
     def dense(self, counts: Array) -> Supports[Array]:
-        """Return weighted nodes in each shape: `counts` or more, or all that its weights have."""
+        """Return `counts` or more weighted nodes in each shape.
+
+        With weights at points, the nodes are all the points in the shape, however few they are.
+        """
         if self.weighting is None:
             return self.spread(counts)
         rows = np.flatnonzero(self.dimensions)
@@ -256,13 +267,13 @@ class Shapes:
     def over_cells(self, rasters: Iterable[Celled]) -> Supports[Array]:
         """Return enough nodes in each shape to average the values of some rasters over it."""
         cells = self.cells_of(rasters).clip(1, _MOST_CELLS)
-        # A lattice of the same multiple of the cells along each axis meets all cells equally often.
+        # A box gets a square number of nodes for each cell, so that all cells are sampled equally.
         in_box = cells * np.ceil(np.sqrt(_FEWEST_IN_A_BOX / cells)).astype(int) ** 2
         in_other = (_CANDIDATES_PER_NODE * cells).clip(_FEWEST_CANDIDATES, _MOST_CELLS)
         return self.dense(np.where(self.are_boxes, in_box, in_other))
 
     def _chosen(self, counts: Array) -> Supports[Array]:
-        """Return `counts` nodes for each shape, chosen among many more."""
+        """Return `counts` nodes for each shape, chosen from a denser set of candidates."""
         candidates = np.maximum(_CANDIDATES_PER_NODE * counts, _FEWEST_CANDIDATES)
         dense = self.dense(np.where(counts < _EVEN_FROM, candidates, counts))
         is_dense = dense.counts > counts
@@ -293,7 +304,10 @@ class Shapes:
 
 
 def _on_the_globe(shapes: gpd.GeoSeries, is_linear: Array) -> Array:
-    """Return the true lengths of lines and areas of polygons, which have many vertices."""
+    """Return the lengths of lines and the areas of polygons on the ellipsoid, in metres.
+
+    The shapes must already have closely spaced vertices, because their edges are not subdivided.
+    """
     globe, measures = pyproj.Geod(ellps="WGS84"), np.empty(len(shapes))
     measures[is_linear] = [*map(globe.geometry_length, shapes[is_linear].to_crs(4326))]
     polygons = shapes[~is_linear]

@@ -10,16 +10,17 @@ from geoaccessor.data.supports.supports import Supports, runs
 
 # Multiples of this number, modulo 1, are evenly spread at every scale.
 _GOLDEN = (5**0.5 - 1) / 2
-# A polygon's width is measured at the heights of up to this many of its vertices, and at the second
-# number of even steps between its ends.
-_MOST_VERTICES, _EVEN_LEVELS = 2_048, 32
+# To measure a polygon's width, it is cut into bands at the y of up to this many of its vertices.
+_MOST_VERTICES = 2_048
+# It is also cut at this many even steps from its southern to its northern end.
+_EVEN_LEVELS = 32
 
 
 def lattice_sides(sides: Array, counts: Array) -> Array:
     """Return how many nodes each box gets along each axis, for about `counts` in all.
 
-    They are equally far apart along x and y. A height is often on another scale, so it gets as
-    many as it would in a cube.
+    The nodes are about equally far apart along x and y. Heights are often on another scale, so the
+    z axis gets the cube root of the count, whatever the height of the box.
     """
     layers = (
         np.round(counts[:, None] ** (1 / 3)) if sides.shape[1] > 2 else np.ones((len(sides), 1))

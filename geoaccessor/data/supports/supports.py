@@ -1,4 +1,4 @@
-"""The one representation of whatever a value is a value of: nodes with weights."""
+"""The support of a value, such as a point or an area, represented as nodes with weights."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -31,7 +31,7 @@ class Supports(PicklesWithoutCaches, Generic[Nodes]):
     weights
         The weight of each node.
     counts
-        The number of nodes in each support. It is 0 for a support that has lost them all.
+        The number of nodes in each support. It is 0 if all of a support's nodes were dropped.
     """
 
     nodes: Nodes
@@ -119,7 +119,10 @@ class Supports(PicklesWithoutCaches, Generic[Nodes]):
         return members, self.weights[members] * (ranks < counts)
 
     def least(self, values: Array) -> Array:
-        """Return the position of the node with the least value in each support. None is empty."""
+        """Return the position of the node with the least value in each support.
+
+        Every support must have at least one node.
+        """
         owner, starts = self.owner, self.edges[:-1]
         is_least = values <= np.minimum.reduceat(values, starts)[owner]
         return np.maximum.reduceat(np.arange(len(values)) * is_least, starts)
@@ -144,6 +147,6 @@ def runs(starts: Array, lengths: Array) -> Array:
 
 
 def similar_sizes(counts: Array) -> list[Array]:
-    """Group the positions of counts that are so alike that padding them to one size is cheap."""
+    """Return groups of positions whose counts are similar, so that padding them wastes little."""
     classes = np.ceil(3 * np.log2(counts.clip(1)))
     return [np.flatnonzero(classes == size) for size in np.unique(classes)]

@@ -5,8 +5,8 @@ import numpy as np
 from geoaccessor.common.typing import Array
 from geoaccessor.data.supports.supports import Supports
 
-# This ridge keeps the weights from chasing a moment that the nodes can hardly change, such as the
-# width of a thin polygon.
+# This ridge penalty prevents large changes of the weights to match a moment on which they have
+# little effect, such as the variance across a thin polygon.
 _RIDGE = 1e-5
 # Matching the moments may reduce a weight by at most this share, so all weights stay positive.
 _LARGEST_CUT = 0.7

@@ -23,13 +23,17 @@ from geoaccessor.data.supports.supports import Supports
 
 Weights: TypeAlias = xr.DataArray | xr.Dataset | gpd.GeoDataFrame | None
 
-# A shape that covers at least this many cells of a raster takes the cells whose centres it holds. A
-# smaller one, or a line, reads the raster at the second number of places for each cell.
-_MANY_CELLS, _READS_PER_CELL = 1_024, 16
+# If a polygon covers at least this many cells of a raster, its nodes are the cell centres in it.
+_MANY_CELLS = 1_024
+# In a smaller polygon, or along a line, the raster is read at this many places for each cell.
+_READS_PER_CELL = 16
 
 
 def read_weights(weights: Weights, crs: pyproj.CRS | None) -> Weighting | None:
-    """Check the weights, and return them for shapes in `crs`. Without a CRS they are in that."""
+    """Check `weights=`, and return a weighting for shapes in `crs`.
+
+    Weights that have no CRS are assumed to be in `crs`.
+    """
     if weights is None:
         return None
     if isinstance(weights, xr.Dataset):

@@ -21,7 +21,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Model or Classifier
         The model, with its data.
     """
-    if classifier_file.holds_one(path):
+    if classifier_file.is_classifier_file(path):
         categories, fits = classifier_file.load(path)
         return classifier_of(categories, [*map(Model, fits)])
     return Model(model_file.load(path))

@@ -90,9 +90,11 @@ class KrigingRegressor(_base.RegressorMixin, _base.BaseEstimator):
         _validation.check_consistent_length(frame, values)
         keys = (frame.geometry.name, self.by, self.time, self.error_variance)
         others = [name for name in frame.columns if name not in keys]
-        is_unsaid = all(options[name] is None for name in ("predictors", "trend", "time", "by"))
+        are_roles_unspecified = all(
+            options[name] is None for name in ("predictors", "trend", "time", "by")
+        )
         takes_all = self.predictors is True and self.covariates is None
-        if takes_all or (is_unsaid and not isinstance(X, gpd.GeoDataFrame)):
+        if takes_all or (are_roles_unspecified and not isinstance(X, gpd.GeoDataFrame)):
             options["predictors"] = others
         if takes_all and (
             leaks := [name for name in others if np.array_equal(frame[name], values)]

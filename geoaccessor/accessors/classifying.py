@@ -60,10 +60,10 @@ def classify(source: Source, options: FitOptions) -> Classifier:
 
 def _categories(column: pd.Series, name: Hashable) -> tuple[Hashable, ...]:
     """Return the labels that occur, sorted, or in the order of a categorical's categories."""
-    is_ordered = isinstance(column.dtype, pd.CategoricalDtype)
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     labels = (
         column.cat.remove_unused_categories().cat.categories
-        if is_ordered
+        if is_categorical
         else column.dropna().unique()
     )
     if not 2 <= len(labels) <= _MOST_CATEGORIES:
@@ -72,7 +72,7 @@ def _categories(column: pd.Series, name: Hashable) -> tuple[Hashable, ...]:
             "Merge rare ones, or use fit for measurements."
         )
     plain = [*dict.fromkeys(map(_plain, labels))]
-    return tuple(plain if is_ordered else sorted(plain, key=lambda v: (isinstance(v, str), v)))
+    return tuple(plain if is_categorical else sorted(plain, key=lambda v: (isinstance(v, str), v)))
 
 
 def _plain(label: Any) -> Any:

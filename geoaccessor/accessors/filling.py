@@ -32,9 +32,9 @@ from geoaccessor.targets.windows import (
     CELLS_PER_WINDOW,
     Index,
     Windows,
-    runs,
-    shared_out,
+    in_runs,
     spaced,
+    steps_per_dimension,
     within,
 )
 
@@ -47,11 +47,11 @@ _MOST_SAMPLED_CELLS = 10_000_000
 
 
 def filled_values(
-    data: xr.Dataset, options: FitOptions, of_map: dict[str, Any]
+    data: xr.Dataset, options: FitOptions, predict_options: dict[str, Any]
 ) -> tuple[Raster, dict[Hashable, xr.Variable]]:
     """Return the raster, and each of its values with kriged gaps.
 
-    `of_map` holds options of `Model.predict`.
+    `predict_options` holds options of `Model.predict`.
     """
     selection = Selection(values=as_names(options.value, "value"), by=options.by, time=options.time)
     gappy = _Gappy(Raster.of_samples(data, selection), selection)
@@ -59,16 +59,20 @@ def filled_values(
     # then see all the cells, so the raster can be neither sampled nor cut into windows.
     is_divisible = options.support == "point" and options.scale != "site"
     in_windows = (
-        is_divisible and of_map.get("chunks") is not None and gappy.cells > CELLS_PER_WINDOW
+        is_divisible
+        and predict_options.get("chunks") is not None
+        and gappy.cells > CELLS_PER_WINDOW
     )
     is_sampled = in_windows or (is_divisible and gappy.cells_per_replicate > CELLS_PER_WINDOW)
     sample = gappy.sample() if is_sampled else data
     first = selection.values[0]
     gaps = data[first].isnull() if options.auto and not in_windows else None
     fitted = choose_and_fit(RasterSource(sample), options, gaps, for_gaps=True)
-    is_uncertain = is_wanted(of_map.pop("parameter_uncertainty", None), fitted)
+    is_uncertain = is_wanted(predict_options.pop("parameter_uncertainty", None), fitted)
     ensemble = Ensemble.uncertain(fitted) if is_uncertain else Ensemble.alone(fitted)
-    filler = _Filler(gappy, ensemble, options, {"block": fitted.structure.of_areas} | of_map)
+    filler = _Filler(
+        gappy, ensemble, options, {"block": fitted.structure.of_areas} | predict_options
+    )
     if in_windows:
         predictions = filler.lazily()
         chunks = predictions[0].chunksizes
@@ -77,19 +81,22 @@ def filled_values(
         with held_back():  # The fit has already warned of any faults in these values.
             known = {name: gappy.raster.read(name) for name in selection.values}
         ensemble = ensemble if sample is data else filler.conditioned(RasterSource(data))
-        predictions = _kriged(ensemble, gappy.raster, known, filler.of_map)
+        predictions = _kriged(ensemble, gappy.raster, known, filler.predict_options)
     pairs = zip(known.items(), predictions, strict=True)
     return gappy.raster, {name: values.fillna(kriged) for (name, values), kriged in pairs}
 
 
 def _kriged(
-    ensemble: Ensemble, raster: Raster, known: dict[Hashable, xr.Variable], of_map: dict[str, Any]
+    ensemble: Ensemble,
+    raster: Raster,
+    known: dict[Hashable, xr.Variable],
+    predict_options: dict[str, Any],
 ) -> list[xr.Variable]:
     """Return each value's predictions, in the cells where any of the `known` values is missing."""
     gaps = xr.Variable.concat([v.isnull() for v in known.values()], "_values").any("_values")
-    of_kriging = mapping.take_kriging_options(of_map := dict(of_map))
-    where = Where(targets=raster, only=gaps, **of_map)
-    kriged = mapping.predict(ensemble, where, variance=False, **of_kriging)
+    kriging_options = mapping.take_kriging_options(predict_options := dict(predict_options))
+    where = Where(targets=raster, only=gaps, **predict_options)
+    kriged = mapping.predict(ensemble, where, variance=False, **kriging_options)
     return [prediction.variable for prediction in kriged.data_vars.values()]
 
 
@@ -111,11 +118,13 @@ class _Gappy:
         if self.selection.by is None:
             return ()
         labels = self.raster.stored(self.selection.by)
-        is_own = labels.ndim == 1 and labels.dims[0] in {*self.sizes} - {*self.raster.place_dims}
-        return labels.dims if is_own and pd.Index(labels.values).is_unique else ()
+        is_a_dimension = labels.ndim == 1 and labels.dims[0] in {*self.sizes} - {
+            *self.raster.place_dims
+        }
+        return labels.dims if is_a_dimension and pd.Index(labels.values).is_unique else ()
 
     @property
-    def of_a_replicate(self) -> dict[Hashable, int]:
+    def replicate_sizes(self) -> dict[Hashable, int]:
         return {dim: size for dim, size in self.sizes.items() if dim not in self.replicate_dims}
 
     @property
@@ -124,7 +133,7 @@ class _Gappy:
 
     @property
     def cells_per_replicate(self) -> int:
-        return math.prod(self.of_a_replicate.values())
+        return math.prod(self.replicate_sizes.values())
 
     def has_the_cells_of(self, mask: Any) -> TypeGuard[xr.DataArray]:
         """Return whether a mask lies on the raster's own cells, and so is cut into its windows."""
@@ -145,8 +154,10 @@ class _Gappy:
             replicates = _SAMPLED_REPLICATES * max(cells // wanted, 1)
             replicates = max(replicates, cells // self.cells_per_replicate)
             steps = {dim: spaced(self.sizes[dim], replicates) for dim in self.replicate_dims}
-            counts = shared_out(self.of_a_replicate, cells / math.prod(map(len, steps.values())))
-            sample = self.loaded(steps | {d: runs(self.sizes[d], n) for d, n in counts.items()})
+            counts = steps_per_dimension(
+                self.replicate_sizes, cells / math.prod(map(len, steps.values()))
+            )
+            sample = self.loaded(steps | {d: in_runs(self.sizes[d], n) for d, n in counts.items()})
             with held_back():
                 values = Raster.of_samples(sample, self.selection).read(self.selection.values[0])
             if (known := int(values.notnull().sum())) > wanted / 2 or cells > _MOST_SAMPLED_CELLS:
@@ -172,7 +183,7 @@ class _Filler:
     gappy: _Gappy
     of_sample: Ensemble
     options: FitOptions
-    of_map: dict[str, Any]
+    predict_options: dict[str, Any]
 
     def conditioned(self, source: Source) -> Ensemble:
         """Return the same models, with the rows of `source` as their data."""
@@ -188,7 +199,7 @@ class _Filler:
         """Return each value's predictions, as Dask arrays with a task for each window."""
         array, dask = optional("dask.array", "dask"), optional("dask", "dask")
         gappy, windows = self.gappy, self.gappy.windows()
-        chunks = normalized_chunks(self.of_map["chunks"], gappy.sizes)
+        chunks = normalized_chunks(self.predict_options["chunks"], gappy.sizes)
         # The tasks read their own cells, so that no chunk waits in memory for a later window.
         filler, indices = dask.delayed(self, traverse=False), list(np.ndindex(windows.counts))
         replicate = {
@@ -211,14 +222,18 @@ class _Filler:
         steps: dict[Hashable, Any] = {
             d: [r] for d, r in zip(gappy.replicate_dims, replicate, strict=True)
         }
-        counts = shared_out(gappy.of_a_replicate, _THIN_CELLS)
+        counts = steps_per_dimension(gappy.replicate_sizes, _THIN_CELLS)
         steps |= {dim: spaced(gappy.sizes[dim], count) for dim, count in counts.items()}
         with held_back():
             return RasterSource(gappy.loaded(steps, selection.names)).table(selection)
 
     def window(self, index: Index, thin_grid: Table | None) -> Array:
         """Return the predictions in the cells that one window predicts, by variable."""
-        windows, selection, of_map = self.gappy.windows(), self._selection, dict(self.of_map)
+        windows, selection, predict_options = (
+            self.gappy.windows(),
+            self._selection,
+            dict(self.predict_options),
+        )
         cells, targets = windows.read(index), windows.predicted(index)
         piece = self.gappy.loaded(cells, selection.names)
         sizes = {dim: part.stop - part.start for dim, part in targets.items()}
@@ -230,10 +245,12 @@ class _Filler:
             table = _joined(RasterSource(piece).table(selection), thin_grid, selection)
         if table.columns.empty:
             return np.broadcast_to(np.nan, (len(known), *sizes.values()))
-        if self.gappy.has_the_cells_of(mask := of_map.get("mask")):
-            of_map["mask"] = mask.isel(targets, missing_dims="ignore")
+        if self.gappy.has_the_cells_of(mask := predict_options.get("mask")):
+            predict_options["mask"] = mask.isel(targets, missing_dims="ignore")
         with bars(False):
-            kriged = _kriged(self.conditioned(_Rows(table)), raster, known, of_map | {"chunks": -1})
+            kriged = _kriged(
+                self.conditioned(_Rows(table)), raster, known, predict_options | {"chunks": -1}
+            )
             return np.array([in_memory(layer.set_dims(sizes)).values for layer in kriged])
 
     @property

@@ -49,7 +49,7 @@ def comparison(
                 else make_plan(fitted, folds, **options)
             )
             validated = cross_validate(fitted, plan)
-            tables.append(validated if in_rates else _of_values(validated, fitted, plan))
+            tables.append(validated if in_rates else _times_exposures(validated, fitted, plan))
     # Warnings from one place in the code differ only in their figures, so the first one is enough.
     for warning in {warning.origin: warning for warning in reversed(held_warnings)}.values():
         warning.issue()
@@ -63,7 +63,7 @@ def comparison(
     )
 
 
-def _of_values(table: pd.DataFrame, fitted: Fitted, plan: Plan) -> pd.DataFrame:
+def _times_exposures(table: pd.DataFrame, fitted: Fitted, plan: Plan) -> pd.DataFrame:
     """Return a cross-validation table with any rates multiplied by their exposures."""
     exposures = fitted.observation.exposures[plan.tested(len(fitted.problem.samples)), 0]
     powers = {"observed": 1, "prediction": 1, "variance": 2}
@@ -104,7 +104,7 @@ def likelihood_table(fits: Mapping[str, Fitted]) -> pd.DataFrame:
     table["aic"] = [fitted.aic for fitted in fits.values()]
     unit_free_aic = pd.Series([fitted.unit_free_aic for fitted in fits.values()], table.index)
     table["delta_aic"] = unit_free_aic - unit_free_aic.min()
-    if undecided := _undecided(unit_free_aic, fits):
+    if undecided := _too_close_to_rank(unit_free_aic, fits):
         table.loc[undecided] = np.nan
         warn(
             f"The likelihoods of {some(undecided)} are not shown: they differ by less than the "
@@ -115,7 +115,7 @@ def likelihood_table(fits: Mapping[str, Fitted]) -> pd.DataFrame:
     return table
 
 
-def _undecided(aic: pd.Series, fits: Mapping[str, Fitted]) -> list[str]:
+def _too_close_to_rank(aic: pd.Series, fits: Mapping[str, Fitted]) -> list[str]:
     """Return the names of the models whose order by AIC might change under exact algebra."""
     # The approximate log-likelihood lies under the exact one by a gap whose mean is `vecchia_kl`
     # and whose variance is twice that. `noise` is two standard deviations of the gap. The estimate

@@ -71,7 +71,7 @@ def _products(fitted: Fitted) -> Iterator[tuple[str, float, Sequence[Hashable], 
         names, design = [], scipy.sparse.csr_array(np.ones((len(sites), 1)))
         for of_factor, matrix in filter(None, factors):
             names.append(of_factor)
-            design = _by_rows(design, scipy.sparse.csr_array(matrix))
+            design = _row_wise_kronecker(design, scipy.sparse.csr_array(matrix))
         label = " * ".join(map(_label, product))
         label = label if label not in labels else f"{label} ({len(labels)})"
         labels.add(label)
@@ -85,7 +85,7 @@ def _label(term: Term) -> str:
     return ", ".join(map(str, columns)) or term.covariance.name
 
 
-def _by_rows(a: Any, b: Any) -> Any:
+def _row_wise_kronecker(a: Any, b: Any) -> Any:
     """Return the row-wise Kronecker product of two sparse matrices."""
     kron = scipy.sparse.kron
     spread_a, spread_b = kron(a, np.ones((1, b.shape[1]))), kron(np.ones((1, a.shape[1])), b)

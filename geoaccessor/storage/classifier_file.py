@@ -30,7 +30,7 @@ def save(
             archive.write(member, f"models/{number}")
 
 
-def holds_one(path: str | os.PathLike[str]) -> bool:
+def is_classifier_file(path: str | os.PathLike[str]) -> bool:
     """Return whether a file is that of a classifier."""
     try:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:

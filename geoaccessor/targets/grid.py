@@ -124,7 +124,7 @@ def new_grid(
                 "it is in degrees. Give degrees, or work in metres by passing a projected CRS to "
                 "predict as crs=."
             )
-    _require_some_detail(
+    _check_cell_size(
         dx, dy, around if bounds is None else (west, south, east, north), crs, bounds is None
     )
     axes = axis_attributes(crs)
@@ -181,7 +181,7 @@ def with_crs(data: xr.Dataset, crs: pyproj.CRS, **extra: str) -> xr.Dataset:
     return data.assign_coords({GRID_MAPPING: ((), 0, crs.to_cf() | extra)})
 
 
-def _require_some_detail(
+def _check_cell_size(
     dx: float, dy: float, box: Box, crs: pyproj.CRS | None, is_of_data: bool
 ) -> None:
     """Warn if the cells are wider than the whole map, which suggests a mistake of unit.

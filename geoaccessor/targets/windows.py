@@ -26,7 +26,7 @@ _MARGIN = 1 / 8
 _OVERLAP = 1 / 32
 
 
-def shared_out(sizes: Sizes, cells: float) -> dict[Hashable, int]:
+def steps_per_dimension(sizes: Sizes, cells: float) -> dict[Hashable, int]:
     """Return a number of steps for each dimension, such that their product is about `cells`.
 
     The numbers are as equal as they can be without exceeding `sizes`.
@@ -38,7 +38,7 @@ def shared_out(sizes: Sizes, cells: float) -> dict[Hashable, int]:
     return {dim: counts[dim] for dim in sizes}
 
 
-def runs(size: int, count: int) -> Array:
+def in_runs(size: int, count: int) -> Array:
     """Return about `count` of the positions up to `size`, in runs that are spread over them all.
 
     Selecting such runs along two dimensions gives scattered patches of cells. A fit to those sees
@@ -79,7 +79,9 @@ class Windows:
         cut = {d: size for d, size in sizes.items() if d not in (*independent, *whole)}
         cells = CELLS_PER_WINDOW / math.prod(sizes[dim] for dim in whole)
         # A shorter side would leave no margin.
-        sides = {d: max(side, round(4 / _MARGIN)) for d, side in shared_out(cut, cells).items()}
+        sides = {
+            d: max(side, round(4 / _MARGIN)) for d, side in steps_per_dimension(cut, cells).items()
+        }
         counts = {dim: -(-sizes[dim] // side) for dim, side in sides.items()}
         counts |= {dim: sizes[dim] for dim in independent}
         edges = {d: spaced(size + 1, counts.get(d, 1) + 1).tolist() for d, size in sizes.items()}

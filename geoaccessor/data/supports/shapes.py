@@ -53,7 +53,7 @@ class Weighting(Protocol):
         """Return weighted nodes in each shape: `counts` or more, or all that there are."""
 
 
-class Celled(Protocol):
+class HasCells(Protocol):
     """A raster, of which only the size of the cells matters."""
 
     def cell_area(self, coordinates: Array, crs: pyproj.CRS | None) -> Array: ...
@@ -201,7 +201,7 @@ class Shapes:
         measures[rows] = np.where(is_linear, shapely.length(geometry), shapely.area(geometry))
         return measures
 
-    def cells_of(self, rasters: Iterable[Celled]) -> Array:
+    def cells_of(self, rasters: Iterable[HasCells]) -> Array:
         """Return about how many cells of the finest of some rasters each shape covers."""
         counts, is_box = np.zeros(len(self)), self.are_boxes
         for raster in rasters:
@@ -264,7 +264,7 @@ class Shapes:
         others = np.setdiff1d(np.arange(len(self)), rows)
         return Supports.merge([(rows, weighted), (others, self[others].spread(counts[others]))])
 
-    def over_cells(self, rasters: Iterable[Celled]) -> Supports[Array]:
+    def over_cells(self, rasters: Iterable[HasCells]) -> Supports[Array]:
         """Return enough nodes in each shape to average the values of some rasters over it."""
         cells = self.cells_of(rasters).clip(1, _MOST_CELLS)
         # A box gets a square number of nodes for each cell, so that all cells are sampled equally.

@@ -116,8 +116,8 @@ def lay_out(
                 read_layers([targets.data], samples.sites.columns, keys, samples.sites.crs) | layers
             )
         box = _default_box(targets, samples, footprints, source_crs, crs)
-        for area in areas:
-            box = with_mask(box, box_of_area(area, crs), crs) if targets is None else box
+        if areas and targets is None:
+            box = with_mask(box, box_of_area(areas[0], crs), crs)
         targets = _new_grid(where, box, crs, samples, structure)
         is_default = where.targets is None and where.resolution is None and where.bounds is None
         if footprints and is_default and not where.block:

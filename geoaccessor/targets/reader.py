@@ -163,9 +163,44 @@ class TargetReader(PicklesWithoutCaches):
         return shown
 
     def points(self, coordinates: Array, table: pd.DataFrame, rows: Array | None = None) -> Targets:
-        """Return targets at the coordinates, which belong to these `rows` of `table`, or to all."""
+        """Return targets in the samples' CRS, with their times, covariates and replicates.
+
+        `rows` gives the row of `table` that each point in `coordinates` belongs to. By default
+        there is one point for each row. The replicates are None unless the table names them.
+        """
         rows = np.arange(len(table)) if rows is None else rows
-        return Targets(*self._read(coordinates, table, rows))
+        selection, clock = self.samples.selection, self.samples.clock
+        in_table = [name for name in self.columns if name in table]
+        columns = {k: v[rows] for k, v in read_covariates(table, in_table, "the targets").items()}
+        keys = {key: table[key].iloc[rows] for key in selection.keys if key in table}
+        columns |= {
+            name: layer.at(coordinates, self.crs, keys) for name, layer in self.layers.items()
+        }
+        replicates = self._replicates(table[selection.by])[rows] if selection.by in keys else None
+        self._warn_of_outliers(columns, replicates)
+        time = None
+        if clock is not None:
+            time = read_times_on(clock, table[selection.time], selection.time)[rows]
+        sites = Sites(
+            coordinates=coordinates,
+            crs=self.crs,
+            time=time,
+            columns=columns,
+            labels=table.index[rows],
+        )
+        sites = replace(sites.to_crs(self.samples.sites.crs), crs=self.samples.sites.crs)
+        if self.z_sign < 0:
+            sites = replace(sites, coordinates=sites.coordinates * [1, 1, -1])
+        for name in (*self.optional, *self.samples.sites.columns):
+            if name in columns:
+                continue
+            if name in self.optional:
+                columns[name] = np.full(len(sites), _NO_LABEL, object)
+            elif name == selection.time and time is not None:
+                columns[name] = time
+            else:
+                columns[name] = self._from_axis(name, sites)
+        return Targets(replace(sites, columns=columns), replicates)
 
     def require_columns(
         self, available: Sequence[Hashable], worth_offering: Sequence[Hashable]
@@ -236,46 +271,6 @@ class TargetReader(PicklesWithoutCaches):
                     "code for missing by NaN.",
                     PredictionWarning,
                 )
-
-    def _read(
-        self, coordinates: Array, table: pd.DataFrame, rows: Array
-    ) -> tuple[Sites, Array | None]:
-        """Return sites in the samples' CRS with their times and covariates, and their replicates.
-
-        `rows` gives the row of `table` that each point in `coordinates` belongs to. The replicates
-        are None unless the table names them.
-        """
-        selection, clock = self.samples.selection, self.samples.clock
-        in_table = [name for name in self.columns if name in table]
-        columns = {k: v[rows] for k, v in read_covariates(table, in_table, "the targets").items()}
-        keys = {key: table[key].iloc[rows] for key in selection.keys if key in table}
-        columns |= {
-            name: layer.at(coordinates, self.crs, keys) for name, layer in self.layers.items()
-        }
-        replicates = self._replicates(table[selection.by])[rows] if selection.by in keys else None
-        self._warn_of_outliers(columns, replicates)
-        time = None
-        if clock is not None:
-            time = read_times_on(clock, table[selection.time], selection.time)[rows]
-        sites = Sites(
-            coordinates=coordinates,
-            crs=self.crs,
-            time=time,
-            columns=columns,
-            labels=table.index[rows],
-        )
-        sites = replace(sites.to_crs(self.samples.sites.crs), crs=self.samples.sites.crs)
-        if self.z_sign < 0:
-            sites = replace(sites, coordinates=sites.coordinates * [1, 1, -1])
-        columns |= {
-            n: np.full(len(sites), _NO_LABEL, object) for n in self.optional if n not in columns
-        }
-        sites = replace(sites, columns=columns)
-        absent = [name for name in self.samples.sites.columns if name not in columns]
-        columns = {n: self._from_axis(n, sites) for n in absent if n != selection.time}
-        columns |= {n: time for n in absent if n == selection.time and time is not None}
-        sites = replace(sites, columns={**sites.columns, **columns})
-        return sites, replicates
 
     def _replicates(self, column: pd.Series) -> Array:
         """Return the number of each target's replicate, or -1 where its label is missing.

@@ -175,11 +175,10 @@ def _matches(
     """Return the row, the target and the replicate for each target that lies on a point sample."""
     samples = problem.samples
     sample_keys, target_keys = _keys(samples.sites), _keys(sites)
-    size = np.maximum(np.ptp(sample_keys, axis=0), 1e-3 * np.abs(sample_keys).max(axis=0)).clip(
-        1e-300
-    )
+    size = np.maximum(np.ptp(sample_keys, axis=0), 1e-3 * np.abs(sample_keys).max(axis=0))
+    size[size == 0] = 1.0  # All the samples are at 0 on this axis.
     trees = [
-        scipy.spatial.KDTree(np.nan_to_num(keys / size, nan=1e30))
+        scipy.spatial.KDTree(np.nan_to_num(keys / size, nan=1e30, posinf=1e30, neginf=1e30))
         for keys in (sample_keys, target_keys)
     ]
     matches = trees[0].sparse_distance_matrix(trees[1], 1e-10, output_type="ndarray")

@@ -226,3 +226,11 @@ def test_without_the_variance_the_rest_is_the_same(samples, targets, given, opti
         for wanted in (True, False)
     )
     pd.testing.assert_frame_equal(alone, whole.drop(columns="variance"), rtol=1e-10)
+
+
+def test_exact_predictions_beside_samples_that_all_lie_on_an_axis():
+    transect = points([[x, 0] for x in range(10)], z=np.cos(np.arange(10)))
+    covariance = ga.covariance("exponential", sill=1, range=3)
+    model = transect.geostat.fit("z", covariance=covariance, nugget=0.1)
+    result = model.predict(points([[0, 0], [0, 1]]), kind="exact")
+    assert result.prediction[0] == 1 and result.variance[0] == 0 and result.variance[1] > 0.1

@@ -13,25 +13,20 @@ from geoaccessor.common.caching import Memo, PicklesWithoutCaches
 from geoaccessor.common.errors import (
     ApproximationWarning,
     GeostatError,
-    GeostatWarning,
-    PredictionWarning,
     require_choice,
-    warn,
 )
 from geoaccessor.common.typing import Array, Numbers
 from geoaccessor.data.supports.supports import Supports
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.observation.predictive import Bounded, Predictive
-from geoaccessor.plugin.hooks import hooks
-from geoaccessor.plugin.structure import listed
 from geoaccessor.prediction.averages import averages
+from geoaccessor.prediction.map_warnings import BEYOND_THE_RIDGE, MapWarnings
 from geoaccessor.prediction.sums import SumKriging
 from geoaccessor.prediction.target_points import TargetPoints, data_at, limits_at
 from geoaccessor.problem.problem import Problem
 from geoaccessor.regression.batch import Batch
 from geoaccessor.regression.kriging import Kriging
 from geoaccessor.solvers.algebra import Algebra
-from geoaccessor.solvers.interface import excess_mse_note, jitter_note
 from geoaccessor.solvers.nearness import NearestSample
 from geoaccessor.solvers.points import Points
 from geoaccessor.targets.blocks import Blocks
@@ -52,11 +47,6 @@ _PARTIAL_BLOCKS = (
 _TOO_FEW_NODES = (
     "Some shapes are so large beside the detail of the map that their nodes may miss the true "
     "average by a good part of its standard error. Cut them into smaller shapes."
-)
-_BEYOND_THE_RIDGE = (
-    "Some targets lie far beyond the samples. Their predictions and variances depend on a sill and "
-    "a range that the data do not tell apart, because the two lie on a ridge of the likelihood. "
-    "Under a logarithm, the worst of them are NaN. Mask those targets, or pass max_distance=."
 )
 
 
@@ -79,6 +69,7 @@ class Predictor(PicklesWithoutCaches):
     variance: bool = True
     totals: bool = False
     _memo: Memo = field(default_factory=Memo, init=False)
+    _warnings: MapWarnings = field(default_factory=MapWarnings, init=False)
 
     def __post_init__(self) -> None:
         require_choice("kind", self.kind, get_args(Kind))
@@ -127,7 +118,7 @@ class Predictor(PicklesWithoutCaches):
             predictive = Bounded(means, variances, predictive.transform, limits)
         offers_auto = self.fits[0].report.candidates is None
         for message in observation.prediction_warnings(predictive, offers_auto):
-            self._warn_once(message)
+            self._warnings.issue(message)
         return self._layers(predictive)
 
     def average(self, blocks: Blocks) -> tuple[Array, Array]:
@@ -136,9 +127,9 @@ class Predictor(PicklesWithoutCaches):
         lacking = (1 - used / placed.clip(1e-300))[used > 0].max(initial=0.0)
         if lacking > (_TOLERATED_IN_A_TOTAL if self.totals else _TOLERATED_MISSING_SHARE):
             words = ("hundredth", "totals") if self.totals else ("tenth", "averages")
-            self._warn_once(_PARTIAL_BLOCKS.format(*words))
+            self._warnings.issue(_PARTIAL_BLOCKS.format(*words))
         if not is_resolved.all():
-            self._warn_once(_TOO_FEW_NODES, ApproximationWarning)
+            self._warnings.issue(_TOO_FEW_NODES, ApproximationWarning)
         predictive = self.problem.observation.predictive_of_averages(means, variances)
         crs = self.problem.samples.sites.crs
         sizes: Array | float = 1.0
@@ -194,7 +185,7 @@ class Predictor(PicklesWithoutCaches):
                 kriged = kriging(*located.entries(rows, variable, problem), needs_variance)
                 kriged, is_trusted = fitted.trusted(kriged)
                 if not is_trusted:
-                    self._warn_once(_BEYOND_THE_RIDGE)
+                    self._warnings.issue(BEYOND_THE_RIDGE)
                 kriged = located.restored(kriged, rows, problem.mean[variable])
                 variances = (kriged.variances + nugget) * np.square(kriged.spreads)
                 located.store(result[0, variable], batch, rows, kriged.means)
@@ -225,18 +216,11 @@ class Predictor(PicklesWithoutCaches):
                     Kriging, fitted, batch, self.algebra, self.local_mean, self.kind == "trend"
                 )
                 yield batch, rows, (kriging := memo.get((fitted, batch), build))
-                if kriging.system.jitter and not fitted.report.jitter:
-                    self._warn_once(
-                        jitter_note(kriging.system.jitter), ApproximationWarning, "jitter"
-                    )
-                if note := excess_mse_note(kriging.system.excess_mse):
-                    self._warn_once(note, ApproximationWarning, "excess")
+                self._warnings.check_system(fitted, kriging)
 
     def locate(self, targets: Targets) -> TargetPoints:
         located = TargetPoints.of(targets, self.fits[0])
-        for term in self.fits[0].structure.terms:
-            for message in listed(hooks(term.covariance).target_warnings(targets.sites)):
-                self._warn_once(message)
+        self._warnings.check_targets(self.fits[0], targets.sites)
         return located if self.max_distance is None else replace(located, in_reach=self._in_reach)
 
     def _in_reach(self, batch: Batch, targets: Points) -> Array:
@@ -254,12 +238,6 @@ class Predictor(PicklesWithoutCaches):
         with np.errstate(over="ignore"):
             layers += (predictive.survival(t / np.maximum(sizes, 1e-300)) for t in self.thresholds)
         return np.concatenate(np.stack(layers, axis=1))
-
-    def _warn_once(
-        self, message: str, category: type[GeostatWarning] = PredictionWarning, topic: str = ""
-    ) -> None:
-        """Warn once for each message, or once for each `topic` if the messages' figures vary."""
-        self._memo.get(topic or message, partial(warn, message, category))
 
     @cached_property
     def _can_keep(self) -> bool:

@@ -150,7 +150,7 @@ class Fitted(PicklesWithoutCaches):
         so does the mean.
         """
         of_signal = kriged.variances - np.square(kriged.trend_errors).sum(axis=1)
-        is_beyond = of_signal > self._largest_trusted_variance
+        is_beyond = of_signal > self.largest_trusted_variance
         if not is_beyond.any():
             return kriged, True
         is_arbitrary = is_beyond & self.observation.transform.explodes(of_signal)
@@ -158,7 +158,7 @@ class Fitted(PicklesWithoutCaches):
         return kriged._replace(means=means, variances=variances), False
 
     @cached_property
-    def _largest_trusted_variance(self) -> float:
+    def largest_trusted_variance(self) -> float:
         """The largest kriging variance of the signal that does not rest on extrapolation.
 
         If sill and range lie on a ridge, the variogram is known only over the distances among the

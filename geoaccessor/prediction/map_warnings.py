@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from geoaccessor.common.caching import Memo
 from geoaccessor.common.errors import ApproximationWarning, GeostatWarning, PredictionWarning, warn
 from geoaccessor.data.sites import Sites
@@ -10,7 +12,11 @@ from geoaccessor.plugin.hooks import hooks
 from geoaccessor.plugin.structure import listed
 from geoaccessor.regression.kriging import Kriging
 from geoaccessor.solvers.interface import excess_mse_note, jitter_note
+from geoaccessor.solvers.points import Points
 
+# Where a map has no variances of points, extrapolation is looked for at this many targets, and at
+# those with the lowest and highest coordinates.
+_PROBES = 8
 BEYOND_THE_RIDGE = (
     "Some targets lie far beyond the samples. Their predictions and variances depend on a sill and "
     "a range that the data do not tell apart, because the two lie on a ridge of the likelihood. "
@@ -46,3 +52,14 @@ class MapWarnings:
             self.issue(jitter_note(system.jitter), ApproximationWarning, "jitter")
         if note := excess_mse_note(system.excess_mse):
             self.issue(note, ApproximationWarning, "excess")
+
+    def check_extrapolation(self, fitted: Fitted, kriging: Kriging, targets: Points) -> None:
+        """Warn if the fit lies on a ridge and the outermost targets are far beyond the samples.
+
+        This is for results that do not compute the kriging variance at every target. Those that do
+        can ask `Fitted.trusted` about all of them.
+        """
+        if np.isfinite(limit := fitted.largest_trusted_variance) and (
+            kriging.signal_variances(targets.spread_sample(_PROBES)).max() > limit
+        ):
+            self.issue(BEYOND_THE_RIDGE)

@@ -155,6 +155,8 @@ class Predictor(PicklesWithoutCaches):
                 served = _served(sums, nodes)
                 if not len(rows := np.flatnonzero(served.counts)):
                     continue
+                if (served.weights >= 0).all():  # A slope is known even if the sill is not.
+                    self._warnings.check_extrapolation(fitted, kriging, served.nodes.points)
                 served = served if len(rows) == len(sums) else served[rows]
                 others = (
                     None if partners is None else _served(partners, partners.nodes.served_by(batch))
@@ -181,6 +183,8 @@ class Predictor(PicklesWithoutCaches):
         for_mean = not problem.observation.is_linear
         needs_variance = bool(self.variance or for_mean or self.quantiles or self.thresholds)
         for batch, rows, kriging in self.krigings(fitted, located):
+            if not needs_variance:
+                self._warnings.check_extrapolation(fitted, kriging, located.points[rows])
             for variable, nugget in enumerate(self.nuggets(fitted)):
                 kriged = kriging(*located.entries(rows, variable, problem), needs_variance)
                 kriged, is_trusted = fitted.trusted(kriged)

@@ -108,6 +108,10 @@ class Kriging:
         """Return the predictions alone, as `(replicates, targets)`."""
         return self._kriged(targets, design, variance=False)[0]
 
+    def signal_variances(self, targets: Points) -> Array:
+        """Return the kriging variances without the part that comes from estimating the trend."""
+        return self.system.apply(targets, self._prepared)[1]
+
     def trend(self, design: Array) -> Array:
         """Return the estimated trend at the rows of `design`, as `(replicates, targets)`."""
         return np.einsum("mp,pr->rm", design[:, self._terms.kept], self._coefficients)

@@ -18,6 +18,7 @@ from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array, Neighbors, Seed
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.estimation.uncertainty.ensemble import Ensemble
+from geoaccessor.prediction.map_warnings import MapWarnings
 from geoaccessor.prediction.mapping import provenance
 from geoaccessor.prediction.predictor import Kind
 from geoaccessor.prediction.target_points import TargetPoints, data_at, limits_at
@@ -48,8 +49,11 @@ def simulate(
     count, rng = require_count("n", count), generator(seed)
     # A skeleton depends on all the columns that it kriges, and so would the draws.
     algebra = fitted.algebra_for_map(neighbors).without_skeletons()
+    warnings = MapWarnings()
     simulators = [
-        ConditionalSimulator(fitted=member, kind=kind, neighbors=neighbors, algebra=algebra)
+        ConditionalSimulator(
+            fitted=member, kind=kind, neighbors=neighbors, algebra=algebra, warnings=warnings
+        )
         for member in ensemble.members
     ]
     simulator = simulators[0] if len(simulators) == 1 else partial(_in_turns, simulators)
@@ -81,17 +85,19 @@ class ConditionalSimulator:
     """A callable that draws conditional fields at given targets.
 
     `neighbors` chooses how the unconditional fields are drawn, and `algebra` how their differences
-    from the data are kriged.
+    from the data are kriged. The members of an ensemble share their `warnings`.
     """
 
     fitted: Fitted
     kind: Kind
     neighbors: Neighbors
     algebra: Algebra
+    warnings: MapWarnings
 
     def __call__(self, targets: Targets, noise: Noise) -> Array:
         """Return the draws, as `(variables × realizations, replicates, targets)`."""
         problem, located = self.fitted.problem, TargetPoints.of(targets, self.fitted)
+        self.warnings.check_targets(self.fitted, targets.sites)
         count = len(noise.wanted)
         require_memory(
             48.0 * len(problem.samples) * count,
@@ -138,6 +144,8 @@ class ConditionalSimulator:
         )
         kriging = Kriging(self.fitted, differences, self.algebra)
         means = np.array([kriging.means(*entry) for entry in entries])
+        self.warnings.check_extrapolation(self.fitted, kriging, located.points[rows])
+        self.warnings.check_system(self.fitted, kriging)
         means += (fields.reshape(-1, len(rows), noise.columns) * spreads).swapaxes(1, 2)
         means *= located.spreads[rows]
         means += problem.mean[:, None, None] + located.offsets[rows]

@@ -259,3 +259,23 @@ def test_a_ridge_is_a_note_until_a_map_reaches_far_beyond_the_samples(rng):
     model.predict(resolution=100)
     with pytest.warns(ga.PredictionWarning, match="far beyond the samples"):
         model.predict(points([[5_000, 5_000]]))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::geoaccessor.GeostatWarning")
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda model, targets: model.predict(targets, variance=False),
+        lambda model, targets: model.predict(targets.set_geometry(targets.buffer(20))),
+        lambda model, targets: model.simulate(targets, seed=0),
+    ],
+    ids=["no variance", "averages", "simulation"],
+)
+def test_every_kind_of_map_warns_far_beyond_the_samples_on_a_ridge(rng, use):
+    xy = rng.uniform(0, 1000, (60, 2))
+    frame = points(xy, z=xy[:, 0] / 100 + rng.normal(0, 0.05, 60))
+    model = frame.geostat.fit("z", covariance="exponential")
+    use(model, points([[500, 500]]))
+    with pytest.warns(ga.PredictionWarning, match="far beyond the samples"):
+        use(model, points([[500, 500], [5_000, 5_000]]))

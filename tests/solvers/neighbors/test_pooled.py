@@ -295,6 +295,15 @@ def test_a_map_that_stays_short_of_exact_says_so(rng, noisy, monkeypatch):
         model.predict(resolution=10)
 
 
+@pytest.mark.slow
+def test_a_simulation_that_stays_short_of_exact_says_so(noisy, monkeypatch):
+    monkeypatch.setattr(pooled, "_LARGEST_SIZE", pooled._FIRST_SIZE)
+    model = noisy.geostat.fit("z", covariance=ga.covariance("wave", sill=1, range=3), nugget=0.01)
+    with pytest.warns(ga.ApproximationWarning) as caught:
+        model.simulate(resolution=10, seed=0)
+    assert any("short of exact kriging" in str(warning.message) for warning in caught)
+
+
 def test_a_count_stays_the_moving_neighbourhood_and_pooling_can_be_asked_for(rng, noisy):
     options = {"covariance": matern(12, 1.5), "nugget": 0.1}
     default, counted = (noisy.geostat.fit("z", **options, neighbors=n) for n in (None, 30))

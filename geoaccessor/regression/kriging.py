@@ -87,10 +87,10 @@ class Kriging:
         self._kernel, self._terms, problem = fitted.kernel, batch.terms, fitted.problem
         has_signal = any(np.any(term.size) for term in fitted.kernel.structure.carriers)
         local_mean = local_mean and not trend_only and problem.batches_have_constant and has_signal
-        system, whitener, local_terms = algebra.kriging_parts(
+        build_system, whitener, local_terms = algebra.kriging_parts(
             batch.points, self._kernel, batch.design, local_mean
         )
-        self.system = NoWeights() if trend_only else system
+        self.system = NoWeights() if trend_only else build_system()
         # If the local weights reproduce the whole trend, as with a local mean and a constant trend,
         # no global estimate of it is needed.
         self._gls = None

@@ -5,9 +5,10 @@ systems, and does not know which kind it has. Modules with compiled code are imp
 they are used, so that small jobs never start the compiler.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from geoaccessor.common import thresholds
@@ -39,8 +40,9 @@ class KrigingParts(NamedTuple):
 
     Attributes
     ----------
-    system
-        The kriging system, which weights the observations.
+    build_system
+        A function that builds the kriging system, which weights the observations. A map of the
+        trend alone does not call it.
     whitener
         The whitener with which to estimate the trend. If it is None, the fit's algebra is used.
     local_terms
@@ -48,7 +50,7 @@ class KrigingParts(NamedTuple):
         and otherwise 0.
     """
 
-    system: KrigingSystem
+    build_system: Callable[[], KrigingSystem]
     whitener: Whitener | None
     local_terms: int = 0
 
@@ -100,7 +102,7 @@ class Algebra:
         its own.
         """
         factor = ExactSolver(points).factor(kernel)
-        return KrigingParts(ExactSystem(points, kernel, factor), factor)
+        return KrigingParts(partial(ExactSystem, points, kernel, factor), factor)
 
     def sharper_inverse(self, points: Points, kernel: Kernel, design: Array) -> Inverse | None:
         """Return an inverse that is more accurate than the solver's factor, or None.
@@ -181,7 +183,7 @@ class Tiled(Algebra):
             return _of_few_places(solver, kernel)
         factor = ExactSolver(points).factor(kernel)
         system = TiledSystem if self.has_skeletons and skeleton.suits(kernel) else ExactSystem
-        return KrigingParts(system(points, kernel, factor), factor)
+        return KrigingParts(partial(system, points, kernel, factor), factor)
 
     def without_skeletons(self) -> Algebra:
         return replace(self, has_skeletons=False)
@@ -224,8 +226,8 @@ class NearestNeighbors(Algebra):
             return EXACT.kriging_parts(points, kernel, design, local_mean)
         from geoaccessor.solvers.neighbors.moving import MovingNeighborhood
 
-        system = MovingNeighborhood(points, kernel, self.count, local_mean)
-        return KrigingParts(system, None, local_terms=1 if local_mean else 0)
+        build = partial(MovingNeighborhood, points, kernel, self.count, local_mean)
+        return KrigingParts(build, None, local_terms=1 if local_mean else 0)
 
     def numbers_kept(self, rows: int) -> int:
         return rows * self.count
@@ -270,12 +272,12 @@ class Pooled(Algebra):
         if solver := LowRankSolver.if_few_places(points, kernel):
             return _of_few_places(solver, kernel)
         if landmarks := Landmarks.if_smooth(points, kernel):
-            system = LowRankSystem([(kernel, landmarks.places)], kernel, landmarks)
-            return KrigingParts(system, landmarks)
+            build = partial(LowRankSystem, [(kernel, landmarks.places)], kernel, landmarks)
+            return KrigingParts(build, landmarks)
         from geoaccessor.solvers.neighbors.inverse import PooledInverse
 
         inverse = PooledInverse(points, kernel, design, self.has_skeletons, self.refines)
-        return KrigingParts(inverse.system, inverse)
+        return KrigingParts(lambda: inverse.system, inverse)
 
     def sharper_inverse(self, points: Points, kernel: Kernel, design: Array) -> Inverse | None:
         if self.is_exact or LowRankSolver.if_few_places(points, kernel):
@@ -420,7 +422,7 @@ def _is_mapped_singly(rows: int, kernel: Kernel) -> bool:
 
 def _of_few_places(solver: LowRankSolver, kernel: Kernel) -> KrigingParts:
     factor = solver.factor(kernel)
-    return KrigingParts(LowRankSystem(solver.parts(kernel), kernel, factor), factor)
+    return KrigingParts(partial(LowRankSystem, solver.parts(kernel), kernel, factor), factor)
 
 
 def _have_few_places(batches: Sequence[Points], kernel: Kernel) -> bool:

@@ -5,7 +5,7 @@ out, its prediction errors are `P_gg⁻¹ (P y)_g`, and their covariance matrix 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -39,6 +39,12 @@ class LeftOut(NamedTuple):
     squares: Array
     counts: Array
 
+    @classmethod
+    def unknown(cls, entries: int, replicates: int) -> Self:
+        """Return a result that is all NaN, to be filled in."""
+        errors, squares = np.full((2, entries, replicates), np.nan)
+        return cls(errors, np.full(entries, np.nan), squares, np.ones(entries, dtype=int))
+
 
 def leave_rows_out(batch: Batch, inverse: Inverse, variables: int) -> LeftOut:
     """Leave out each row in turn, with all its variables."""
@@ -62,22 +68,24 @@ def leave_rows_out(batch: Batch, inverse: Inverse, variables: int) -> LeftOut:
 
 
 def leave_groups_out(batch: Batch, inverse: Inverse, hidden: Callable[[int], Array]) -> LeftOut:
-    """Leave out each entry in turn, together with those that `hidden(entry)` marks."""
+    """Leave out each entry in turn, together with those that `hidden(entry)` marks.
+
+    Unlike folds, these groups overlap, and only one entry of each is predicted. That needs the
+    whole of `V⁻¹`, but no group's block has to be inverted.
+    """
     size = len(batch.points)
     scores, trend, precision = _solved(batch, inverse, *np.indices((size, size)).reshape(2, -1))
     precision = precision.reshape(size, size)
-    floors = 1e-9 * precision.diagonal()
+    diagonal = precision.diagonal().copy()
     precision -= trend @ trend.T
-    errors, squares = np.full((2, *scores.shape), np.nan)
-    variances, counts = np.full(size, np.nan), np.ones(size, dtype=int)
+    errors, variances, squares, counts = result = LeftOut.unknown(*scores.shape)
 
     def fill(entry: int) -> None:
         group = np.flatnonzero(hidden(entry))
         # With the entry last, its error and variance follow from the last row of the Cholesky
         # factor.
         group = np.append(group[group != entry], entry)
-        lower, failed = scipy.linalg.lapack.dpotrf(precision[np.ix_(group, group)], lower=True)
-        if not failed and (lower.diagonal() ** 2 > floors[group]).all():
+        if (lower := _factor(precision[np.ix_(group, group)], diagonal[group])) is not None:
             white = scipy.linalg.solve_triangular(
                 lower, scores[group], lower=True, check_finite=False
             )
@@ -86,29 +94,35 @@ def leave_groups_out(batch: Batch, inverse: Inverse, hidden: Callable[[int], Arr
 
     with one_blas_thread:
         threaded(fill, range(size))
-    return LeftOut(errors, variances, squares, counts)
+    return result
 
 
 def leave_folds_out(batch: Batch, inverse: Inverse, folds: Array) -> LeftOut:
-    """Leave out each fold in turn. `folds` gives the number of each entry's fold."""
+    """Leave out each fold in turn, and predict all its entries. `folds` labels the entries."""
     groups = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
     i = np.concatenate([group.repeat(len(group)) for group in groups])
     j = np.concatenate([np.tile(group, len(group)) for group in groups])
     scores, trend, precision = _solved(batch, inverse, i, j)
-    errors, squares = np.full((2, *scores.shape), np.nan)
-    variances, counts = np.full(len(folds), np.nan), np.ones(len(folds), dtype=int)
+    errors, variances, squares, counts = result = LeftOut.unknown(*scores.shape)
     blocks = np.split(precision, np.cumsum([len(group) ** 2 for group in groups[:-1]]))
     for group, block in zip(groups, blocks, strict=True):
         block = block.reshape(len(group), -1)
-        lower, failed = scipy.linalg.lapack.dpotrf(
-            block - trend[group] @ trend[group].T, lower=True
-        )
-        if not failed and (lower.diagonal() ** 2 > 1e-9 * block.diagonal()).all():
+        if (lower := _factor(block - trend[group] @ trend[group].T, block.diagonal())) is not None:
             root = scipy.linalg.lapack.dtrtri(lower, lower=True)[0]
             white = root @ scores[group]
             errors[group], variances[group] = root.T @ white, np.square(root).sum(axis=0)
             squares[group], counts[group] = np.square(white).sum(axis=0), len(group)
-    return LeftOut(errors, variances, squares, counts)
+    return result
+
+
+def _factor(block: Array, diagonal: Array) -> Array | None:
+    """Return the Cholesky factor of a group's block `P_gg`, or None if the block is singular.
+
+    It is singular if the trend cannot be estimated without the group. The pivots are measured
+    against `diagonal`, which is the group's part of the diagonal of `V⁻¹`.
+    """
+    lower, failed = scipy.linalg.lapack.dpotrf(block, lower=True)
+    return lower if not failed and (lower.diagonal() ** 2 > 1e-9 * diagonal).all() else None
 
 
 def _solved(batch: Batch, inverse: Inverse, i: Array, j: Array) -> tuple[Array, Array, Array]:

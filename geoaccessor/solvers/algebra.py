@@ -123,8 +123,12 @@ class Algebra:
         if requested is None:
             return self
         if is_automatic(requested):
-            return Pooled(self._of_likelihood)
+            return Pooled(self.without_pools())
         return choose_algebra(requested, rows, variables)
+
+    def without_pools(self) -> "Algebra":
+        """Return the algebra that computes the likelihood, without any pooling for maps."""
+        return self
 
     def without_skeletons(self) -> "Algebra":
         """Return this algebra without tiles, so that no result depends on the other targets."""
@@ -157,11 +161,6 @@ class Algebra:
     def saved(self) -> dict[str, Any]:
         """Return the fields that stand for this algebra in a model file; see `saved_algebra`."""
         return {"neighbors": None}
-
-    @property
-    def _of_likelihood(self) -> "Algebra":
-        """The algebra that computes the likelihood, without any pooling for maps."""
-        return self
 
 
 EXACT = Algebra()
@@ -298,6 +297,9 @@ class Pooled(Algebra):
             return [Pooled(better)]
         return [Pooled(NearestNeighbors(DEFAULT_NEIGHBORS, selective=True)), Pooled(better)]
 
+    def without_pools(self) -> Algebra:
+        return self.likelihood
+
     def without_skeletons(self) -> Algebra:
         return replace(self, has_skeletons=False)
 
@@ -326,10 +328,6 @@ class Pooled(Algebra):
             | {"pooled": True}
             | ({} if self.refines else {"unrefined": True})
         )
-
-    @property
-    def _of_likelihood(self) -> Algebra:
-        return self.likelihood
 
 
 def choose_algebra(

@@ -8,7 +8,6 @@ from geoaccessor.common.typing import Array, Neighbors
 from geoaccessor.solvers.algebra import (
     EXACT,
     NearestNeighbors,
-    Pooled,
     better_than,
     choose_algebra,
     is_automatic,
@@ -42,7 +41,7 @@ def colour(kernel: Kernel, points: Points, noise: Array, requested: Neighbors) -
     `neighbors=` out, more neighbours or exact algebra take its place.
     """
     algebra = choose_algebra(requested, len(points), len(np.unique(points.variable)))
-    algebra = algebra.likelihood if isinstance(algebra, Pooled) else algebra
+    algebra = algebra.without_pools()
     while isinstance(algebra, NearestNeighbors):
         from geoaccessor.solvers.neighbors.vecchia import VecchiaSolver  # imports numba
 

@@ -136,10 +136,8 @@ def _search(
         problem.observation.least_tolerance(algebra, count),
         settings.negligible_gain,
     )
-    rounds, likelihood_at = (
-        algebra.search_rounds(space.structure),
-        partial(settings.likelihood, problem),
-    )
+    rounds = algebra.search_rounds(space.structure)
+    likelihood_at = partial(settings.likelihood, problem)
     if settings.method == "wls":
         objective = BinnedPairs(problem, space.structure)
         return SearchResult(problem, space, _best_of_starts(objective, space, 2, tolerance))

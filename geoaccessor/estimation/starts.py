@@ -132,7 +132,7 @@ def _clusters(batch: Batch, kernel: Kernel) -> Batch:
     Clusters keep the short distances that an evenly thinned sample would lack.
     """
     centres = np.linspace(0, len(batch.points) - 1, _CLUSTERS + 2).astype(int)[1:-1]
-    signal = batch.points.join([batch.points])
+    signal = Points.join([batch.points])
     closeness = kernel.matrix(signal, signal[centres]).T
     rows = np.unique([np.argpartition(-row, _CLUSTER_SIZE)[:_CLUSTER_SIZE] for row in closeness])
     return _part(batch, rows)

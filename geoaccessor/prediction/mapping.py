@@ -82,9 +82,8 @@ def gradient(
             "ga.covariance('matern', smoothness=1.5).",
             PredictionWarning,
         )
-    if held := [
-        n for n in samples.sites.columns if n not in (*samples.copied_axes, *samples.selection.keys)
-    ]:
+    not_covariates = (*samples.copied_axes, *samples.selection.keys)
+    if held := [name for name in samples.sites.columns if name not in not_covariates]:
         warn(
             f"The gradient is that with {some(held)} held as it is at each target, so it lacks the "
             "slope that comes from a change in it. For the slope of the whole map, differentiate "

@@ -107,9 +107,8 @@ def _read_sites(given: PointsLike, samples: Samples, structure: Structure) -> Si
     selection = Selection(
         covariates=structure.required_columns(), time=of_samples.time, use_z=of_samples.use_z
     )
-    if (needed := set(selection.names) - {"x", "y", "z", *given.index.names}) and given.shape[
-        1
-    ] == 1:
+    needed = set(selection.names) - {"x", "y", "z", *given.index.names}
+    if needed and len(given.columns) == 1:
         raise DataError(f"These sites need {some(needed)} too. Give a GeoDataFrame that has it.")
     given_samples = read_samples(PointSource(given).table(selection), selection)
     if given_samples.clock != samples.clock:

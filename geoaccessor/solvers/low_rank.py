@@ -57,10 +57,8 @@ class LowRankSolver:
         # With several variables `D` would not be diagonal.
         if np.ndim(kernel.structure.nugget):
             return None
-        parts, max_places = (
-            kernel.independent_parts(),
-            min(at_most or thresholds.FEW_PLACES_UP_TO, len(points) // 2),
-        )
+        parts = kernel.independent_parts()
+        max_places = min(at_most or thresholds.FEW_PLACES_UP_TO, len(points) // 2)
         # A subset of the rows is tried first. It is enough to reveal scattered data, and saves
         # sorting all their rows.
         for rows in (points[:: max(len(points) // (2 * max_places + 1), 1)], points):

@@ -46,11 +46,6 @@ class NearestSample:
                 )
             result[rows] = lengths.min(axis=1)
 
-        threaded(
-            fill,
-            slices(
-                len(targets),
-                4 * BLOCK // (_CANDIDATES_PER_TARGET if self._search else len(sample_places)),
-            ),
-        )
+        per_target = len(sample_places) if self._search is None else _CANDIDATES_PER_TARGET
+        threaded(fill, slices(len(targets), 4 * BLOCK // per_target))
         return result

@@ -39,10 +39,8 @@ class PosteriorMode:
         """Find the mode over the free parameters of `specified`, from a fit's estimates."""
         problem, settings = fitted.problem, replace(fitted.settings, method="reml")
         space = PriorSpace(specified, problem, settings.proven_only, fitted.structure)
-        likelihood, scores = (
-            settings.likelihood(problem, fitted.kernel),
-            space.locate(fitted.structure),
-        )
+        likelihood = settings.likelihood(problem, fitted.kernel)
+        scores = space.locate(fitted.structure)
         starts = np.unique([scores.clip(-size, size) for size in _STARTS_WITHIN], axis=0)
         start = min(starts, key=lambda start: value_at(likelihood, space, start))
         with bars(False):

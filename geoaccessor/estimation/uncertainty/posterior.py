@@ -69,8 +69,11 @@ def _with_priors(specified: Structure, priors: Mapping[str, Any]) -> Structure:
     if not isinstance(priors, Mapping):
         raise GeostatError(f"priors must be a dict of distributions by parameter, not {priors!r}.")
     free = specified.free
-    for name in (name for name in priors if name not in free):
-        raise GeostatError(f"{name!r} is not estimated, so it takes no prior. {offer(name, free)}")
+    for name in priors:
+        if name not in free:
+            raise GeostatError(
+                f"{name!r} is not estimated, so it takes no prior. {offer(name, free)}"
+            )
     estimates = {
         free[name].path: Estimate(free[name].value.start, free[name].value.bounds, prior)
         for name, prior in priors.items()
@@ -81,7 +84,7 @@ def _with_priors(specified: Structure, priors: Mapping[str, Any]) -> Structure:
 def _refuse_unsupported(fitted: Fitted) -> None:
     if fitted.problem.variables > 1:
         raise GeostatError("Not supported: a posterior for cokriging. Fit one value at a time.")
-    for name in fitted.observation.parameters:
+    if name := next(iter(fitted.observation.parameters), None):
         raise GeostatError(
             f"Not supported: a posterior with transform={name!r}. Use 'log' or 'sqrt'."
         )

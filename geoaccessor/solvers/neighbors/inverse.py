@@ -18,10 +18,8 @@ class PooledInverse:
         has_skeletons: bool = True,
         refines: bool = True,
     ) -> None:
-        self.system, self._variable = (
-            PooledNeighborhood(points, kernel, has_skeletons, refines),
-            points.variable,
-        )
+        self.system = PooledNeighborhood(points, kernel, has_skeletons, refines)
+        self._variable = points.variable
         self._whitener = PooledWhitener(self.system.pools, design)
 
     @property

@@ -136,9 +136,8 @@ class Neighborhoods:
         information = np.einsum("qr,sr->qs", growth, growth) / 2
         information[:-1, :-1] += lower + np.tril(lower, -1).T
         pairs = slice(compiled.RESERVED, None)
-        return np.einsum("qv,v->q", changes[:, pairs], slopes[pairs]), information * (
-            self._count / is_row.sum()
-        )
+        gradient = np.einsum("qv,v->q", changes[:, pairs], slopes[pairs])
+        return gradient, information * (self._count / is_row.sum())
 
     @property
     def _count(self) -> int:

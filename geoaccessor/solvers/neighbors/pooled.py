@@ -178,6 +178,8 @@ class PooledNeighborhood:
         for size in self._system_sizes:
             with one_blas_thread:
                 results, variances, from_pools = solve(size, active)
+            if not self._refines:
+                return results
             # Finer pools add little if these pools explain little, or if the last doubling hardly
             # changed the variance. So the smaller of the two estimates counts.
             excess_mse = np.minimum(
@@ -189,8 +191,6 @@ class PooledNeighborhood:
                 np.log(_EXCESS_TOLERANCE),
                 (0.0, 1.0),
             )
-            if not self._refines:
-                return results
             if size == self._system_sizes[-1]:
                 ramp[:] = 0.0
                 self.excess_mse = max(self.excess_mse, float(excess_mse.max()))
@@ -201,11 +201,8 @@ class PooledNeighborhood:
             else:
                 total[active] += results
             continues = passed_on > 0
-            active, remaining, previous = (
-                active[continues],
-                (remaining * passed_on)[continues],
-                variances[continues],
-            )
+            active, previous = active[continues], variances[continues]
+            remaining = (remaining * passed_on)[continues]
             if not len(active):
                 break
         assert total is not None

@@ -67,9 +67,8 @@ class PooledWhitener:
             # group last.
             system = pools.system(Selected(*(part[::-1].copy() for part in near)))
             rows = pools.tree.order[slice(*span)]
-            return system.whiten(system.values(values))[
-                -np.count_nonzero(pools.entries[rows] >= 0) :
-            ]
+            in_group = np.count_nonzero(pools.entries[rows] >= 0)
+            return system.whiten(system.values(values))[-in_group:]
 
         with one_blas_thread:
             groups = threaded(given_the_rest, self._informative_groups(overall))

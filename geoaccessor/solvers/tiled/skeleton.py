@@ -195,9 +195,8 @@ class _Thinning:
             covariances = self.kernel(Pairs(proxies, sources.points), terms).T
             # A covariance that reaches 0 within the tile has a kink there, as the spherical has.
             for _, values in terms.values():
-                is_kept |= ~values.all(axis=0) & (
-                    np.abs(values) > 1e-12 * np.abs(values).max()
-                ).any(axis=0)
+                is_nonzero = np.abs(values) > 1e-12 * np.abs(values).max()
+                is_kept |= ~values.all(axis=0) & is_nonzero.any(axis=0)
             # Each sample counts as much as an error in its covariance can move a result.
             weights = np.maximum(
                 np.sqrt(np.abs(sources.forms[0].diagonal())),
@@ -216,9 +215,8 @@ class _Thinning:
 def _thinning_pays(samples: int, targets: float, proxies: int) -> bool:
     """Return whether a skeleton is likely to save more than it costs. It drops a third or more."""
     saved = cost(samples, targets) - cost(min(2 * samples / 3, samples / 3 + 35), targets)
-    return targets > 4 * proxies and saved > _COST_OF_A_SKELETON + cost(
-        samples, proxies
-    ) + 3 * cost(proxies, samples)
+    spent = _COST_OF_A_SKELETON + cost(samples, proxies) + 3 * cost(proxies, samples)
+    return targets > 4 * proxies and saved > spent
 
 
 def _skeleton(matrix: Array, weights: Array, aim: float) -> tuple[Array, Array]:

@@ -44,13 +44,10 @@ class Tiles:
         size = self._places.shape[1]
         groups = np.zeros(size, dtype=int)
         for axis in self._all_axes if len(self._metrics) > 1 else ():
-            if (
-                len(np.unique(axis[:: size // 997 + 1])) * (groups.max() + 1)
-                < 4 * size / _TARGETS_PER_PART
-            ):
-                groups = np.unique(
-                    groups * size + np.unique(axis, return_inverse=True)[1], return_inverse=True
-                )[1]
+            value_count = len(np.unique(axis[:: size // 997 + 1]))
+            if value_count * (groups.max() + 1) < 4 * size / _TARGETS_PER_PART:
+                codes = np.unique(axis, return_inverse=True)[1]
+                groups = np.unique(groups * size + codes, return_inverse=True)[1]
         order = np.argsort(groups, kind="stable")
         parts = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
 

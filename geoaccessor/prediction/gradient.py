@@ -126,8 +126,9 @@ class _Slopes(PicklesWithoutCaches):
         if self.has_variances and len(rows):
             # The derivative also has the finest detail, which the step smooths and no data tell.
             for variable in range(len(slopes)):
-                priors = fitted.kernel.variances(as_points(nodes[rows]).of_variable(variable))
-                variances[variable][:, rows] += gains[variable][:, rows] * priors * (step.limit - 1)
+                points = as_points(nodes[rows]).of_variable(variable)
+                of_quotients = gains[variable][:, rows] * fitted.kernel.variances(points)
+                variances[variable][:, rows] += of_quotients * (step.limit - 1)
         return slopes * (np.sign(fitted.structure.z_scale) if axis == 2 else 1), variances
 
 

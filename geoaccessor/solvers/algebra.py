@@ -179,7 +179,7 @@ class Tiled(Algebra):
         if is_large and (
             solver := LowRankSolver.if_few_places(points, kernel, thresholds.SMALL_UP_TO)
         ):
-            return _of_few_places(solver, kernel)
+            return _low_rank_parts(solver, kernel)
         factor = ExactSolver(points).factor(kernel)
         system = TiledSystem if self.has_skeletons and skeleton.suits(kernel) else ExactSystem
         return KrigingParts(partial(system, points, kernel, factor), factor)
@@ -266,10 +266,10 @@ class Pooled(Algebra):
     def kriging_parts(
         self, points: Points, kernel: Kernel, design: Array, local_mean: bool
     ) -> KrigingParts:
-        if _is_mapped_singly(len(points), kernel):
+        if _needs_no_pools(len(points), kernel):
             return Tiled(self.has_skeletons).kriging_parts(points, kernel, design, local_mean)
         if solver := LowRankSolver.if_few_places(points, kernel):
-            return _of_few_places(solver, kernel)
+            return _low_rank_parts(solver, kernel)
         if landmarks := Landmarks.if_smooth(points, kernel):
             build = partial(LowRankSystem, [(kernel, landmarks.places)], kernel, landmarks)
             return KrigingParts(build, landmarks)
@@ -281,7 +281,7 @@ class Pooled(Algebra):
     def sharper_inverse(self, points: Points, kernel: Kernel, design: Array) -> Inverse | None:
         if self.is_exact or LowRankSolver.if_few_places(points, kernel):
             return None
-        if _is_mapped_singly(len(points), kernel):
+        if _needs_no_pools(len(points), kernel):
             return FactorInverse(ExactSolver(points).factor(kernel))
         from geoaccessor.solvers.neighbors.inverse import PooledInverse
 
@@ -315,7 +315,7 @@ class Pooled(Algebra):
         return algebra.describe_likelihood(batches, kernel)
 
     def describe_map(self, batches: Sequence[Points], kernel: Kernel) -> str | None:
-        is_tiled = _is_mapped_singly(max(map(len, batches)), kernel)
+        is_tiled = _needs_no_pools(max(map(len, batches)), kernel)
         if is_tiled or _have_few_places(batches, kernel):
             return None
         if not self.refines:
@@ -411,14 +411,14 @@ def _as_requested(requested: Neighbors, rows: int, variables: int) -> Algebra:
     return EXACT
 
 
-def _is_mapped_singly(rows: int, kernel: Kernel) -> bool:
+def _needs_no_pools(rows: int, kernel: Kernel) -> bool:
     """Return whether the default map takes each row singly, which is quick only in tiles."""
     return rows <= (
         thresholds.EXACT_MAP_UP_TO if skeleton.suits(kernel) else thresholds.EXACT_FIT_UP_TO
     )
 
 
-def _of_few_places(solver: LowRankSolver, kernel: Kernel) -> KrigingParts:
+def _low_rank_parts(solver: LowRankSolver, kernel: Kernel) -> KrigingParts:
     factor = solver.factor(kernel)
     return KrigingParts(partial(LowRankSystem, solver.parts(kernel), kernel, factor), factor)
 

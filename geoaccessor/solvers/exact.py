@@ -156,7 +156,7 @@ class ExactFactor:
         """Differentiate with `Δlog|V| = tr(V⁻¹ΔV)` and `Δ(c'V⁻¹c) = -c'V⁻¹ ΔV V⁻¹c`."""
         count, size = residuals.shape[1], len(residuals)
         solved = self.solve(np.hstack([residuals, np.sqrt(count) * basis]))
-        pulled = with_skew(self, solved, skew)
+        skewed = with_skew(self, solved, skew)
         change, inverse = np.empty((size, size)), self._inverse
         errors = np.broadcast_to(self._errors, size)
         logdet, quadratic, directions = [], [], []
@@ -172,9 +172,9 @@ class ExactFactor:
 
             below = sum(threaded(fill, range(len(self._blocks))))
             logdet.append(2 * below - (np.diag(change) * np.diag(inverse)).sum())
-            moved = scipy.linalg.blas.dsymm(1.0, change.T, solved)
-            quadratic.append(-(moved * pulled).sum())
-            directions.append(moved[:, :count])
+            products = scipy.linalg.blas.dsymm(1.0, change.T, solved)
+            quadratic.append(-(products * skewed).sum())
+            directions.append(products[:, :count])
         information = average_information(self, directions, residuals, basis)
         return Derivatives((count * np.array(logdet) + quadratic) / 2, information)
 

@@ -137,17 +137,17 @@ class LowRankFactor:
         """Differentiate as `ExactFactor` does, with `ΔV = ΔD + Z ΔK Z'`."""
         solver, count, rows = self._solver, residuals.shape[1], np.arange(len(residuals))
         solved = self.solve(np.hstack([residuals, np.sqrt(count) * basis]))
-        pulled = with_skew(self, solved, skew)
+        skewed = with_skew(self, solved, skew)
         of_rows, sums = self.precision(rows, rows), solver.incidence.T @ solved
         of_effects = self._gram - self._gram @ self._posterior @ self._gram
         logdet, quadratic, directions = [], [], []
         for kernel in nearby:
             noise = solver.noise(kernel) - solver.noise(self._kernel)
             signal = solver.signal(kernel) - self._signal
-            moved = noise[:, None] * solved + solver.incidence @ (signal @ sums)
+            products = noise[:, None] * solved + solver.incidence @ (signal @ sums)
             logdet.append(noise @ of_rows + (signal * of_effects).sum())
-            quadratic.append(-(moved * pulled).sum())
-            directions.append(moved[:, :count])
+            quadratic.append(-(products * skewed).sum())
+            directions.append(products[:, :count])
         information = average_information(self, directions, residuals, basis)
         return Derivatives((count * np.array(logdet) + quadratic) / 2, information)
 

@@ -113,7 +113,7 @@ def test_cells_on_samples_without_a_nugget_get_the_data(rng):
 
 
 def test_a_poor_skeleton_is_found_out(monkeypatch):
-    monkeypatch.setattr(skeleton, "_AIM", 0.9)
+    monkeypatch.setattr(skeleton, "_TOLERANCE_SHARE", 0.9)
     monkeypatch.setattr(
         skeleton,
         "_skeleton",

@@ -25,7 +25,7 @@ from geoaccessor.solvers.resolution import coarseness
 _WANTED_MISS, _ACCEPTED_MISS, _TOLERATED_MISS = 0.02, 0.035, 0.05
 # If the signal is under this share of the variance of a row, judged from this many rows, the map is
 # nearly flat and its nodes do not matter.
-_FAINT, _PROBED_ROWS = 0.05, 200
+_LEAST_SIGNAL_SHARE, _PROBED_ROWS = 0.05, 200
 # A gain in log-likelihood below this is within chance.
 _LEAST_GAIN = 1.0
 # The miss falls with the number of nodes to about this power.
@@ -33,10 +33,10 @@ _CONVERGENCE = 1.25
 # Nodes are added with this margin, so that one round is usually enough.
 _MARGIN = 1.5
 # Very many averages may still have this many nodes each.
-_AFFORDABLE_EACH = 20
+_LEAST_BUDGET_PER_AVERAGE = 20
 # A model with nothing to estimate needs a sixth of the matrices, so it may have this many times the
 # nodes.
-_WITHOUT_A_SEARCH = 2.5
+_FIXED_MODEL_FACTOR = 2.5
 # From the first `coarseness` on, a range is at the limit of what the nodes resolve. From the second
 # on, it is stretched enough to show in a map.
 _AT_THE_LIMIT, _BLURRED = 0.99, 1.1
@@ -66,7 +66,7 @@ class Resolution(NamedTuple):
         no_misses, points = np.zeros(len(supports.offsets)), fitted.problem.batches[0].points
         points = points[:: len(points) // _PROBED_ROWS + 1]
         signal = kernel.reference_variances(Points.join([points]))
-        if np.mean(signal / kernel.reference_variances(points).clip(1e-300)) < _FAINT:
+        if np.mean(signal / kernel.reference_variances(points).clip(1e-300)) < _LEAST_SIGNAL_SHARE:
             return cls(supports, no_misses, 0.0)
         terms = [term for term in kernel.terms if np.any(term.size)]
         worst = max(coarseness(term, kernel.extent_sample) for term in terms)
@@ -115,16 +115,16 @@ def refined(fitted: Fitted, resolution: Resolution, gain: float) -> SampleSuppor
     factors = (resolution.misses / _WANTED_MISS) ** (1 / _CONVERGENCE)
     if needs_detail:
         order = np.argsort(steps)
-        ground = np.cumsum((counts * np.square(steps))[order])
-        typical = steps[order][np.searchsorted(ground, ground[-1] / 2)]
+        areas = np.cumsum((counts * np.square(steps))[order])
+        typical = steps[order][np.searchsorted(areas, areas[-1] / 2)]
         factors = np.maximum(factors, np.square(1.1 * resolution.coarseness * steps / typical))
     extra = np.where((factors > 1) & (supports.dimensions > 0), (_MARGIN * factors - 1) * counts, 0)
     if not extra.any():
         return None
     largest = max((batch.points for batch in fitted.problem.batches), key=len)
     distinct = fitted.kernel.distinct(largest)[0]
-    budget = thresholds.NODES_UP_TO * (1 if fitted.specified.free else _WITHOUT_A_SEARCH)
-    budget = max(budget, _AFFORDABLE_EACH * len(distinct))
+    budget = thresholds.NODES_UP_TO * (1 if fitted.specified.free else _FIXED_MODEL_FACTOR)
+    budget = max(budget, _LEAST_BUDGET_PER_AVERAGE * len(distinct))
     affordable = (budget / distinct.node_count - 1) * counts.sum()
     if affordable < min(extra.sum(), counts.sum() / 4):
         return None

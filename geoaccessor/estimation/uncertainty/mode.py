@@ -60,7 +60,7 @@ class PosteriorMode:
         signs = np.sign(directions[np.abs(directions).argmax(axis=0), range(len(precisions))])
         return (signs * directions / np.sqrt(precisions.clip(1.0))).T
 
-    def depth(self, coordinates: Array) -> float:
+    def log_density_drop(self, coordinates: Array) -> float:
         """Return how far the log density at a point lies under that at the mode."""
         if (np.abs(coordinates) > self.space.upper).any():
             return np.inf

@@ -46,8 +46,8 @@ def sample(fitted: Fitted, draws: int, priors: Mapping[str, Any], seed: Seed) ->
         raise GeostatError("Every parameter is fixed, so there is no posterior. Leave some out.")
 
     def log_density(coordinates: Array) -> float:
-        depth = mode.depth(coordinates)
-        return space.log_valid_share(coordinates) - depth if np.isfinite(depth) else -np.inf
+        drop = mode.log_density_drop(coordinates)
+        return space.log_valid_share(coordinates) - drop if np.isfinite(drop) else -np.inf
 
     walkers = max(8, 2 * len(space) + 2)
     require_memory(

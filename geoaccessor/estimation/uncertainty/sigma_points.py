@@ -45,12 +45,12 @@ def sigma_points(mode: PosteriorMode) -> Array:
     """
     centre, axes = mode.iterate.coordinates, mode.axes
     pairs = min(len(axes), _MOST_PAIRS)
-    shares = [axes[first::pairs] for first in range(pairs)]
-    directions = np.array([share.sum(axis=0) for share in shares])
+    groups = [axes[first::pairs] for first in range(pairs)]
+    directions = np.array([group.sum(axis=0) for group in groups])
     steps = np.sqrt(pairs) * np.array([directions, -directions])
-    expected = np.array([pairs * len(share) / 2 for share in shares])
-    depths = np.array([[mode.depth(centre + step) for step in side] for side in steps])
-    stretches = np.sqrt(expected / depths.clip(1e-9)).clip(1 / _MOST_STRETCH, _MOST_STRETCH)
+    expected = np.array([pairs * len(group) / 2 for group in groups])
+    drops = np.array([[mode.log_density_drop(centre + step) for step in side] for side in steps])
+    stretches = np.sqrt(expected / drops.clip(1e-9)).clip(1 / _MOST_STRETCH, _MOST_STRETCH)
     moves = (stretches[..., None] * steps).reshape(2 * pairs, -1)
     mean = np.sqrt(2 / np.pi) * (stretches[0] - stretches[1]) @ directions
     return centre + moves - moves.mean(axis=0) + mean

@@ -141,13 +141,13 @@ class MovingNeighborhood:
             count = min(self._neighbors, len(entries))
             size = max(len(entries) // _THINNING_FACTOR**level, count)
             limits = np.full(len(targets), size) if level else None
-            nearest, gaps = search.nearest(targets, count, limits)
+            nearest, distances = search.nearest(targets, count, limits)
             neighbours.append(entries[nearest])
-            noise.append(np.zeros(gaps.shape))
+            noise.append(np.zeros(distances.shape))
             if level and count > 1:
                 same_variable = targets.of_variable(self._variables[index])
-                noise[-1] = self._fading(same_variable, neighbours[-1], gaps)
-            step = np.minimum(step, _depth_in_gap(gaps, dim))
+                noise[-1] = self._fading(same_variable, neighbours[-1], distances)
+            step = np.minimum(step, _depth_in_gap(distances, dim))
             can_thin |= count > 1 and size > (count if level else _THINNING_FACTOR**2 * count)
         step = np.clip(step, 0, int(can_thin))
         for entries, search, count in self._other_searches:
@@ -160,7 +160,7 @@ class MovingNeighborhood:
         )
         return members, np.hstack(noise), step**2 * (3 - 2 * step)
 
-    def _fading(self, targets: Points, neighbours: Array, gaps: Array) -> Array:
+    def _fading(self, targets: Points, neighbours: Array, distances: Array) -> Array:
         """Return the artificial noise that fades neighbours out, as shares of their variance.
 
         It is 0 for the nearest neighbour, and practically infinite for the farthest.
@@ -168,7 +168,8 @@ class MovingNeighborhood:
         nearest = self._points[neighbours[:, 0]]
         pairs = Pairs(nearest, targets, (slice(None), slice(None)))
         scale = self._kernel.semivariances(pairs).clip(0) / self._sizes[neighbours[:, 0]]
-        ramp = (gaps - gaps[:, :1]) / np.maximum(gaps[:, -1:] - gaps[:, :1], np.finfo(float).tiny)
+        beyond_nearest = distances - distances[:, :1]
+        ramp = beyond_nearest / np.maximum(beyond_nearest[:, -1:], np.finfo(float).tiny)
         return scale[:, None] * np.square(ramp**3 / np.maximum(1 - ramp, 1e-4))
 
     def _solve(
@@ -195,14 +196,14 @@ class MovingNeighborhood:
                 self.jitter = simple.jitter
             # The weights of the target's variable must sum to the target's own, and those of any
             # other to 0. Lagrange multipliers make up what the simple-kriging weights lack of that.
-            lack = (targets.variable[group.rows, None] == variables) * totals[group.rows, None]
-            lack -= np.einsum("vrk,rk->rv", flags, simple.weights)
+            deficit = (targets.variable[group.rows, None] == variables) * totals[group.rows, None]
+            deficit -= np.einsum("vrk,rk->rv", flags, simple.weights)
             gram = np.einsum("vrk,wrk->rvw", flags, simple.solved)
-            multipliers = np.linalg.solve(gram, lack[..., None])[..., 0]
+            multipliers = np.linalg.solve(gram, deficit[..., None])[..., 0]
             weights[group.rows] = simple.weights + np.einsum(
                 "vrk,rv->rk", simple.solved, multipliers
             )
-            variances[group.rows] = simple.variance + (lack * multipliers).sum(axis=1)
+            variances[group.rows] = simple.variance + (deficit * multipliers).sum(axis=1)
         if noise is not None:
             variances -= (np.square(weights) * noise * self._sizes[neighbours]).sum(axis=1)
         return weights, variances
@@ -215,11 +216,11 @@ class MovingNeighborhood:
         return self._points[used[observed]].followed_by(new)[places]
 
 
-def _depth_in_gap(gaps: Array, dim: int) -> Array:
+def _depth_in_gap(distances: Array, dim: int) -> Array:
     """Return how deep in a gap each target is, from the distances to its neighbours.
 
     The depth is 0 where a gap begins and 1 where it is certain. It is not clipped to that range.
     """
-    begins = (1 - _FALSE_GAP_CHANCE ** (1 / max(gaps.shape[1] - 1, 1))) ** (1 / dim)
-    ratio = gaps[:, 0] / np.maximum(gaps[:, -1], np.finfo(float).tiny)
+    begins = (1 - _FALSE_GAP_CHANCE ** (1 / max(distances.shape[1] - 1, 1))) ** (1 / dim)
+    ratio = distances[:, 0] / np.maximum(distances[:, -1], np.finfo(float).tiny)
     return (ratio - begins) / (_TRANSITION_WIDTH * (1 - begins))

@@ -84,9 +84,9 @@ class Neighborhoods:
         kernel: Kernel,
         extra: Array | None = None,
         noise: Array | None = None,
-        least: float = 0.0,
+        least_jitter: float = 0.0,
     ) -> Regression:
-        """Solve each system with the smallest jitter that works, starting from `least`.
+        """Solve each system with the smallest jitter that works, starting from `least_jitter`.
 
         `extra` holds further right-hand sides, of shape `(columns, rows, neighbours)`. It is given
         when the points are targets. Without it they are observations, and their conditional
@@ -99,15 +99,18 @@ class Neighborhoods:
         )
         values, sizes = self._values(kernel), kernel.reference_variances(self.pairs.a)
         jitter, pending = np.zeros(self._count), np.ones(self._count, dtype=bool)
-        for rung in JITTERS[JITTERS.index(least) :]:
-            jitter[pending] = rung
+        for tried in JITTERS[JITTERS.index(least_jitter) :]:
+            jitter[pending] = tried
             added = jitter[:, None] if noise is None else jitter[:, None] + noise
             systems = self._systems(values, sizes, added)
-            weights, solved, left, pivots = compiled.regress(systems, extra, strict)
+            weights, solved, variances, pivots = compiled.regress(systems, extra, strict)
             pending = ~(self._to_rows(pivots) > SMALLEST_PIVOT)
             if not pending.any():
                 return Regression(
-                    self._to_rows(weights), self._to_rows(solved, 1), self._to_rows(left), rung
+                    self._to_rows(weights),
+                    self._to_rows(solved, 1),
+                    self._to_rows(variances),
+                    tried,
                 )
         raise NotPositiveDefinite(kernel)
 

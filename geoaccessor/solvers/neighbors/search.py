@@ -28,10 +28,10 @@ class Search:
     def __init__(self, points: Points, metric: Metric, ranks: Array | None = None) -> None:
         self._points, self._metric, self._given_ranks = points, metric, ranks
         self._stretch: Array | None = None
-        self._surplus = 1.0
+        self._candidates_per_neighbor = 1.0
         self._tree = compiled.build(self.locate(points))
         if len(metric.weights) == 1 and len(points) > 2:
-            self._stretch, self._surplus = self._calibrate()
+            self._stretch, self._candidates_per_neighbor = self._calibrate()
         if self._stretch is not None:
             self._tree = compiled.build(self.locate(points))
 
@@ -60,12 +60,13 @@ class Search:
         With `limits`, only the points whose rank is below the target's limit count. Where there are
         too few points, the indices are padded with -1.
         """
-        indices, gaps = self._candidates(targets, int(count * self._surplus), limits)
-        if self._surplus > 1:
-            gaps = np.where(indices < 0, np.inf, np.minimum(self._lengths(targets, indices), 1e300))
-            best = np.argsort(gaps, axis=1, kind="stable")[:, :count]
-            indices, gaps = (np.take_along_axis(array, best, axis=1) for array in (indices, gaps))
-        return indices, gaps
+        fetched = int(count * self._candidates_per_neighbor)
+        indices, distances = self._candidates(targets, fetched, limits)
+        if self._candidates_per_neighbor == 1:
+            return indices, distances
+        lengths = np.where(indices < 0, np.inf, np.minimum(self._lengths(targets, indices), 1e300))
+        best = np.argsort(lengths, axis=1, kind="stable")[:, :count]
+        return np.take_along_axis(indices, best, axis=1), np.take_along_axis(lengths, best, axis=1)
 
     def encircle(self, targets: Points, count: int) -> Array:
         """Mark the supports that reach no farther than the `count` points nearest to them."""
@@ -109,9 +110,9 @@ class Search:
         mismatch.
         """
         probes = self._points.spread_sample(64)
-        indices, gaps = self._candidates(probes, min(64, len(self._points)), None)
+        indices, distances = self._candidates(probes, min(64, len(self._points)), None)
         lengths = self._lengths(probes, indices)
-        usable = (gaps > 0) & (lengths > 0) & np.isfinite(lengths)
+        usable = (distances > 0) & (lengths > 0) & np.isfinite(lengths)
         lengths = np.minimum(lengths, 1e300)
         if (np.diff(lengths) >= -1e-7 * lengths[:, 1:]).all() or not usable.any():
             return None, 1.0
@@ -124,8 +125,8 @@ class Search:
         if dim <= 3 and values[0] > 1e-8 * values[-1]:
             stretch = vectors * np.sqrt(values)
         ratios = np.linalg.norm(steps if stretch is None else steps @ stretch, axis=1)
-        surplus = 1.5 * (ratios.max() / ratios.min()) ** min(dim, 3)
-        return stretch, float(np.clip(surplus, 2, _MOST_CANDIDATES_PER_NEIGHBOR))
+        per_neighbor = 1.5 * (ratios.max() / ratios.min()) ** min(dim, 3)
+        return stretch, float(np.clip(per_neighbor, 2, _MOST_CANDIDATES_PER_NEIGHBOR))
 
 
 def spatial_order(points: Points, kernel: Kernel) -> Array:

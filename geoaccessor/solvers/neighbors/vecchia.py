@@ -61,9 +61,9 @@ class VecchiaSolver:
         wanted = metrics(kernel, min(neighbors * len(np.unique(points.variable)), len(points) - 1))
         overall = Search(points, Metric.of(kernel, kernel.terms))
         order, ranks = overall.spatial_order, overall.ranks
-        surplus = _CANDIDATES_PER_NEIGHBOR if selective else 1
+        per_neighbor = _CANDIDATES_PER_NEIGHBOR if selective else 1
         self._searches = [
-            (Search(points, m, ranks) if len(wanted) > 1 else overall, surplus * k)
+            (Search(points, m, ranks) if len(wanted) > 1 else overall, per_neighbor * k)
             for m, k in wanted
         ]
         self._points, self._kernel, self.ranks = points, kernel, ranks[order]
@@ -137,7 +137,7 @@ class VecchiaFactor:
         self._rows = np.empty(solver.members.shape)
 
         def fill(group: Neighborhoods) -> float:
-            regression = group.regress(kernel, least=self.jitter)
+            regression = group.regress(kernel, least_jitter=self.jitter)
             self._rows[group.rows, -1] = inverse_sd = regression.variance**-0.5
             np.multiply(regression.weights, -inverse_sd[:, None], out=self._rows[group.rows, :-1])
             return regression.jitter

@@ -27,10 +27,10 @@ from geoaccessor.solvers.tiled.tiles import Tiles
 # Predictions and standard errors differ from the direct ones by at most this many standard errors.
 _LARGEST_ERROR = 0.01
 # Each skeleton aims at this share of that error, at the targets with the smallest standard errors.
-_AIM = 0.02
+_TOLERANCE_SHARE = 0.02
 # One target in so many is checked, and this many more. No error is taken to be more than this many
 # times the largest that the check finds.
-_ONE_CHECKED_IN, _LEAST_CHECKED, _SAFETY = 200, 100, 5.0
+_ONE_CHECKED_IN, _LEAST_CHECKED, _SAFETY_FACTOR = 200, 100, 5.0
 # A skeleton is fitted at this many of a tile's targets. If it needs more samples than this share of
 # them, too few are left to vouch for it, and twice as many are taken.
 _PROXIES, _MOST_RANK_SHARE = 64, 0.6
@@ -126,10 +126,10 @@ def krige_in_tiles(
     sources: Sources,
     kernel: Kernel,
     targets: Points,
-    priors: Array,
+    prior_variances: Array,
     direct: Callable[[Points], SumsAndForms],
 ) -> SumsAndForms:
-    """Krige the targets, whose variances before any data are `priors`.
+    """Krige the targets, whose variances before any data are `prior_variances`.
 
     `direct` kriges targets without any approximation. The columns of data must be on such a scale
     that an error of a hundredth of the standard error is negligible in each.
@@ -137,10 +137,10 @@ def krige_in_tiles(
     rng = np.random.default_rng(0)
     checked = rng.integers(len(targets), size=len(targets) // _ONE_CHECKED_IN + _LEAST_CHECKED)
     exact = direct(targets[checked])
-    variances = priors[checked] - exact.forms[:, 0]
-    if not len(variances := variances[variances > 1e-10 * priors[checked]]):
+    variances = prior_variances[checked] - exact.forms[:, 0]
+    if not len(variances := variances[variances > 1e-10 * prior_variances[checked]]):
         return direct(targets)
-    aim = _AIM * _LARGEST_ERROR * float(np.sqrt(np.quantile(variances, 0.02)))
+    tolerance = _TOLERANCE_SHARE * _LARGEST_ERROR * float(np.sqrt(np.quantile(variances, 0.02)))
     result = SumsAndForms(*(np.full((len(targets), part.shape[1]), np.nan) for part in exact))
 
     def fill(part: Array) -> None:
@@ -151,13 +151,15 @@ def krige_in_tiles(
                 result.sums[rows], result.forms[rows] = thinned.kriged(kernel, targets[rows])
 
     with one_blas_thread:
-        thinning = _Thinning(kernel, targets, Tiles(kernel, targets), aim)
+        thinning = _Thinning(kernel, targets, Tiles(kernel, targets), tolerance)
         threaded(fill, thinning.tiles.parts())
-    of_sums = np.fmax.reduce(np.abs(result.sums[checked] - exact.sums), axis=None, initial=aim)
+    of_sums = np.fmax.reduce(
+        np.abs(result.sums[checked] - exact.sums), axis=None, initial=tolerance
+    )
     of_variances = np.fmax.reduce(np.abs(result.forms[checked] - exact.forms)[:, 0], initial=0.0)
     # A target's standard error must be large enough for those errors not to matter.
-    margin = _SAFETY / _LARGEST_ERROR
-    is_sure = priors - result.forms[:, 0] > max(
+    margin = _SAFETY_FACTOR / _LARGEST_ERROR
+    is_sure = prior_variances - result.forms[:, 0] > max(
         np.square(margin * of_sums), margin * of_variances / 2
     )
     if len(rows := np.flatnonzero(~is_sure)):
@@ -167,12 +169,12 @@ def krige_in_tiles(
 
 @dataclass(frozen=True, eq=False)
 class _Thinning:
-    """The search for the skeletons of some targets, each with an error of about `aim`."""
+    """The search for the skeletons of some targets, each with an error of about `tolerance`."""
 
     kernel: Kernel
     targets: Points
     tiles: Tiles
-    aim: float
+    tolerance: float
 
     def __call__(self, sources: Sources, rows: Array) -> Iterator[tuple[Array, Sources]]:
         """Yield the smallest tiles among some rows, each with the sources that serve it."""
@@ -203,7 +205,7 @@ class _Thinning:
                 np.abs(sources.duals).max(axis=1, initial=1e-150),
             )
             far = np.flatnonzero(~is_kept)
-            skeleton, of_far = _skeleton(covariances[far], weights[far], self.aim)
+            skeleton, of_far = _skeleton(covariances[far], weights[far], self.tolerance)
             if len(skeleton) <= _MOST_RANK_SHARE * len(proxies):
                 expansion = np.zeros((len(sources), len(skeleton)))
                 expansion[far] = of_far
@@ -219,17 +221,17 @@ def _thinning_pays(samples: int, targets: float, proxies: int) -> bool:
     return targets > 4 * proxies and saved > spent
 
 
-def _skeleton(matrix: Array, weights: Array, aim: float) -> tuple[Array, Array]:
+def _skeleton(matrix: Array, weights: Array, tolerance: float) -> tuple[Array, Array]:
     """Return a few rows of a matrix, and `U` such that `U @ matrix[rows]` is nearly the matrix.
 
-    The error of each column, times the `weights`, has a norm of about `aim`. A pivoted QR picks the
-    columns that span the others, and a pivoted LU of those picks the rows.
+    The error of each column, times the `weights`, has a norm of about `tolerance`. A pivoted QR
+    picks the columns that span the others, and a pivoted LU of those picks the rows.
     """
     weighted = matrix * weights[:, None]
     if not len(weighted):
         return np.empty(0, dtype=int), np.empty((0, 0))
     triangle, order = scipy.linalg.lapack.dgeqp3(np.linalg.qr(weighted, mode="r"))[:2]
-    if not (rank := int((np.abs(triangle.diagonal()) > aim).sum())):
+    if not (rank := int((np.abs(triangle.diagonal()) > tolerance).sum())):
         return np.empty(0, dtype=int), np.empty((len(matrix), 0))
     places, lower, _ = scipy.linalg.lu(
         weighted[:, order[:rank] - 1], p_indices=True, check_finite=False

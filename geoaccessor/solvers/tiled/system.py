@@ -29,6 +29,8 @@ class TiledSystem(ExactSystem):
         duals = scipy.linalg.blas.dtrmm(1.0, self._inverse, prepared)
         precision = self._memo.get("precision", lambda: gram(self._inverse.T.copy()))
         sources = skeleton.Sources(Points.join([self._points]), duals, precision[None])
-        priors = self._kernel.variances(targets)
-        sums, explained = skeleton.krige_in_tiles(sources, self._kernel, targets, priors, direct)
-        return sums, priors - explained[:, 0]
+        prior_variances = self._kernel.variances(targets)
+        sums, explained = skeleton.krige_in_tiles(
+            sources, self._kernel, targets, prior_variances, direct
+        )
+        return sums, prior_variances - explained[:, 0]

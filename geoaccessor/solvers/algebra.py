@@ -64,7 +64,7 @@ class Algebra:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the likelihood is computed to round-off, so that small changes in it count."""
+        """Whether the likelihood is exact, apart from round-off."""
         return True
 
     @property
@@ -79,8 +79,8 @@ class Algebra:
     def solver_for_iterations(self, points: Points, kernel: Kernel) -> Solver:
         """Return a solver for a likelihood that takes several factorisations per evaluation.
 
-        The likelihood of a family is one. At that cost the low-rank solver, for rows at few
-        distinct places, is worth trying even on small data.
+        The likelihood of a family, such as the Poisson, is of this kind. Because it costs so much,
+        the low-rank solver is used even on small data if the rows lie at few distinct places.
         """
         return LowRankSolver.if_few_places(points, kernel) or self.solver(points, kernel)
 
@@ -107,7 +107,8 @@ class Algebra:
     def sharper_inverse(self, points: Points, kernel: Kernel, design: Array) -> Inverse | None:
         """Return an inverse that is more accurate than the solver's factor, or None.
 
-        It has no determinant, so it serves the trend and leave-one-out, but not the likelihood.
+        Such an inverse has no determinant. It can estimate the trend and cross-validate, but cannot
+        give a likelihood.
         """
         return None
 
@@ -131,15 +132,15 @@ class Algebra:
         return self
 
     def without_skeletons(self) -> "Algebra":
-        """Return this algebra without tiles, so that no result depends on the other targets."""
+        """Return this algebra without skeletons, so that no result depends on the other targets."""
         return self
 
     def unrefined(self) -> "Algebra":
-        """Return this algebra, except that a pooled map keeps to its first, small systems."""
+        """Return this algebra, except that pooled kriging never passes on to larger systems."""
         return self
 
     def for_local_checks(self, rows: int, variables: int) -> "Algebra":
-        """Return the cheapest algebra that kriges well what depends only on the nearest samples."""
+        """Return a cheap algebra for kriging quantities that depend only on the nearest samples."""
         return EXACT if self.is_exact else _as_requested(DEFAULT_NEIGHBORS, rows, variables)
 
     def blas_threads(self, rows: int) -> AbstractContextManager[None]:
@@ -412,7 +413,10 @@ def _as_requested(requested: Neighbors, rows: int, variables: int) -> Algebra:
 
 
 def _needs_no_pools(rows: int, kernel: Kernel) -> bool:
-    """Return whether the default map takes each row singly, which is quick only in tiles."""
+    """Return whether the rows are few enough for the default map to use them without pooling.
+
+    The limit is higher if the kernel allows skeletons, which make a large map much quicker.
+    """
     return rows <= (
         thresholds.EXACT_MAP_UP_TO if skeleton.suits(kernel) else thresholds.EXACT_FIT_UP_TO
     )

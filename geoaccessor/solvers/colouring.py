@@ -16,19 +16,20 @@ from geoaccessor.solvers.exact import ExactSolver
 from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.points import Points
 
-# No Gaussian draw lies this many standard deviations out.
+# A draw that lies more than this many standard deviations from 0 shows that the factor is unstable.
 _IMPOSSIBLE = 8.0
-# The error allowed in the draws' correlations. Common covariances stay under it with 30 neighbours.
+# If the draws' correlations are off by more than this, a better factor is tried. If the last one is
+# off by twice as much, there is a warning. Common covariances stay under it with 30 neighbours.
 _TOLERANCE = 0.03
 # The correlations are checked at this many sites. Each costs as much as two draws.
 _PROBES = 8
 
 
 def parts_to_draw(kernel: Kernel, sites: int, requested: Neighbors) -> list[Kernel]:
-    """Return independent fields that add up to the signal.
+    """Return the kernels of independent fields that add up to the signal.
 
-    Neighbours that suit one distance do not suit another, so on large data the summands that see
-    different distances are drawn apart.
+    Neighbours that suit one distance do not suit another, so on large data the summands that use
+    different distances are drawn separately.
     """
     is_large = is_automatic(requested) and sites > thresholds.EXACT_FIT_UP_TO
     return kernel.independent_parts() if is_large else [kernel]
@@ -61,6 +62,7 @@ def colour(kernel: Kernel, points: Points, noise: Array, requested: Neighbors) -
 
 
 def _checked(draws: Array, kernel: Kernel, points: Points, error: float) -> Array:
+    """Return the draws, but raise if any is implausible, and warn if their `error` is large."""
     covariance = kernel.structure.covariance
     if (np.abs(draws).max(axis=1) > _IMPOSSIBLE * np.sqrt(kernel.variances(points))).any():
         raise InvalidModelError(

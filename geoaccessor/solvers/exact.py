@@ -96,9 +96,11 @@ class ExactSolver:
         self._last_signal: tuple[object, list[Array], Array] = None, [], np.empty(0)
 
     def covariances(self, kernel: Kernel) -> tuple[list[Array], Array, Array | float]:
-        """Return the strips and the reference variances, and the errors that both still lack.
+        """Return the matrix in strips, the reference variances, and variances to add to both.
 
-        Under a family, many kernels in a row differ only in their errors, so they share the rest.
+        The third result is `kernel.errors` at each point, or 0 if the kernel has none. Under a
+        family, many successive kernels differ only in those errors, so the first two results are
+        computed without them and reused.
         """
         if kernel.errors is None:
             return *self._evaluated(kernel), 0.0
@@ -241,7 +243,8 @@ class ExactSystem:
 def _strips(points: Points) -> list[slice]:
     """Split the rows of a lower triangle into strips that have about `BLOCK` pairs each.
 
-    Pairs of supports cost more, so their strips are narrower and waste less above the diagonal.
+    Pairs of supports cost more, so their strips have fewer rows. Fewer of the pairs then lie above
+    the diagonal, where they are computed but not used.
     """
     strips, start, size = [], 0, len(points)
     pairs = BLOCK * (size / max(points.node_count, 1)) ** 1.5

@@ -191,8 +191,8 @@ def error_blocks(
 ) -> Iterator[ErrorBlock]:
     """Yield the error covariances between `a[rows[g]]` and `b[columns[g]]`, for each group `g`.
 
-    `whiten` returns a row for each target. The product of two such rows, with the `signs`, is the
-    part of the two targets' covariance that the data explain.
+    `whiten` returns a row for each target. For two targets with the rows `u` and `v`, the part of
+    their covariance that the data explain is `Σ signs u v`.
     """
     is_symmetric = a is b and np.array_equal(rows, columns)
     for groups in slices(len(rows), ErrorBlock.ROWS // rows.shape[1]):
@@ -235,7 +235,10 @@ class KrigingSystem(Protocol):
         """
 
     def can_krige_whole(self, targets: Points) -> Array:
-        """Mark the supports that `apply` kriges well. The others reach beyond its neighbours."""
+        """Return a mask of the supports that `apply` can krige as single targets.
+
+        The others are wider than the system's neighbourhood, and must be kriged node by node.
+        """
 
     def error_covariances(
         self, a: Points, b: Points, rows: Array, columns: Array

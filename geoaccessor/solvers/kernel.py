@@ -45,9 +45,9 @@ class Kernel(PicklesWithoutCaches):
     structure
         The distance, the covariance and the nugget.
     extent_sample
-        A few of the samples, which show the extent of the data.
+        A small subset of the samples that spans their whole extent.
     summands
-        If given, only the terms of a sum that have these numbers count.
+        If given, the covariance is a sum, and only the summands with these indices are included.
     errors
         If given, these replace the points' known error variances. They are indexed by `row`.
     """
@@ -70,7 +70,8 @@ class Kernel(PicklesWithoutCaches):
     def independent_parts(self) -> list["Kernel"]:
         """Split the signal into independent fields, and return a kernel for each.
 
-        Summands that read the same places of the points stay together in one field.
+        Summands that use the same coordinates, that is, the same keys of `Points.places`, stay
+        together in one field.
         """
         if not isinstance(self.structure.covariance, Sum):
             return [self]
@@ -201,7 +202,7 @@ class Kernel(PicklesWithoutCaches):
 
     @cached_property
     def stretches(self) -> dict[Path, float]:
-        """For each term whose range is too short for the nodes, the factor that stretches it."""
+        """The factor that lengthens each range that the nodes cannot resolve; see `resolution`."""
         factors = {term.path: coarseness(term, self.extent_sample) for term in self.terms}
         return {path: factor for path, factor in factors.items() if factor > 1}
 

@@ -28,7 +28,8 @@ _LARGEST_TRACE = 0.01
 # The numbers of sites among which landmarks are sought, in turn. With more than the last of them,
 # pooled kriging is quicker.
 _CANDIDATES = (256, 512, 1_024, 1_536)
-# The rows are taken in at most this many blocks, each of which gives a matrix of the landmarks.
+# The rows are processed in about this many blocks at most. Each block yields a square matrix over
+# the landmarks, and all of those are in memory together.
 _MOST_BLOCKS = 64
 
 
@@ -59,7 +60,10 @@ class Landmarks:
 
     @classmethod
     def if_smooth(cls, points: Points, kernel: Kernel) -> Self | None:
-        """Return the landmarks of one noisy variable if few enough of them do, or else None."""
+        """Return landmarks that approximate the field well enough, or None if none are found.
+
+        The rows must be points of one variable, and each must have some noise.
+        """
         if np.ndim(kernel.structure.nugget) or points.supports is not None:
             return None
         signal, rng = Points.join([points]), np.random.default_rng(0)
@@ -74,15 +78,16 @@ class Landmarks:
                 picked, root = _pivots(signal[candidates], noise[candidates], kernel, len(points))
                 if not len(chosen := candidates[picked]):
                     return None
-                # A random part of the rows shows cheaply whether all of them are worth trying.
+                # The landmarks are tested on a random subset first, which is cheap, and only then
+                # on all the rows.
                 for probes in (rng.permutation(len(points))[: 2 * count], np.arange(len(points))):
                     trial = cls(signal[probes], noise[probes], kernel, signal[chosen], root)
                     if len(points) * trial.remainders.mean() > _LARGEST_TRACE:
                         break
                 else:
                     return trial
-                # Give up unless typical rows would reach the goal by improving twice as fast as
-                # they last did.
+                # Give up if the median remainder would still be too large after the remaining
+                # steps, even if each of them shrank it by the square of the latest factor.
                 typical = len(points) * np.median(trial.remainders) + 1e-300
                 steps_left = len(_CANDIDATES) - 1 - step
                 if typical * min(typical / before, 1.0) ** (2 * steps_left) > _LARGEST_TRACE:
@@ -126,7 +131,8 @@ class Landmarks:
 def _pivots(sites: Points, noise: Array, kernel: Kernel, rows: int) -> tuple[Array, Array]:
     """Return the sites that a pivoted Cholesky factorisation picks, and its factor for them.
 
-    It stops where that many `rows` with such remainders would have a tenth of the largest trace.
+    The factorisation stops once the remainders are so small that, summed over `rows` rows, they
+    would come to a tenth of `_LARGEST_TRACE`.
     """
     scales = np.sqrt(noise)
     matrix = kernel.matrix(sites, sites) / np.outer(scales, scales)

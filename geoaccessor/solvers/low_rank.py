@@ -79,7 +79,7 @@ class LowRankSolver:
 
     def signal(self, kernel: Kernel) -> Array:
         """Return `K`, the covariance matrix of the effects, which has a block for each part."""
-        # Under a family, many kernels in a row differ only in their errors.
+        # Under a family, many successive kernels differ only in their errors, so `K` is reused.
         structure, signal = self._last_signal
         if structure is not kernel.structure:
             signal = scipy.linalg.block_diag(*(k.matrix(at, at) for k, at in self.parts(kernel)))

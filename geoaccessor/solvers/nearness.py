@@ -10,9 +10,10 @@ from geoaccessor.plugin.hooks import hooks
 from geoaccessor.solvers.kernel import BLOCK, Kernel
 from geoaccessor.solvers.points import Points
 
-# On large data, the distance picks the nearest site among this many that are nearest by its search
-# coordinates. Up to the second number of sites, every one is tried.
-_CANDIDATES_PER_TARGET, _ALL_TRIED_UP_TO = 8, 1_200
+# Up to this many sites, a target's distance to every one of them is computed.
+_ALL_TRIED_UP_TO = 1_200
+# With more sites, it is computed only to this many that are nearest in the search coordinates.
+_CANDIDATES_PER_TARGET = 8
 
 
 class NearestSample:

@@ -26,7 +26,10 @@ UNOBSERVED = -1
 
 
 class NodeSpacing(NamedTuple):
-    """Typical pairs `a[i]`, `b[i]` of neighbouring nodes in the samples' lines (1) or areas (2)."""
+    """Typical pairs `a[i]`, `b[i]` of neighbouring nodes in the samples' averages.
+
+    `dimension` is 1 if the averages are over lines, and 2 if they are over areas.
+    """
 
     a: "Points"
     b: "Points"
@@ -103,7 +106,10 @@ class Points(PicklesWithoutCaches):
         return cls(places, variable, rows, supports=supports, spacing=parts[0].spacing)
 
     def over(self, supports: "Supports[Points]", in_sample: Array | bool = False) -> Self:
-        """Return these rows as sums over `supports`. `in_sample` marks those that samples have."""
+        """Return these rows as sums over `supports`.
+
+        `in_sample` marks the supports that are also those of samples.
+        """
         flags = np.broadcast_to(in_sample, len(self)).repeat(supports.counts)[:, None] * 1.0
         nodes = replace(supports.nodes, places={**supports.nodes.places, IN_SAMPLE: flags})
         return replace(self, supports=supports.at(nodes))
@@ -168,7 +174,8 @@ class Points(PicklesWithoutCaches):
     def keys(self, paths: Collection[Path]) -> Array:
         """Return rows of numbers that are equal where the places with these paths are the same.
 
-        Supports also get the mean of an irregular function of their nodes, which tells them apart.
+        Different supports can be centred on the same place. To tell them apart, they get a further
+        column, which is the weighted sum of an irregular function of their nodes.
         """
         used = [path for path in self.places if path in paths]
         keys = np.column_stack([self.places[path] for path in used])

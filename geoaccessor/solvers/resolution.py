@@ -1,11 +1,13 @@
 """The shortest range that the nodes of the samples' averages resolve.
 
 If a term's range is shorter than the spacing of the nodes, a map shows each node as a dot. A fit
-therefore adds nodes, and keeps an estimated range above what they resolve. If a given range is
-still too short, the averages see the term stretched to a range that they do resolve, with its sill
-lowered so that its integral, which decides the variance of a large average, stays the same. The
-rest of the sill keeps the given range, and only points see it. Both parts are covariances, so their
-sum is valid.
+therefore adds nodes, and keeps an estimated range long enough for the nodes to resolve it.
+
+If the user has fixed a range that is still too short, the term is split into two parts. The first
+has a longer range, which the nodes resolve, and a lower sill. That sill is chosen to preserve the
+integral of the covariance, which determines the variance of a large average. The second part has
+the given range and the rest of the sill, and is left out of any pair that includes a sample's
+average. Both parts are covariances, so their sum is valid.
 """
 
 from dataclasses import replace
@@ -18,15 +20,16 @@ from geoaccessor.plugin.structure import Term
 from geoaccessor.solvers.lags import lag_at
 from geoaccessor.solvers.points import IN_SAMPLE, Pairs, Points
 
-# Nodes resolve a term if this many of their steps fit within the lag at which its correlation falls
-# to the second number. An exponential covariance then leaves a ripple of under 2% in a map.
+# Nodes resolve a term if the lag at which its correlation falls to `_CORRELATION` is at least
+# `_STEPS` times their spacing. An exponential covariance then leaves a ripple of under 2% in a map.
 _STEPS, _CORRELATION = 4.5, 0.05
 
 
 def coarseness(term: Term, extent_sample: Points) -> float:
-    """Return the spacing of the samples' nodes, over the widest spacing that resolves a term.
+    """Return the ratio of the nodes' spacing to the widest spacing that would resolve a term.
 
-    It is 0 if the samples are points, and for a variogram without a sill, which has no range.
+    Above 1, the nodes are too far apart. The ratio is 0 if the samples are points, and for a
+    variogram without a sill, which has no range.
     """
     if (spacing := extent_sample.spacing) is None or term.intrinsic:
         return 0.0
@@ -36,7 +39,7 @@ def coarseness(term: Term, extent_sample: Points) -> float:
 
 
 def stretched(lags: Lags, factor: float) -> Lags:
-    """Return the lags at which a term has the values of the term with `factor` times its range."""
+    """Divide the spatial lags by `factor`, which has the effect of multiplying the range by it."""
     lengths = {name: getattr(lags, name) for name in ("distance", "offsets", "to_junction")}
     return replace(lags, **{name: lag / factor for name, lag in lengths.items() if lag is not None})
 

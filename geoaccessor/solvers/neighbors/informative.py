@@ -1,4 +1,4 @@
-"""Choosing, among near points, those that tell most about a point.
+"""Choosing the neighbours of a point that are the most informative about its value.
 
 In space and time the nearest points are often redundant: they are one station's own series, or one
 day's network. A far better set has a few stations on a few days. It is found by adding, one at a

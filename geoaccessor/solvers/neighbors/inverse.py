@@ -8,7 +8,10 @@ from geoaccessor.solvers.points import Points
 
 
 class PooledInverse:
-    """An `Inverse` that draws on all the rows. Its whitening serves only the trend `design`."""
+    """An `Inverse` that uses all the rows, with the far ones pooled.
+
+    `whiten` is valid only for estimating the trend whose matrix is `design`.
+    """
 
     def __init__(
         self,

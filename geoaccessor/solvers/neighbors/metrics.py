@@ -40,8 +40,9 @@ class Metric:
     def of(cls, kernel: Kernel, terms: Sequence[Term]) -> "Metric":
         """Return the one metric that combines the distances of some terms.
 
-        A distance that only tells labels apart, such as stations, would put all others infinitely
-        far away. It is left out if some of the terms relate places with different labels.
+        Some distances only compare labels, such as the names of stations, so that points with
+        different labels are infinitely far apart. Such a distance is left out of the metric if any
+        of the terms correlates points with different labels.
         """
         products = [p for p in _products(kernel) if set(p) <= set(terms)] if len(terms) > 1 else []
         if relating := [p for p in products if not any(_is_of_labels(t, kernel) for t in p)]:
@@ -50,7 +51,7 @@ class Metric:
 
     @classmethod
     def with_labels(cls, kernel: Kernel, terms: Sequence[Term]) -> "Metric":
-        """Return the metric that combines the distances of all these terms."""
+        """Return the metric that combines all the terms' distances, even those between labels."""
         distances = {term.distance_path: term.distance for term in terms}
         if len(distances) == 1 and not any(hooks(term.covariance).needs_time for term in terms):
             return cls(distances, dict.fromkeys(distances, 1.0))
@@ -96,7 +97,7 @@ def metrics(kernel: Kernel, neighbors: int) -> list[tuple[Metric, int]]:
 
 
 def _products(kernel: Kernel) -> list[tuple[Term, ...]]:
-    """Return those of the structure's products that the kernel counts."""
+    """Return the structure's products whose terms are all included in the kernel."""
     return [p for p in kernel.structure.products if set(p) <= set(kernel.terms)]
 
 

@@ -194,8 +194,9 @@ class MovingNeighborhood:
             )
             if simple.jitter > self.jitter:
                 self.jitter = simple.jitter
-            # The weights of the target's variable must sum to the target's own, and those of any
-            # other to 0. Lagrange multipliers make up what the simple-kriging weights lack of that.
+            # With a local mean, the weights on the target's variable must sum to the target's total
+            # weight, and those on any other variable to 0. Lagrange multipliers correct the
+            # simple-kriging weights by the deficit.
             deficit = (targets.variable[group.rows, None] == variables) * totals[group.rows, None]
             deficit -= np.einsum("vrk,rk->rv", flags, simple.weights)
             gram = np.einsum("vrk,wrk->rvw", flags, simple.solved)

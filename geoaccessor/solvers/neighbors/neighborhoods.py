@@ -1,4 +1,4 @@
-"""Batches of small kriging systems that share their pairs, so that the plugin sees each once."""
+"""Batches of small kriging systems, in which the covariance of a shared pair is computed once."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -32,9 +32,11 @@ class Regression:
 
 
 class Adjoint(NamedTuple):
-    """What `sensitivities` needs to know of each row, to differentiate a sum over the rows.
+    """The arrays with which `compiled.sensitivities` differentiates a sum over the rows.
 
-    `weights` and `pulls` have the shape `(rows, neighbours)`, and `factors` has `(rows, 1)`.
+    `weights` are each row's regression weights, and `pulls` are minus the derivatives of the sum
+    with respect to those weights. Both have the shape `(rows, neighbours)`. `factors`, of shape
+    `(rows, 1)`, are its derivatives with respect to the conditional variances.
     """
 
     weights: Array

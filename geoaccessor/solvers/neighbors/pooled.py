@@ -50,7 +50,8 @@ _SUPPORT_SHARE = 0.15
 # more accurate map, from larger systems.
 _EXCESS_TOLERANCE = (0.003, 0.015)
 # On very large data the tolerance grows with the rows, up to this factor. The few targets that pass
-# on would otherwise need very many large systems, and no single gap rules the map's mean error.
+# on would otherwise need very many large systems, and on such data no single gap dominates the
+# map's mean error.
 _MAX_TOLERANCE_FACTOR = 4.0
 # The excess error is taken to be at most this share of the change in the kriging variance between
 # the system of half the size and the current one.
@@ -87,7 +88,8 @@ class Solution(NamedTuple):
 class PooledNeighborhood:
     """A `KrigingSystem` that uses all the rows of large data, with the far ones pooled.
 
-    Unless it `refines`, every target keeps its first system, and no excess error is reported.
+    If `refines` is false, every target is kriged from its first system alone, and no excess error
+    is reported.
     """
 
     def __init__(
@@ -289,7 +291,7 @@ class PooledNeighborhood:
         return Solution(blended[:, :-1], blended[:, -2].copy(), blended[:, -1])
 
     def _from_skeletons(self, system: System, values: Array, targets: Points) -> Array:
-        """Return what the compiled `krige` does for one system, from its skeletons."""
+        """Return the same array as the compiled `krige`, but computed by way of skeletons."""
         shares, kernel = self.pools.excess_shares[system.selected.pool], self._kernel
         whitener = inverted(np.ascontiguousarray(system.upper.T))
         white_values = whitener @ system.values(values)

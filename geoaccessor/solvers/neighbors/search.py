@@ -69,7 +69,7 @@ class Search:
         return np.take_along_axis(indices, best, axis=1), np.take_along_axis(lengths, best, axis=1)
 
     def encircle(self, targets: Points, count: int) -> Array:
-        """Mark the supports that reach no farther than the `count` points nearest to them."""
+        """Mark the supports whose nodes all lie within the distance of the `count`-th neighbour."""
         supports, count = targets.as_supports, min(count, len(self._points))
         offsets = self.locate(supports.nodes) - self.locate(targets)[supports.owner]
         reach = np.maximum.reduceat(np.linalg.norm(offsets, axis=1), supports.edges[:-1])

@@ -36,9 +36,9 @@ _ROWS_FOR_INFORMATION = 10_000
 # The Kullback-Leibler divergence is estimated from this many rows. More rows give a better
 # estimate, and each costs a factorisation.
 _KL_PROBES = 96
-# Each pair `(times, thinning)` gives such a row `times` as many neighbours as usual, from the first
-# `1 / thinning` of its predecessors. More neighbours come nearer to conditioning on all the
-# predecessors, at a cost that grows with the cube of their number.
+# For each `(times, thinning)`, each of those rows gets `times` as many neighbours as usual, from
+# the first `1 / thinning` of its predecessors. More neighbours come nearer to conditioning on all
+# the predecessors, at a cost that grows with the cube of their number.
 _KL_FURTHER_NEIGHBORS = ((3, 1), (1, 8), (1, 64))
 # For that purpose, the usual number of neighbours counts as at least this.
 _KL_MIN_NEIGHBORS = 20

@@ -26,21 +26,31 @@ from geoaccessor.solvers.tiled.tiles import Tiles
 
 # Predictions and standard errors differ from the direct ones by at most this many standard errors.
 _LARGEST_ERROR = 0.01
-# Each skeleton aims at this share of that error, at the targets with the smallest standard errors.
+# Each skeleton is built to a tolerance of this share of that error. The tolerance is taken at the
+# targets with the smallest standard errors.
 _TOLERANCE_SHARE = 0.02
-# One target in so many is checked, and this many more. No error is taken to be more than this many
-# times the largest that the check finds.
-_ONE_CHECKED_IN, _LEAST_CHECKED, _SAFETY_FACTOR = 200, 100, 5.0
-# A skeleton is fitted at this many of a tile's targets. If it needs more samples than this share of
-# them, too few are left to vouch for it, and twice as many are taken.
-_PROXIES, _MOST_RANK_SHARE = 64, 0.6
-# These decide only the speed, and count in evaluations of the covariance: the fixed cost of finding
-# a skeleton, and the products of two numbers that cost as much as one evaluation.
-_COST_OF_A_SKELETON, _PRODUCTS_PER_EVALUATION = 60_000, 300
+# The results are checked against direct algebra at one target in every `_ONE_CHECKED_IN`, and at
+# `_LEAST_CHECKED` more.
+_ONE_CHECKED_IN, _LEAST_CHECKED = 200, 100
+# The error at any target is assumed to be at most this many times the largest that the check finds.
+_SAFETY_FACTOR = 5.0
+# A skeleton is fitted to the covariances at this many of a tile's targets, which are its proxies.
+_PROXIES = 64
+# If a skeleton has more samples than this share of the number of proxies, it may fit those alone.
+# It is then fitted again with twice as many.
+_MOST_RANK_SHARE = 0.6
+# The next two affect only the speed. This is the fixed cost of finding a skeleton, counted in
+# evaluations of the covariance.
+_COST_OF_A_SKELETON = 60_000
+# One evaluation of the covariance takes as long as this many multiplications in a matrix product.
+_PRODUCTS_PER_EVALUATION = 300
 
 
 class SumsAndForms(NamedTuple):
-    """The weighted sums at some targets, as `(targets, columns)`, and the `(targets, forms)`."""
+    """The results at some targets: weighted sums of the data, and quadratic forms.
+
+    Their shapes are `(targets, columns)` and `(targets, forms)`. `Sources` defines both.
+    """
 
     sums: Array
     forms: Array
@@ -48,15 +58,17 @@ class SumsAndForms(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sources:
-    """Samples, with what turns a target's covariances `k` with them into its results.
+    """The samples to krige from, with the arrays that turn covariances into results.
+
+    Below, `k` is the vector of covariances between a target and the `points`.
 
     Attributes
     ----------
     duals
-        `(samples, columns)`: the weighted sums are `k'duals`. At first this is `V⁻¹y`.
+        `(samples, columns)`: the weighted sums are `k'duals`. Before any thinning this is `V⁻¹y`.
     forms
         `(forms, samples, samples)`: symmetric matrices `M`, each of which gives a result `k'Mk`.
-        The first is `V⁻¹`, and gives the variance that the samples explain.
+        The first gives the variance that the samples explain, and before any thinning it is `V⁻¹`.
     """
 
     points: Points
@@ -108,14 +120,15 @@ def suits(kernel: Kernel) -> bool:
 
 
 def cost(samples: float, targets: float) -> float:
-    """Return the cost of kriging from so many samples, in evaluations of the covariance."""
+    """Return the cost of kriging `targets` from `samples`, in evaluations of the covariance."""
     return targets * samples * (1 + samples / _PRODUCTS_PER_EVALUATION)
 
 
 def pays(samples: int, targets: int, variance: bool = True) -> bool:
     """Return whether tiles are likely to be quicker than direct algebra.
 
-    Direct algebra needs half the products that `cost` counts, and without the `variance` none.
+    Direct algebra needs half the multiplications that `cost` counts, because its factor is
+    triangular. If `variance` is false, it needs none of them.
     """
     direct = targets * samples * (1 + variance * samples / _PRODUCTS_PER_EVALUATION / 2)
     checks = cost(samples, samples + targets / _ONE_CHECKED_IN) / 2
@@ -145,8 +158,8 @@ def krige_in_tiles(
 
     def fill(part: Array) -> None:
         for rows, thinned in thinning(sources, part):
-            # Direct algebra takes half the products, so it is as quick unless many samples are
-            # gone.
+            # Direct algebra needs half the multiplications, so it is as quick unless thinning has
+            # removed many samples. Targets that stay NaN are kriged directly below.
             if len(thinned) < 0.7 * len(sources):
                 result.sums[rows], result.forms[rows] = thinned.kriged(kernel, targets[rows])
 
@@ -157,7 +170,8 @@ def krige_in_tiles(
         np.abs(result.sums[checked] - exact.sums), axis=None, initial=tolerance
     )
     of_variances = np.fmax.reduce(np.abs(result.forms[checked] - exact.forms)[:, 0], initial=0.0)
-    # A target's standard error must be large enough for those errors not to matter.
+    # A result is kept only if the errors that the check found are negligible beside the target's
+    # standard error.
     margin = _SAFETY_FACTOR / _LARGEST_ERROR
     is_sure = prior_variances - result.forms[:, 0] > max(
         np.square(margin * of_sums), margin * of_variances / 2
@@ -199,7 +213,7 @@ class _Thinning:
             for _, values in terms.values():
                 is_nonzero = np.abs(values) > 1e-12 * np.abs(values).max()
                 is_kept |= ~values.all(axis=0) & is_nonzero.any(axis=0)
-            # Each sample counts as much as an error in its covariance can move a result.
+            # Each sample is weighted by how far an error in its covariance can move a result.
             weights = np.maximum(
                 np.sqrt(np.abs(sources.forms[0].diagonal())),
                 np.abs(sources.duals).max(axis=1, initial=1e-150),
@@ -215,7 +229,10 @@ class _Thinning:
 
 
 def _thinning_pays(samples: int, targets: float, proxies: int) -> bool:
-    """Return whether a skeleton is likely to save more than it costs. It drops a third or more."""
+    """Return whether a skeleton is likely to save more time than it takes to find.
+
+    The estimate assumes that thinning removes at least a third of the samples.
+    """
     saved = cost(samples, targets) - cost(min(2 * samples / 3, samples / 3 + 35), targets)
     spent = _COST_OF_A_SKELETON + cost(samples, proxies) + 3 * cost(proxies, samples)
     return targets > 4 * proxies and saved > spent

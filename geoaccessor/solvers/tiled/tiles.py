@@ -14,8 +14,8 @@ from geoaccessor.solvers.kernel import Kernel
 from geoaccessor.solvers.neighbors.metrics import Metric
 from geoaccessor.solvers.points import Points
 
-# Samples are near if they lie within this many of a tile's radii from its centre. A larger reach
-# keeps more samples, and needs a smaller skeleton.
+# A sample is near a tile if its distance from the centre is less than this many times the tile's
+# radius. A larger factor keeps more samples, and needs a smaller skeleton.
 _NEAR = 1.4
 # Parts with up to this many targets are not halved to be shared between threads.
 _TARGETS_PER_PART = 2_000
@@ -93,7 +93,7 @@ class Tiles:
     def is_near(self, points: Points, rows: Array, proxies: Points) -> Array:
         """Mark the points that have a node near a tile, under any distance that varies within it.
 
-        The nodes of the tile's `proxies` show how far its supports reach.
+        If the targets are supports, the tile is widened to include the nodes of its `proxies`.
         """
         nodes, of_proxies = (
             p if p.supports is None else p.supports.nodes for p in (points, proxies)

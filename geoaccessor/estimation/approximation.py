@@ -19,7 +19,7 @@ def is_poor(search: SearchResult) -> bool:
 
 
 def improved(search: SearchResult, settings: Settings) -> tuple[SearchResult, Settings]:
-    """Refit with more accurate algebra for as long as the approximation is poor and there is some.
+    """While the approximation is poor, refit with each more accurate algebra that is affordable.
 
     Return the most accurate search with its settings, which are unchanged if there was no refit.
     """

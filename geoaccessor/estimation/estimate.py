@@ -25,15 +25,15 @@ from geoaccessor.solvers.algebra import EXACT
 from geoaccessor.solvers.interface import NotPositiveDefinite
 from geoaccessor.solvers.kernel import Kernel
 
-# The most turns between the covariance and the observation model's parameters. A few are usually
-# enough, and each one costs a fit.
+# The covariance and the observation model's parameters are estimated in turns, at most this many
+# times. A few are usually enough, and each one costs a fit.
 _MOST_TURNS = 12
 # The largest tolerance of a search. Stopping this far below the maximum log-likelihood leaves the
 # estimates about a third of a standard error from their best values.
 _LOOSEST_TOLERANCE = 0.05
 # The search of an approximate likelihood ignores gains under this share of that likelihood's error.
 _TOLERANCE_PER_ERROR = 1e-3
-# The tolerance of a search whose result only chooses the neighbours for another.
+# The tolerance of a first round of the search, which only chooses the neighbours for the second.
 _TOLERANCE_OF_A_START = 1.0
 
 

@@ -75,10 +75,10 @@ def fit(
 
 
 def on_samples(fitted: Fitted, samples: Samples, options: FitOptions) -> Fitted:
-    """Return a model with the estimates of `fitted`, whose data are other samples."""
+    """Return a model that has the estimates of `fitted`, but predicts from other `samples`."""
     algebra = choose_algebra(options.neighbors, samples.largest_replicate, len(samples.names))
-    # Under predictors far rows matter one by one, so every target would climb to the largest
-    # system.
+    # With `predictors=`, distant rows matter individually. Pooled kriging would therefore pass
+    # every target on to its largest system, so it is kept to its first.
     algebra = algebra.unrefined() if options.predictors else algebra
     problem, structure = pose(samples, fitted.structure, options)
     settings = replace(fitted.settings, algebra=algebra)

@@ -45,7 +45,7 @@ class Differentiable(Protocol):
 
 
 class Objective(Protocol):
-    """A function of the kernel to minimise, with any `priors` that the data themselves call for.
+    """A function of the kernel to minimise, with any `priors` that keep its estimates finite.
 
     `profiled` says whether to profile out the common scale of the variances.
     """
@@ -60,8 +60,8 @@ class Iterate:
     """A point of the search, with the objective's value and derivatives there.
 
     For `k` coordinates, `gradient` has shape `(k,)` and `information` has `(k + 1, k + 1)`. The
-    last row and column are for the logarithm of `scale`, the common factor of the variances. They
-    and `value` include the priors, and `unpenalised` is the objective alone.
+    last row and column are for the logarithm of `scale`, the common factor of the variances. The
+    gradient, the information and `value` include the priors. `unpenalised` is the objective alone.
     """
 
     coordinates: Array
@@ -83,7 +83,7 @@ class Optimum:
 
 
 def value_at(objective: Objective, space: ParameterSpace, coordinates: Array) -> float:
-    """Return the objective's value with the priors', or infinity where the model is not valid."""
+    """Return the objective plus the priors' penalty, or infinity where the model is not valid."""
     evaluated = _evaluate(objective, space, coordinates)
     return np.inf if evaluated is None else evaluated[2]
 

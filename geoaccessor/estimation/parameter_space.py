@@ -289,8 +289,8 @@ class ParameterSpace:
         """Return the working parameter for a length, scaled to the extent of the samples.
 
         A range for which the user gave no start, bounds or prior is capped according to
-        `_RIDGE_END`. If all the samples are averages, it is also kept above what their nodes
-        resolve.
+        `_RIDGE_END`. If all the samples are averages, it is also kept long enough for their nodes
+        to resolve it.
         """
         term, extent_sample = self._owner(slot), self._problem.extent_sample
         working = WorkingScalar.of(slot, across := extent(term, extent_sample) or 1.0)
@@ -329,5 +329,5 @@ def _is_same(a: Any, b: Any) -> bool:
 
 
 def _is_left_to_the_search(slot: Slot) -> bool:
-    """Return whether nothing that was given or declared fixes the unit of a free parameter."""
+    """Return whether a free parameter has no start, bounds or prior that depends on its unit."""
     return is_unguided(slot) and slot.declared.prior is None

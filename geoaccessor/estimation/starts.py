@@ -127,7 +127,7 @@ def _values(
 
 
 def _clusters(batch: Batch, kernel: Kernel) -> Batch:
-    """Return a few clusters of a batch's entries, each of those most correlated with a centre.
+    """Return a few clusters of a batch's entries, each the most correlated with one centre.
 
     Clusters keep the short distances that an evenly thinned sample would lack.
     """

@@ -22,7 +22,7 @@ class EstimableTerms:
     Attributes
     ----------
     kept
-        The indices of a largest set of linearly independent columns, among those not idle.
+        The indices of a largest set of linearly independent columns that `idle` does not mark.
     unknown
         `(terms, k)`: a basis of the combinations of coefficients that the rows do not determine.
     idle
@@ -73,7 +73,7 @@ class Batch(PicklesWithoutCaches):
     offset
         `(p, replicates)`: the ordinary least-squares coefficients.
     informative
-        Whether the values vary about the trend, so that they tell something of the covariance.
+        Whether the values vary about the trend. If not, they say nothing about the covariance.
     """
 
     points: Points

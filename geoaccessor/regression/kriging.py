@@ -20,7 +20,7 @@ _ROUND_OFF = 1e-6
 
 
 class Trended(Protocol):
-    """What kriging needs to know of the trend of all the samples. A `Problem` is one."""
+    """What kriging needs to know about the trend of all the samples. `Problem` implements this."""
 
     @property
     def design(self) -> Array: ...
@@ -29,7 +29,7 @@ class Trended(Protocol):
 
 
 class Fit(Protocol):
-    """What kriging needs of a fitted model. A `Fitted` is one."""
+    """What kriging needs from a fitted model. `Fitted` implements this."""
 
     @property
     def problem(self) -> Trended: ...
@@ -98,7 +98,8 @@ class Kriging:
             self._gls = GlsTrend.of(batch, whitener or fitted.inverse(batch))
         self._coefficients = batch.offset + (self._gls.correction if self._gls else 0.0)
         residuals = self._gls.residuals if self._gls else batch.values
-        # The trend's columns are scaled so that their errors count as the residuals' do.
+        # The trend's columns are kriged along with the residuals. They are standardised, so that an
+        # approximate system's error matters about as much in either.
         self._prepared = self.system.prepare(
             np.hstack([self._standardised(batch.design), residuals])
         )
@@ -144,7 +145,7 @@ class Kriging:
         return means, np.maximum(variances, 0.0), trend_errors
 
     def _standardised(self, design: Array) -> Array:
-        """Return the trend terms in units of their errors, or none without a global estimate."""
+        """Return `GlsTrend.standardised(design)`, or no columns if there is no global trend."""
         return self._gls.standardised(design) if self._gls else design[:, :0]
 
     def _require_sound(self, targets: Points, means: Array, variances: Array) -> None:

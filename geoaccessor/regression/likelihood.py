@@ -174,5 +174,8 @@ class Likelihood:
         return sum(len(batch.replicates) * solver.vecchia_kl(kernel) for batch, solver in pairs)
 
     def spurious_gain(self, kernel: Kernel) -> float:
-        """Return the gain that a bias in the gradient could predict: 0, as this one has none."""
+        """Return the gain in log-likelihood that a biased gradient could wrongly predict.
+
+        It is 0 here, because the gradient of a Gaussian likelihood has no bias.
+        """
         return 0.0

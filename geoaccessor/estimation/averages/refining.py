@@ -1,7 +1,8 @@
-"""Checking whether the samples' averages have enough nodes, and adding nodes where they lack.
+"""Checking whether the samples' averages have enough nodes, and adding more where needed.
 
-There are two checks. The map must average to the same over other nodes in each shape as over the
-shape's own. And the nodes must be close enough together to resolve the range.
+There are two checks. First, the map is averaged over each shape twice, with the shape's own nodes
+and with a finer set. The difference, which is called the miss, must be small. Second, the nodes
+must be close enough together to resolve the range.
 """
 
 from dataclasses import replace
@@ -19,31 +20,33 @@ from geoaccessor.regression.kriging import Kriging
 from geoaccessor.solvers.points import Points
 from geoaccessor.solvers.resolution import coarseness
 
-# These are misses of a row's average by the map, in standard deviations of the values. If any is
-# above the second, each row above the first gets more nodes. One that stays above the third is
-# warned of.
+# Misses are measured in standard deviations of the values. If any exceeds `_ACCEPTED_MISS`, every
+# row whose miss exceeds `_WANTED_MISS` gets more nodes. If a miss still exceeds `_TOLERATED_MISS`
+# at the end, there is a warning.
 _WANTED_MISS, _ACCEPTED_MISS, _TOLERATED_MISS = 0.02, 0.035, 0.05
-# If the signal is under this share of the variance of a row, judged from this many rows, the map is
-# nearly flat and its nodes do not matter.
-_LEAST_SIGNAL_SHARE, _PROBED_ROWS = 0.05, 200
+# If the signal makes up less than this share of a row's variance, the map is nearly flat and the
+# nodes do not matter.
+_LEAST_SIGNAL_SHARE = 0.05
+# That share is averaged over at most this many rows.
+_PROBED_ROWS = 200
 # A gain in log-likelihood below this is within chance.
 _LEAST_GAIN = 1.0
-# The miss falls with the number of nodes to about this power.
+# A miss is inversely proportional to about this power of the number of nodes.
 _CONVERGENCE = 1.25
-# Nodes are added with this margin, so that one round is usually enough.
+# A row gets this many times the nodes that it seems to need, so that one round is usually enough.
 _MARGIN = 1.5
-# Very many averages may still have this many nodes each.
+# However many averages there are, the budget of nodes allows this many for each.
 _LEAST_BUDGET_PER_AVERAGE = 20
-# A model with nothing to estimate needs a sixth of the matrices, so it may have this many times the
-# nodes.
+# A model with nothing to estimate computes a sixth as many covariance matrices, so its budget of
+# nodes is this many times larger.
 _FIXED_MODEL_FACTOR = 2.5
-# From the first `coarseness` on, a range is at the limit of what the nodes resolve. From the second
-# on, it is stretched enough to show in a map.
+# Above a `coarseness` of `_AT_THE_LIMIT`, a range is as short as the nodes can resolve. Above
+# `_BLURRED`, it is so much shorter that the map is visibly blurred.
 _AT_THE_LIMIT, _BLURRED = 0.99, 1.1
 
 
 class Resolution(NamedTuple):
-    """How well the nodes serve a fit.
+    """The result of checking whether a fit's averages have enough nodes.
 
     Attributes
     ----------
@@ -52,7 +55,7 @@ class Resolution(NamedTuple):
     misses
         For each row, by how many standard deviations of the values the map misses its average.
     coarseness
-        The typical spacing of the nodes, over the widest spacing that resolves every term.
+        The ratio of the nodes' typical spacing to the widest spacing that resolves every term.
     """
 
     supports: SampleSupports
@@ -70,15 +73,16 @@ class Resolution(NamedTuple):
             return cls(supports, no_misses, 0.0)
         terms = [term for term in kernel.terms if np.any(term.size)]
         worst = max(coarseness(term, kernel.extent_sample) for term in terms)
-        # While the range is not resolved, that alone decides the nodes. A model that matches its
-        # map to the rows does so over other nodes, which takes in any miss.
+        # The misses are not needed in two cases. While the range is unresolved, the coarseness
+        # alone decides how many nodes to add. And an observation model that later matches its map
+        # to the rows uses finer nodes to do so, which corrects any miss.
         is_unresolved = worst > (_BLURRED if fitted.specified.free else _AT_THE_LIMIT)
         if is_unresolved or fitted.observation.matches_its_map:
             return cls(supports, no_misses, worst)
         return cls(supports, _misses(fitted, supports), worst)
 
     def notes(self, fitted: Fitted) -> list[Note]:
-        """Say what more nodes would have mended."""
+        """Return a warning for each problem that remains because the nodes are too few."""
         texts = []
         if self.coarseness > _BLURRED:
             texts.append(
@@ -102,10 +106,11 @@ class Resolution(NamedTuple):
 
 
 def refined(fitted: Fitted, resolution: Resolution, gain: float) -> SampleSupports | None:
-    """Return the supports with more nodes, or None if they have enough or all that they may.
+    """Return the supports with more nodes, or None if they have enough or the budget is spent.
 
-    `gain` is what the last round of nodes added to the log-likelihood. An estimated range that is
-    at its limit gets no more of them once they gain little, because the data cannot tell it.
+    `gain` is what the last round of nodes added to the log-likelihood. If an estimated range is as
+    short as the nodes resolve, nodes are added only while that gain is appreciable. A small gain
+    means that the data do not determine the range.
     """
     needs_detail = resolution.coarseness > (_AT_THE_LIMIT if gain > _LEAST_GAIN else _BLURRED)
     if not needs_detail and resolution.misses.max() <= _ACCEPTED_MISS:

@@ -14,18 +14,18 @@ from geoaccessor.observation.model import ObservationModel, RowAverages
 from geoaccessor.regression.kriging import Kriging
 from geoaccessor.solvers.points import Points
 
-# The map is averaged over this many times the nodes of a row, because it has a cusp at each of
-# them.
+# The map has a cusp at each of a row's nodes, so it is averaged over a finer set of probes. There
+# are this many probes for each node.
 _PROBES_PER_NODE = 4
 
 
 @dataclass(frozen=True, eq=False)
 class RowMap:
-    """A `RowMapper`: it computes what a map gives over each row, for trial pseudo-observations.
+    """A `RowMapper` that averages the map over each row's shape, for trial pseudo-observations.
 
-    The map is evaluated at probes, which are a finer set of nodes in each row's shape. Its means
-    follow the trial values, and its variances stay those of the fit. `supports` are the fit's own.
-    Each replicate must be a batch of its own, as it is under a family.
+    The map is evaluated at probes, which are a finer set of nodes in each row's shape. The means
+    are kriged from the trial values, but the variances stay those of the fit. `supports` are the
+    supports that the fit used. Each replicate must be a batch of its own, as it is under a family.
     """
 
     fitted: Fitted
@@ -61,7 +61,7 @@ class RowMap:
         return RowAverages(signal, linked, replace(tilted, offsets=offsets), shifts)
 
     def _targets(self, design: Array) -> list[tuple[Points, Array, Array]]:
-        """Return the rows and the probes, each with their trend matrix and their rows."""
+        """Return two sets of targets for `_kriged`: the rows themselves, and then the probes."""
         points = self.fitted.problem.points
         return [
             (points, design, np.arange(len(points))),
@@ -106,8 +106,10 @@ def _kriged(
 ) -> list[Array]:
     """Krige sets of targets, each from the batch of the row that it belongs to.
 
-    For each set, the result has the means (or else the variances) and the trend. Its last item is
-    the trend's coefficients for each row. Targets with the same signal are kriged only once.
+    A set consists of its points, their trend matrix, and the row that each belongs to. For each
+    set, the result has an array `(2, targets)` with the means, or with `variance` the variances,
+    and then the trend. The last item of the result holds the trend's coefficients for each row.
+    Targets with the same signal are kriged only once.
     """
     problem = fitted.problem
     results: list[Array] = [np.zeros((2, len(points))) for points, _, _ in targets]

@@ -1,4 +1,4 @@
-"""The course of a fit to averages, after its first estimate."""
+"""The steps that follow the first estimate of a model whose samples are averages."""
 
 import math
 from collections.abc import Callable

@@ -11,7 +11,7 @@ from geoaccessor.estimation.uncertainty.sigma_points import at_sigma_points
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """A fit, and the `members` that predict for it with equal weights.
+    """A fit, and the `members` whose predictions are mixed with equal weights in its place.
 
     The members are models of the same data that differ only in their parameters. `attrs` tells
     where they come from, for the attributes of a result.
@@ -23,7 +23,7 @@ class Ensemble:
 
     @classmethod
     def alone(cls, fitted: Fitted) -> Self:
-        """Return the ensemble that takes the estimates for the truth."""
+        """Return the ensemble of the fit alone, which treats its estimates as known."""
         return cls(fitted, [fitted])
 
     @classmethod

@@ -21,8 +21,8 @@ from geoaccessor.plugin.structure import Structure
 # The search stops within this much of the highest log density, which is about a seventh of a
 # standard deviation from the mode.
 _TOLERANCE = 0.01
-# An estimate may lie on a bound, where its score is infinite. The search starts from the best of
-# the estimate's scores when they are cut off at each of these sizes.
+# An estimate may lie on a bound, where its score is infinite. The estimates' scores are therefore
+# clipped to each of these magnitudes, and the search starts from the best of the resulting points.
 _STARTS_WITHIN = (0.0, 2.0, 6.0)
 
 

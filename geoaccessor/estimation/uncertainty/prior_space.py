@@ -53,7 +53,7 @@ class PriorSpace(ParameterSpace):
 
     @property
     def priors(self) -> list[KernelPrior]:
-        """No further priors, because the coordinates already stand for them."""
+        """An empty list, because the standard Gaussian on the scores already is the prior."""
         return []
 
     def searched(self, coordinates: Array) -> dict[Path, Any]:
@@ -75,8 +75,9 @@ class PriorSpace(ParameterSpace):
     def log_valid_share(self, coordinates: Array) -> float:
         """Return the logarithm of the share of the priors' weight that is valid at a point.
 
-        The scores spread each prior over the interval that the earlier parameters leave valid.
-        Weighting by this share gives the joint prior, cut to the valid region, instead.
+        On the scores, each prior is truncated to the interval that the earlier parameters leave
+        valid, and normalised there. Multiplying the density by this share undoes that
+        normalisation, which gives the joint prior truncated to the valid region.
         """
         if len(self.valid.paths) < 2:
             return 0.0

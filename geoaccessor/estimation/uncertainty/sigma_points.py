@@ -59,8 +59,8 @@ def sigma_points(mode: PosteriorMode) -> Array:
 def _with_spikes_held(fitted: Fitted) -> Structure:
     """Return the structure as specified, but hold any spikes on which the estimates lie.
 
-    A spike is an isolated value at which more is valid, such as α = 2 for an α-norm. The other
-    estimates need not be valid next to it.
+    A spike is an isolated value at which more of the other parameters' values are valid, such as
+    α = 2 for an α-norm. The other estimates need not be valid next to it.
     """
     specified, values = fitted.specified, {s.path: s.value for s in slots(fitted.structure)}
     spikes = ParameterSpace(specified, fitted.problem, fitted.settings.proven_only).valid.spikes()

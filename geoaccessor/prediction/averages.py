@@ -1,8 +1,9 @@
 """Averages over blocks, with as many nodes as each block needs.
 
-An average over nodes differs from the true average by an error, whose variance would be added to
-the kriging variance. That variance is measured from the difference between two sets of nodes, and
-is taken off. A block gets four times the nodes for as long as the correction is large.
+An average over nodes differs from the true average by a discretisation error, which inflates the
+kriging variance. The variance of that error is estimated from the difference between two sets of
+nodes, and is subtracted. While this correction is large, the block is kriged again with four times
+as many nodes.
 """
 
 from collections.abc import Sequence
@@ -22,28 +23,32 @@ from geoaccessor.problem.problem import Problem
 from geoaccessor.targets.blocks import Blocks
 from geoaccessor.targets.reader import Targets
 
-# Up to this many nodes are paired with each other. More are paired with this many others.
+# A block's variance is summed over all pairs of its nodes if it has at most this many. If it has
+# more, its nodes are paired with a second set of this size instead.
 _SELF_PAIRED_UP_TO = 4_096
 # No block gets more nodes than this, because they would take minutes.
 _MOST_NODES = 300_000
-# Under a transform or a link, a block has this many nodes for each area of the samples' size.
+# Under a transform or a link, if the samples are areas, a block starts with this many nodes for
+# each typical sample's area that it covers.
 _NODES_PER_SAMPLE = 16
-# A block that has no node within a mask or domain is searched with up to this many nodes.
+# If a block has no node within the mask and the domain, or only some of its nodes can be kriged, it
+# gets more nodes until it has at least this many.
 _SEARCHED_UP_TO = 600
 # The nodes are enough when the variance of their error is at most this share of the kriging
 # variance. The correction removes most of that.
 _TOLERANCE = 0.04
-# The variance of the error falls with the number of nodes to a power between 1, for a short range,
-# and 1.5 or more for a long one.
+# The variance of the error is inversely proportional to about this power of the number of nodes.
+# The true power is 1 for a short range, and 1.5 or more for a long one.
 _CONVERGENCE = 1.25
-# Many nodes are enough when four times as many moved the mean by at most this many standard errors.
+# Beyond `_SELF_PAIRED_UP_TO`, the nodes are enough once the latest quadrupling has moved the mean
+# by at most this many standard errors.
 _SETTLED = 0.3
 # The number of nodes that are kriged together, for one replicate. More take more memory.
 _NODES_AT_ONCE = 524_288
 
 
 class SumPredictor(Protocol):
-    """What averaging needs of a `Predictor`."""
+    """The members of `Predictor` that averaging uses."""
 
     @property
     def fits(self) -> Sequence[Fitted]: ...
@@ -106,11 +111,12 @@ def averages(predictor: SumPredictor, blocks: Blocks) -> Averages:
 
 
 def _first_counts(blocks: Blocks, cells: Array, problem: Problem) -> Array:
-    """Return how many nodes to try first, in blocks that cover so many `cells` of a covariate."""
+    """Return how many nodes to try first. `cells` counts the covariates' cells in each block."""
     if problem.observation.is_linear:
         return np.full(len(blocks), blocks.first_count)
-    # Each node now costs twice as much. The nodes must follow the covariates, and the peaks that
-    # the map may have within the samples' areas.
+    # Under a transform or a link each node costs twice as much, so half as many are tried. But they
+    # must be dense enough to resolve the covariates, and any peaks that the map has within the
+    # samples' areas.
     counts = np.maximum(blocks.first_count // 2, cells)
     if (supports := problem.samples.supports) is None:
         return counts
@@ -120,7 +126,7 @@ def _first_counts(blocks: Blocks, cells: Array, problem: Problem) -> Array:
 
 
 def _chunks(rows: Array, costs: Array, counts: Array, at_once: int) -> list[Array]:
-    """Split rows into chunks of like `costs`. A block of very many nodes is a chunk by itself."""
+    """Split blocks into chunks of similar `costs`. One with very many nodes is a chunk alone."""
     is_large = counts[rows] > _SELF_PAIRED_UP_TO
     chunks, rows = list(rows[is_large, None]), rows[~is_large]
     for alike in (rows[group] for group in similar_sizes(costs[rows])):
@@ -170,7 +176,8 @@ class _Round:
     def _with_mean_design(self, nodes: Supports[TargetPoints]) -> Supports[TargetPoints]:
         """Give every node its block's trend terms, averaged over all the cells of the covariates.
 
-        That leaves a linear average as it is, and the field needs far fewer nodes than they do.
+        This does not change a linear average. It lets the field be kriged at far fewer nodes than
+        the covariates have cells.
         """
         fine = self._located(self.blocks.of_trend())[0]
         design = np.where(
@@ -183,8 +190,8 @@ class _Round:
     ) -> Array:
         """Return the variance of the nodes' error before any data, as `(fits, variables, blocks)`.
 
-        The two sets of nodes have independent errors, and share the variance of their difference
-        according to their numbers.
+        The errors of `nodes` and `others` are taken to be independent, so their variances add up to
+        the variance of the difference. The set with fewer nodes gets the larger share of it.
         """
         fits, variables = self.predictor.fits, range(self.predictor.fits[0].problem.variables)
         errors = np.zeros((len(fits), len(variables), len(nodes)))

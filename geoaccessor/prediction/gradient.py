@@ -21,21 +21,23 @@ from geoaccessor.solvers.points import Points
 from geoaccessor.targets.reader import Targets
 
 _DIRECTIONS = {"dx": "eastward", "dy": "northward", "dz": "upward"}
-# Steps are tried from the extent of the samples downward, each a quarter of the one before. The one
-# used is this many further on than the first at which the variogram is under half its top. That is
-# about a thousandth of the range, at which round-off is still negligible.
+# The candidate steps start at a quarter of the samples' extent, and each is a quarter of the one
+# before. The step that is used comes `_STEPS_FURTHER` after the first at which the variogram has
+# fallen to half its maximum. It is about a thousandth of the range, at which round-off is still
+# negligible.
 _STEPS_TRIED, _STEPS_FURTHER = 24, 4
 # The steps are tried at this many samples.
 _PROBES = 31
-# A quotient's variance has reached its limit if a quarter of the step changes it by less than this
-# share. Otherwise it has a limit only if each change is under the second share of the one before.
+# A quotient's variance has converged if the last shortening of the step raised it by less than the
+# share `_CONVERGED`. Otherwise it has a finite limit only if that rise is less than `_SHRINKING`
+# times the rise before.
 _CONVERGED, _SHRINKING = 1e-5, 0.97
 
 
 class Step(NamedTuple):
     """The step of the difference quotient along one axis, in the unit of that coordinate.
 
-    `limit` is the variance of the derivative over that of the quotient. It is infinite if the field
+    `limit` is the ratio of the derivative's variance to the quotient's. It is infinite if the field
     has no derivative.
     """
 
@@ -124,7 +126,8 @@ class _Slopes(PicklesWithoutCaches):
         result[..., rows] = moments
         slopes, variances, gains = result
         if self.has_variances and len(rows):
-            # The derivative also has the finest detail, which the step smooths and no data tell.
+            # The quotient smooths away variation that is finer than its step. The data say nothing
+            # about that variation, so its whole prior variance is added.
             for variable in range(len(slopes)):
                 points = as_points(nodes[rows]).of_variable(variable)
                 of_quotients = gains[variable][:, rows] * fitted.kernel.variances(points)

@@ -105,7 +105,7 @@ class Posterior:
         values = [{slots[str(n)].path: float(v[pick]) for n, v in pooled.items()} for pick in picks]
         fits = [fitted.at(assign(fitted.structure, drawn)) for drawn in values]
         ensemble = Ensemble(fitted, fits, {"posterior_draws": len(fits)} if len(fits) > 1 else {})
-        options.pop("parameter_uncertainty", None)  # The draws already stand for it.
+        options.pop("parameter_uncertainty", None)  # The draws already allow for it.
         kriging_options = mapping.take_kriging_options(options)
         require_known(
             options, {field.name for field in fields(Where)} - {"targets", "only", "may_average"}

@@ -37,8 +37,8 @@ Kind: TypeAlias = Literal["observation", "signal", "exact", "trend"]
 # this. A single system is always cached.
 _NUMBERS_TO_KEEP = 2e8
 # There is a warning if a covariate is missing over more than this share of a block. It lets the
-# ragged edge of a raster pass, while a larger share would hide real holes. A total lacks that part
-# altogether, so it tolerates only the second share.
+# ragged edge of a raster pass, while a larger share would hide real holes. A total leaves the
+# missing part out altogether, so its limit is the smaller `_TOLERATED_IN_A_TOTAL`.
 _TOLERATED_MISSING_SHARE, _TOLERATED_IN_A_TOTAL = 0.1, 0.01
 _PARTIAL_BLOCKS = (
     "A covariate is missing over more than a {} of some shapes, whose {} are of the rest alone. "
@@ -99,7 +99,10 @@ class Predictor(PicklesWithoutCaches):
         return self.for_each_value(layers)
 
     def for_each_value(self, layers: dict[str, str]) -> dict[str, dict[str, str]]:
-        """Name the layers for each value. `layers` holds titles, with `{}` for its name."""
+        """Repeat the layers for each variable, and return their attributes by name.
+
+        `layers` maps each layer's name to its title, in which `{}` stands for the variable's name.
+        """
         names = self.problem.samples.names
         return {
             f"{name}_{layer}" if len(names) > 1 else layer: {"long_name": title.format(name)}
@@ -210,8 +213,8 @@ class Predictor(PicklesWithoutCaches):
     ) -> Iterator[tuple[Batch, Array, Kriging]]:
         """Yield each batch that some targets need, those targets' rows, and the batch's kriging.
 
-        The warnings of jitter and approximation come after the `yield`, because a system knows of
-        these only once the caller has used it.
+        The system is checked after the `yield`, because it knows its jitter and its error only once
+        the caller has used it.
         """
         for batch in fitted.problem.batches:
             if len(rows := located.served_by(batch)):
@@ -234,7 +237,8 @@ class Predictor(PicklesWithoutCaches):
 
     def _layers(self, predictive: Predictive, sizes: Array | float = 1.0) -> Array:
         """Return the layers that `variables` names, for one variable after another."""
-        # The mean of a back-transformed trend would grow with the error of its estimate.
+        # A back-transformed trend is mapped by its median, because its mean would grow with the
+        # uncertainty of the coefficients.
         is_median = self.kind == "trend" and not self.problem.observation.is_linear
         layers = [sizes * (predictive.quantile(0.5) if is_median else predictive.mean)]
         layers += [np.square(sizes) * predictive.variance] if self.variance else []
@@ -250,7 +254,7 @@ class Predictor(PicklesWithoutCaches):
         return len(sizes) == 1 or sum(map(self.algebra.numbers_kept, sizes)) < _NUMBERS_TO_KEEP
 
     def _put_data(self, targets: Targets, means: Array, variances: Array) -> None:
-        """Where a target lies on a sample, change the prediction to one of that sample's value."""
+        """Where a target lies on a sample, predict that sample's value instead of a new one."""
         for index, fitted in enumerate(self.fits):
             for variable, datum in enumerate(data_at(targets, fitted)):
                 at, weights = (index, variable, datum.replicates, datum.targets), datum.weights
@@ -260,7 +264,11 @@ class Predictor(PicklesWithoutCaches):
 
 
 def _served(sums: Supports[TargetPoints], nodes: Array) -> Supports[TargetPoints]:
-    """Return the sums over some of their nodes. A difference that lacks a node loses them all."""
+    """Restrict the sums to the given nodes.
+
+    An average is taken over those of its nodes that remain. A difference needs all its nodes, so if
+    it lacks any it is left with none.
+    """
     kept = np.zeros(len(sums.weights), dtype=bool)
     kept[nodes] = True
     if (sums.weights >= 0).all():

@@ -21,8 +21,9 @@ from geoaccessor.solvers.points import Points
 
 # A Hermite term is left out if it carries less than this share of the variance of the first.
 _NEGLIGIBLE = 1e-6
-# A correlation is put together from two kriging systems, which may differ a little. It is cut off
-# beyond 1, because a cut at 1 would spoil the small differences on which a slope rests.
+# A covariance and the variances that turn it into a correlation may come from slightly different
+# kriging systems, so a correlation can exceed 1. It is clipped at this value, because clipping at 1
+# would spoil the small differences from which a slope's variance is computed.
 _LARGEST_CORRELATION = 1.05
 # The pairs of nodes of many sums are shared out among the threads in this many parts.
 _PARTS = 4
@@ -31,7 +32,8 @@ _PARTS = 4
 class Moments(NamedTuple):
     """The results for some sums on the original scale, each as `(replicates, sums)`.
 
-    `gains` turns a small variance of the sum on the transformed scale into one on the original.
+    `gains` are the factors that convert a small variance of the sum from the transformed scale to
+    the original one.
     """
 
     means: Array
@@ -62,7 +64,7 @@ class _Expansion(NamedTuple):
 class SumKriging:
     """The kriging of sums of one variable, from one batch.
 
-    The `nugget` averages out of a sum, but through a curved transform it raises the mean.
+    The `nugget` averages out of a sum, but under a non-linear transform it changes the mean.
     """
 
     fitted: Fitted
@@ -76,10 +78,10 @@ class SumKriging:
         in_sample: Array,
         partners: Supports[TargetPoints] | None = None,
     ) -> Moments:
-        """Return the moments of the sums. `in_sample` marks those that a sample has too.
+        """Return the moments of the sums. `in_sample` marks those that are also samples' supports.
 
-        With `partners`, which are the same averages over other nodes, a variance is the covariance
-        of the two. That takes far fewer pairs where the nodes are many.
+        `partners`, if given, are the same averages over a smaller set of nodes. Each variance is
+        then computed as the covariance between a sum and its partner, which needs far fewer pairs.
         """
         is_whole = np.zeros(len(sums), dtype=bool)
         if self.fitted.observation.is_linear and partners is None:
@@ -113,7 +115,12 @@ class SumKriging:
     def _by_nodes(
         self, sums: Supports[TargetPoints], partners: Supports[TargetPoints] | None
     ) -> Moments:
-        """Krige the nodes. By Mehler's formula, their k-th terms covary as `correlation^k`."""
+        """Krige each node, and sum the covariances over the pairs of nodes.
+
+        Each node's back-transformed value is expanded in Hermite polynomials. By Mehler's formula,
+        the covariance of two nodes is `Σ aₖ bₖ correlationᵏ` over the orders `k ≥ 1`, where `a` and
+        `b` are their coefficients.
+        """
         a = self._expanded(sums)
         others, b = (sums, a) if partners is None else (partners, self._expanded(partners))
         shares = np.nansum(np.square(a.terms[..., 1:]), axis=(0, 1))
@@ -139,8 +146,8 @@ class SumKriging:
         nodes = np.arange(len(located.points))
         points, design = located.entries(nodes, self.variable, problem)
         if np.abs(sums.total_weights).max() < 0.5:
-            # The nodes of a difference must be kriged from the same neighbours, so they are all
-            # said to lie at the first.
+            # The nodes of a difference must be kriged from the same neighbours, so the search for
+            # neighbours places them all at the first node.
             points = points[sums.edges[:-1][sums.owner]].over(Supports.of_points(points))
         kriged, _ = self.fitted.trusted(self.kriging(points, design))
         kriged = located.restored(kriged, nodes, problem.mean[self.variable])
@@ -152,7 +159,7 @@ class SumKriging:
     def _covariances(self, a: _Expansion, b: _Expansion, count: int, orders: int) -> Array:
         """Return, as `(count, replicates)`, the covariance of each group of `a` with that of `b`.
 
-        Each holds `count` groups of nodes of equal size, one after another.
+        `a` and `b` each hold `count` groups of nodes of equal size, one after another.
         """
         rows, columns = (np.arange(len(x.points)).reshape(count, -1) for x in (a, b))
         # The first order is linear in the covariances, so the trend's part needs no pairs.
@@ -179,7 +186,8 @@ class SumKriging:
 def as_points(sums: Supports[TargetPoints], in_sample: Array | bool = False) -> Points:
     """Return each sum as one row, which counts as lying at its most central node.
 
-    The field at a node is the signal times that site's spread, so the weights take in the spreads.
+    The field at a node is the signal times that site's spread, so the weights are multiplied by the
+    spreads.
     """
     nodes = sums.nodes.points
     scaled = replace(sums.at(nodes), weights=sums.weights * sums.nodes.spreads)

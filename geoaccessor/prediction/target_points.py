@@ -33,6 +33,8 @@ class TargetPoints:
         One point for each target.
     design
         The trend matrix, of shape `(targets, terms)`.
+    offsets
+        The offset at each target: a known part of the trend, which has no coefficient.
     usable
         A mask of the targets that have all their coordinates and trend terms.
     replicates
@@ -115,9 +117,9 @@ class TargetPoints:
 class Datum(NamedTuple):
     """The data of one variable at the targets that lie on a sample, on the transformed scale.
 
-    An exact prediction there moves towards the `values` by the share `weights`. That is 1 for a
-    measured value. A censored one has a pseudo-observation instead, with the error variance
-    `errors`.
+    With `kind="exact"`, the prediction there moves towards the `values` by the share `weights`. The
+    weight is 1 for a value that was measured exactly. For a censored value, `values` holds its
+    pseudo-observation, `errors` holds the variance of that, and the weight is less than 1.
     """
 
     replicates: Array
@@ -154,7 +156,8 @@ def data_at(targets: Targets, fitted: Fitted) -> Iterator[Datum]:
 def limits_at(targets: Targets, fits: Sequence[Fitted], is_exact: bool) -> Array | None:
     """Return the limits that samples put on the targets that lie on them, or None if they put none.
 
-    They apply if the prediction `is_exact` at the samples, or if there is no nugget. The shape is
+    A censored sample, for example, is known to lie below its detection limit. The limits apply if
+    `is_exact`, which stands for `kind="exact"`, or if there is no nugget. The shape is
     `(2, replicates, targets)`. Where several samples share a site, the widest limits count.
     """
     problem = fits[0].problem

@@ -64,7 +64,10 @@ def simulate(
 
 
 def _in_turns(simulators: Sequence[Simulator], targets: Targets, noise: Noise) -> Array:
-    """Return draws that the members of an ensemble make in turns, each from noise of its own."""
+    """Share the realisations among an ensemble's members in turn, and return them in order.
+
+    Each member draws from a separately seeded generator.
+    """
     count, wanted, parts = len(simulators), noise.wanted, []
     # The order is random, so that a few draws do not always get the same members.
     order, seeds = noise.rng.permutation(count), noise.rng.integers(2**63, size=count)

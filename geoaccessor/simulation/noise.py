@@ -9,7 +9,7 @@ import numpy as np
 from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
 
-# The random numbers that are held at a time, before the unwanted realisations are dropped.
+# About this many random numbers are held at a time, before the unwanted realisations are dropped.
 _NUMBERS_AT_ONCE = 1_000_000
 
 
@@ -18,7 +18,8 @@ class Noise:
     """Standard normal numbers for the `wanted` ones among `total` realisations.
 
     The numbers of all the realisations are drawn, and the others are dropped. A realisation
-    therefore gets the same numbers however the work is split. Each has `width` columns.
+    therefore gets the same numbers however the work is split. Each realisation has `width` columns,
+    such as one for each replicate.
     """
 
     rng: np.random.Generator

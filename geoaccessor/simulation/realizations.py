@@ -56,6 +56,8 @@ def realized(
 
 @dataclass(frozen=True, eq=False)
 class _Job:
+    """Everything that is needed to draw any range of a simulation's realisations."""
+
     simulator: Simulator
     layout: FrameLayout | GridLayout
     outputs: Outputs
@@ -66,7 +68,7 @@ class _Job:
         return self.layout.compute(lambda targets: self.simulator(targets, noise), outputs)
 
     def chunk(self, start: np.random.Generator, wanted: range) -> Array:
-        """Return the draws by variable, and leave the generator as it is for the other chunks."""
+        """Return the draws by variable. `start` is copied, because every chunk begins from it."""
         with bars(False):
             return self.draw(copy.deepcopy(start), wanted).reshape(
                 -1, len(wanted), *self.layout.shape

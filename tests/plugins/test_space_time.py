@@ -257,3 +257,8 @@ def test_irish_wind_drifts_east():
     assert models[1].loglik - models[0].loglik == pytest.approx(54, abs=4)
     assert models[1].params["1.east"] == pytest.approx(333e3, rel=0.15)
     np.testing.assert_allclose(errors, [0.668, 0.650], atol=0.003)
+
+
+def test_a_search_for_the_speed_that_starts_at_zero_is_refused_and_not_frozen():
+    with pytest.raises(ga.InvalidModelError, match="speed.*above 0"):
+        ga.distance("space_time", speed=ga.Estimate(start=0))

@@ -45,11 +45,14 @@ class SpaceTime(StraightLine):
     north: float = _drift()
 
     def __post_init__(self) -> None:
-        # The search is on a log scale, whose check would refuse a speed that is given as 0.
-        is_frozen = np.ndim(self.speed) == 0 and self.speed == 0
-        object.__setattr__(self, "speed", 1.0 if is_frozen else self.speed)
+        # A parameter that is searched on a log scale may not be 0, but a fixed speed of 0 is a
+        # valid model: the frozen field. So 1 stands in for it while the parameters are checked.
+        is_given = np.ndim(self.speed) == 0 and not isinstance(self.speed, ga.Estimate | bool)
+        if is_frozen := is_given and self.speed == 0:
+            object.__setattr__(self, "speed", 1.0)
         super().__post_init__()
-        object.__setattr__(self, "speed", 0.0 if is_frozen else self.speed)
+        if is_frozen:
+            object.__setattr__(self, "speed", 0.0)
 
     def validity(self, ndim: int) -> ga.DistanceValidity:
         return super().validity(ndim + 1)

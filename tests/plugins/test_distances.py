@@ -117,3 +117,8 @@ def test_the_covariate_distance_recovers_its_scale(rng):
     with pytest.raises(ga.DataError, match="'height'"):
         model.predict(resolution=100)
     assert not ga.check(ga.distance("covariate", columns=["a", "b"]), "spherical").valid
+
+
+@pytest.mark.parametrize("radius", [np.int64(6371), np.float32(6371)])
+def test_a_radius_may_be_a_numpy_number(radius):
+    assert ga.distance("chordal", radius=radius) == ga.distance("chordal", radius=6371)

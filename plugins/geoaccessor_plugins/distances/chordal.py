@@ -29,8 +29,10 @@ class Chordal(StraightLine):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.radius, np.number):
+            object.__setattr__(self, "radius", self.radius.item())
         is_number = isinstance(self.radius, int | float) and not isinstance(
-            self.radius, ga.Estimate
+            self.radius, ga.Estimate | bool
         )
         if not (is_number and 0 < self.radius < math.inf):
             raise ga.InvalidModelError(f"radius must be a positive number, not {self.radius!r}.")

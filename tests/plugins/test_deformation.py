@@ -180,3 +180,16 @@ def test_warped_time_increases_and_keeps_the_length_of_the_period(rng):
     assert (np.diff(clock) > 0).all()
     assert clock[40] - clock[10] == pytest.approx(30)
     assert np.diff(clock)[35] > 2 * np.diff(clock)[15]
+
+
+@pytest.mark.slow
+def test_a_warp_recognises_its_own_anomalies_in_any_order_and_no_others(rng):
+    rows = survey(bend, days=30, missing=0)
+    rows["z"] -= rows.z.mean()
+    warp = learn(rows, smoothing=np.inf)
+    given = {"by": "day", "covariance": ga.covariance("exponential", sill=1, range=80), "nugget": 1}
+    same, other = (
+        data.geostat.fit("z", distance=warp, **given).distance.learned_parameters()
+        for data in (rows.sample(frac=1, random_state=0), rows.assign(z=rng.permutation(rows.z)))
+    )
+    assert same == warp.learned_parameters() > other == 0

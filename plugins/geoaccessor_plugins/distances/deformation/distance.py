@@ -120,12 +120,11 @@ class Deformation(StraightLine):
 
     def learn(self, observations: ga.Observations) -> Any:
         sites = observations.sites
-        checksum = float(np.nansum(observations.values))
         if self.state is not None:
-            # The sum of the values identifies the data that the warp was learned from. A warp from
-            # other data does not count towards the parameters fitted to these.
-            is_same_data = math.isclose(self.state.get("seen", checksum), checksum)
-            return self if is_same_data else replace(self, state={**self.state, "parameters": 0.0})
+            if self._was_learned_from(observations):
+                return self
+            # A warp from other data does not count towards the parameters fitted to these.
+            return replace(self, state={**self.state, "parameters": 0.0})
         crs, entries = flat_crs(sites), {"has_z": sites.coordinates.shape[1] > 2}
         if self.control is not None:
             return replace(self, state=state_of_control(self.control, sites.crs, crs) | entries)
@@ -136,9 +135,8 @@ class Deformation(StraightLine):
                     "leave them out."
                 )
             return EstimatedWarp.of(sites, self.smoothing, self.power)
-        return replace(
-            self, state=self._learn_warp(observations, crs) | entries | {"seen": checksum}
-        )
+        state = self._learn_warp(observations, crs) | entries
+        return replace(self, state=state | {"seen": _checksum(observations)})
 
     def learned_parameters(self) -> float:
         return float((self.state or {}).get("parameters", 0.0))
@@ -205,6 +203,13 @@ class Deformation(StraightLine):
         if self.state is None:
             raise ga.GeostatError("This deformation has not been learned. Fit it first.")
         return self.state
+
+    def _was_learned_from(self, observations: ga.Observations) -> bool:
+        """Return whether the state's checksum is that of these data, or the state has none."""
+        seen = self._learned.get("seen")
+        # A model that was saved by version 0.2.0 has the plain sum of the values as its checksum.
+        checksums = _checksum(observations), np.nansum(observations.values)
+        return seen is None or any(math.isclose(seen, checksum) for checksum in checksums)
 
     def _learn_warp(self, observations: ga.Observations, crs: pyproj.CRS | None) -> dict[str, Any]:
         """Learn a warp from the dispersions, in the planar `crs`, and return its state."""
@@ -276,3 +281,13 @@ class Deformation(StraightLine):
                 ga.FitWarning,
             )
         return smoothing, warp, folded
+
+
+def _checksum(observations: ga.Observations) -> float:
+    """Return a number that identifies the values, in whatever order their rows come.
+
+    Absolute values are summed, because the sum of anomalies is only round-off. They are weighted by
+    the number of their replicate, because all sets of normal scores of one size have the same sum.
+    """
+    weights = 1 if observations.replicates is None else 1 + observations.replicates[:, None]
+    return float(np.nansum(np.abs(observations.values) * weights))

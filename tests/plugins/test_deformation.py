@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -193,3 +195,9 @@ def test_a_warp_recognises_its_own_anomalies_in_any_order_and_no_others(rng):
         for data in (rows.sample(frac=1, random_state=0), rows.assign(z=rng.permutation(rows.z)))
     )
     assert same == warp.learned_parameters() > other == 0
+
+
+@pytest.mark.slow
+def test_a_loaded_warp_gives_the_dispersions_at_a_list_of_distances():
+    warp = ga.load(Path(__file__).parents[1] / "fixtures/format-1/deformation.geostat").distance
+    np.testing.assert_array_equal(warp.dispersion_at([1, 2]), warp.dispersion_at(np.array([1, 2])))

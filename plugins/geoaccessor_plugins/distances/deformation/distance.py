@@ -109,11 +109,9 @@ class Deformation(StraightLine):
             raise ga.GeostatError(
                 "A warp from control= has no modelled dispersion. Use the model's covariance."
             )
-        return variogram(
-            distances / self._learned["reach"],
-            self._learned["curve"],
-            self._learned.get("covariance"),
-        )
+        state = self._learned
+        lags = np.divide(distances, state["reach"])
+        return variogram(lags, state["curve"], state.get("covariance"))
 
     def validity(self, ndim: int) -> ga.DistanceValidity:
         return super().validity(self.ndim + (ndim > 2))

@@ -129,3 +129,16 @@ def test_the_built_in_distances_stand_on_it():
     assert all(
         isinstance(ga.distance(name, **given), GraphDistance) for name, given in options.items()
     )
+
+
+@pytest.mark.slow
+def test_the_path_between_sites_that_share_their_only_node_goes_through_it():
+    class Walking(Driving):
+        name = "walking in a test"
+
+        def attach(self, sites, graph):
+            metres, corners = scipy.spatial.KDTree(CORNERS).query(sites.coordinates)
+            return corners, metres / 100
+
+    sites = points(CORNERS[6] + [(0, 300), (0, -300)])
+    np.testing.assert_allclose(sites.geostat.distances(Walking(embed=False)), [[0, 6], [6, 0]])

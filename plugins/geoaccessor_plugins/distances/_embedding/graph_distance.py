@@ -128,8 +128,10 @@ class GraphDistance(Confined):
         graph = Graph(*self._current_state["graph"]).links()
         (leaving, out), (arriving, back) = links_of(sources), links_of(targets)
         table = graph.table(Links.to_each(leaving, out), Links.to_each(arriving, back))
-        # Two sites between the same nodes need not go by way of either.
-        row, column = np.nonzero((leaving[:, None] == arriving).all(axis=2))
+        # Two sites between the same nodes need not go by way of either. Sites that have only one
+        # node may lie on any side of it, so their path does go through it.
+        is_between = np.ptp(leaving, axis=1) > 0
+        row, column = np.nonzero((leaving[:, None] == arriving).all(axis=2) & is_between[:, None])
         table[row, column] = np.abs(out[row] - back[column]).max(axis=1)
         return table
 

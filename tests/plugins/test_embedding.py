@@ -55,6 +55,7 @@ def test_the_report_is_that_of_the_distances_given_out(blocks):
     errors, table = measured(distance) / blocks - 1, distance.errors()
     assert distance.stress == pytest.approx(np.sqrt(np.mean(errors**2)))
     assert table.pairs.sum() == len(blocks)
+    assert table.index[-1].right == round(blocks.max())
     nearest = errors[blocks <= np.quantile(blocks, 0.01)]
     assert table.bias.iloc[0] == pytest.approx(nearest.mean())
     assert table.p95.iloc[0] == pytest.approx(np.quantile(np.abs(nearest), 0.95))

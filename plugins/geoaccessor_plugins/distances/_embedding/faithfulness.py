@@ -136,7 +136,8 @@ class Pairs(NamedTuple):
     def by_distance(self) -> pd.DataFrame:
         """Return a table that summarises the relative errors by bands of the true distance."""
         edges = np.unique(np.quantile(self.true if len(self.true) else 1.0, _BANDS[1:]))
-        bands = pd.cut(self.true, [0.0, *edges])
+        labels = pd.IntervalIndex.from_breaks(_rounded([0.0, *edges]))
+        bands = pd.cut(self.true, [0.0, *edges]).rename_categories(labels)
         errors = pd.Series(self.errors).groupby(bands, observed=True)
         table = {
             "pairs": errors.size(),
@@ -157,6 +158,15 @@ class Pairs(NamedTuple):
         ax.locator_params(nbins=5)
         ax.set_title(f"Stress {self.stress:.1%}")
         return ax
+
+
+def _rounded(edges: list[float]) -> list[float]:
+    """Round the edges to three significant digits, or to as many as keep them all different."""
+    for digits in range(3, 17):
+        rounded = [float(f"{edge:.{digits}g}") for edge in edges]
+        if len(set(rounded)) == len(edges):
+            return rounded
+    return edges
 
 
 def _drawn_nodes(domain: Domain, count: int) -> Array:

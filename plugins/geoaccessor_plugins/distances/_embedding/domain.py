@@ -8,8 +8,11 @@ import scipy
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.graphs import Links
 
-# The bounds on the number of landmarks in one part. The time to embed them grows with its square.
+# The bounds on the number of landmarks in a domain that has a single part. The time to embed them
+# grows with the square of their number.
 FEWEST_LANDMARKS, MOST_LANDMARKS = 1_000, 2_500
+# Even the smallest part is allowed this many landmarks.
+FEWEST_IN_A_PART = 12
 # A path is a detour if it is over this many times as long as the straight line.
 DETOUR = 2.0
 
@@ -78,8 +81,15 @@ class Domain(NamedTuple):
 def landmark_counts(sizes: Array, vertices: int) -> Array:
     """Return the number of landmarks for each part, given the parts' areas or lengths.
 
+    A geometry with more `vertices` has more detail, and so gets more landmarks.
+    """
+    return shared_out(np.clip(20 * np.sqrt(vertices), FEWEST_LANDMARKS, MOST_LANDMARKS), sizes)
+
+
+def shared_out(budget: float, sizes: Array) -> Array:
+    """Return a number of landmarks for each part, so that all take as long as one with `budget`.
+
     The work grows with the sum of the squared counts, so a count is proportional to the square root
     of the part's size.
     """
-    budget = np.clip(20 * np.sqrt(vertices), FEWEST_LANDMARKS, MOST_LANDMARKS)
-    return np.maximum(budget * np.sqrt(sizes / sizes.sum()), 12).astype(int)
+    return np.maximum(budget * np.sqrt(sizes / sizes.sum()), FEWEST_IN_A_PART).astype(int)

@@ -5,7 +5,12 @@ import pandas as pd
 import scipy
 
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances._embedding.domain import FEWEST_LANDMARKS, MOST_LANDMARKS, Domain
+from geoaccessor_plugins.distances._embedding.domain import (
+    FEWEST_LANDMARKS,
+    MOST_LANDMARKS,
+    Domain,
+    shared_out,
+)
 from geoaccessor_plugins.distances._embedding.graphs import Links
 from geoaccessor_plugins.distances.cost.terrain import Terrain
 
@@ -50,8 +55,7 @@ def domain_of(
     to_walls = scipy.spatial.KDTree(by_walls).query(terrain.xy)[0]
     detail = 1 + (_DETAIL_AT_A_WALL - 1) * np.exp(-to_walls / (_FADING * spacing))
     shares = np.bincount(parts, domain.masses * detail**2) / domain.masses.sum()
-    budget = min(FEWEST_LANDMARKS * shares.sum(), MOST_LANDMARKS)
-    counts = np.maximum(budget * np.sqrt(shares / shares.sum()), 12).astype(int)
+    counts = shared_out(min(FEWEST_LANDMARKS * shares.sum(), MOST_LANDMARKS), shares)
     return domain._replace(
         detail=detail, counts=np.where(np.bincount(parts, is_ground) >= _FEWEST_NODES, counts, 0)
     )

@@ -12,7 +12,12 @@ from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.atlas import Atlas
 from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.distance import State
-from geoaccessor_plugins.distances._embedding.domain import MOST_LANDMARKS, Domain, landmark_counts
+from geoaccessor_plugins.distances._embedding.domain import (
+    FEWEST_IN_A_PART,
+    MOST_LANDMARKS,
+    Domain,
+    landmark_counts,
+)
 from geoaccessor_plugins.distances._embedding.graph_distance import GraphDistance
 from geoaccessor_plugins.distances._embedding.graphs import Links
 from geoaccessor_plugins.distances._embedding.plane import Plane
@@ -131,7 +136,7 @@ def _graded(
     finest = spacing[counts.argmax()]
     if survey is not None:
         finest = np.sqrt(survey.area / (4 * counts.max() * 2 / 3))
-        spacing = spacing_of(polygons, counts := np.maximum(counts // 3, 12))
+        spacing = spacing_of(polygons, counts := np.maximum(counts // 3, FEWEST_IN_A_PART))
         zones = Zones.round(survey, finest, spacing.max())
     shores = shapely.orient_polygons(polygons)
     return counts, spacing, zones.with_tips(shores, finest, 4 * room)

@@ -11,7 +11,7 @@ import xarray as xr
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances.water.windows import turn_of
+from geoaccessor_plugins.distances._projection import turn_of
 
 
 def read_raster(raster: Any, option: str, crs: pyproj.CRS | None = None) -> xr.DataArray:

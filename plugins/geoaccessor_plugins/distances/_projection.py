@@ -1,10 +1,20 @@
-"""Local map projections, for distances that need planar coordinates."""
+"""The units of longitude, and local map projections for distances that need a plane."""
 
 import numpy as np
 import pyproj
 
 import geoaccessor as ga
 from geoaccessor_plugins.distances.chordal import Chordal
+
+
+def degrees_per_unit(crs: pyproj.CRS) -> float:
+    """Return the size of a geographic CRS's unit in degrees, such as 0.9 for grads."""
+    return round(np.degrees(crs.axis_info[0].unit_conversion_factor), 12)
+
+
+def turn_of(crs: pyproj.CRS | None) -> float:
+    """Return 360° in the unit of a geographic CRS, or 0 for any other CRS."""
+    return 360 / degrees_per_unit(crs) if crs is not None and crs.is_geographic else 0.0
 
 
 def equidistant_about(longitude: float, latitude: float, crs: pyproj.CRS) -> pyproj.CRS:

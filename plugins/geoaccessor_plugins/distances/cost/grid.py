@@ -8,7 +8,7 @@ import pyproj
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.plane import Plane
-from geoaccessor_plugins.distances.water.windows import turn_of
+from geoaccessor_plugins.distances._projection import turn_of
 
 
 class Grid(NamedTuple):

@@ -21,9 +21,10 @@ from geoaccessor_plugins.distances._embedding.plane import (
     warn_if_cut,
     without_seam,
 )
+from geoaccessor_plugins.distances._projection import turn_of
 from geoaccessor_plugins.distances.water.meshed import Meshed, require_few_vertices
 from geoaccessor_plugins.distances.water.sea import sea_by
-from geoaccessor_plugins.distances.water.windows import beside, repeated, turn_of, window_of
+from geoaccessor_plugins.distances.water.windows import beside, repeated, window_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

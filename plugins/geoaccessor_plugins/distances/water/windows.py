@@ -9,12 +9,7 @@ import shapely
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances._embedding.plane import degrees_per_unit
-
-
-def turn_of(crs: pyproj.CRS | None) -> float:
-    """Return 360° in the unit of a geographic CRS, or 0 for any other CRS."""
-    return 360 / degrees_per_unit(crs) if crs is not None and crs.is_geographic else 0.0
+from geoaccessor_plugins.distances._projection import turn_of
 
 
 def beside(shapes: gpd.GeoSeries, xy: Array, crs: pyproj.CRS | None) -> Array:

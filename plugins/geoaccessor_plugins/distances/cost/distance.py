@@ -1,6 +1,6 @@
 """The cost of the cheapest path over a raster."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -66,7 +66,7 @@ class Cost(GraphDistance):
     _gives_way = True
     _medium = "the passable ground"
 
-    raster: Any = field(default=None)
+    raster: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

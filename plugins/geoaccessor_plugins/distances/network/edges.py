@@ -39,8 +39,7 @@ class Edges(NamedTuple):
     @classmethod
     def of(cls, lines: Array) -> Self:
         """Build a network from lines. Ends with identical coordinates become one node."""
-        tips = shapely.get_coordinates(shapely.get_point(lines[:, None], [0, -1]))
-        xy, node = np.unique(tips, axis=0, return_inverse=True)
+        xy, node = np.unique(end_points(lines), axis=0, return_inverse=True)
         ends = node.reshape(-1, 2)
         return cls(
             lines, shapely.length(lines), ends, xy, components(ends[:, 0], ends[:, 1], len(xy))
@@ -136,6 +135,11 @@ class Edges(NamedTuple):
         row, column, step = on_one_edge(sources, targets)
         table[row, column] = np.minimum(table[row, column], step)
         return table
+
+
+def end_points(lines: Array) -> Array:
+    """Return the first and then the last point of each line, with shape `(2 * lines, 2)`."""
+    return shapely.get_coordinates(shapely.get_point(lines[:, None], [0, -1]))
 
 
 def on_one_edge(sources: Array, targets: Array) -> tuple[Array, Array, Array]:

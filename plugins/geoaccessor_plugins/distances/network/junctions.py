@@ -7,6 +7,7 @@ import shapely
 
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.graphs import components
+from geoaccessor_plugins.distances.network.edges import end_points
 
 # Lines that come within this fraction of the network's extent of each other are taken to meet.
 _TOUCHING = 1e-9
@@ -34,7 +35,7 @@ def cut_at_ends(lines: gpd.GeoSeries) -> gpd.GeoSeries:
     The pieces keep the direction and the index of the line that they come from.
     """
     shapes, reach = lines.to_numpy(), _ENDING * _extent(lines)
-    tips = _tips(shapes).reshape(-1, 2)
+    tips = end_points(shapes)
     same = scipy.spatial.KDTree(tips).query_pairs(reach, output_type="ndarray")
     node = components(same[:, 0], same[:, 1], len(tips))
     nodes = tips[np.unique(node, return_index=True)[1]]
@@ -60,18 +61,13 @@ def bridges(lines: gpd.GeoSeries) -> int:
     a, b = shapely.STRtree(shapes).query(shapes, "crosses")
     vertices = shapely.extract_unique_points(shapes)
     count = int((~shapely.intersects(vertices[a[a < b]], vertices[b[a < b]])).sum())
-    meetings = (np.unique(_tips(shapes).reshape(-1, 2), axis=0, return_counts=True)[1] > 1).sum()
+    meetings = (np.unique(end_points(shapes), axis=0, return_counts=True)[1] > 1).sum()
     return count if count < meetings else 0
 
 
 def _extent(lines: gpd.GeoSeries) -> float:
     """Return the longer side of the lines' bounding box."""
     return float(np.ptp(lines.total_bounds.reshape(2, 2), axis=0).max())
-
-
-def _tips(shapes: Array) -> Array:
-    """Return the first and the last point of each line, with shape `(lines, 2, 2)`."""
-    return shapely.get_coordinates(shapely.get_point(shapes[:, None], [0, -1])).reshape(-1, 2, 2)
 
 
 def _merged(cut: shapely.Geometry, lines: gpd.GeoSeries) -> gpd.GeoSeries:

@@ -11,7 +11,7 @@ import xarray as xr
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances._projection import turn_of
+from geoaccessor_plugins.distances._projection import full_turn
 
 
 def read_raster(raster: Any, option: str, crs: pyproj.CRS | None = None) -> xr.DataArray:
@@ -27,7 +27,7 @@ def read_raster(raster: Any, option: str, crs: pyproj.CRS | None = None) -> xr.D
         raise ga.DataError(
             f"{option} needs at least two rows and two columns, all with finite coordinates."
         )
-    if turn := turn_of(cells.crs):
+    if turn := full_turn(cells.crs):
         x = cells.x.values
         for axis in range(x.ndim):
             x = np.unwrap(x, axis=axis, period=turn)
@@ -45,7 +45,7 @@ def edges_of(centres: Array) -> Array:
 
 def outline(mask: Array, x: Array, y: Array, crs: pyproj.CRS | None) -> gpd.GeoSeries:
     """Return one shape that covers the cells in `mask`, whose edges or corners are `x` and `y`."""
-    sides = np.vstack([_level_sides(mask), _level_sides(mask.T)[..., ::-1]])
+    sides = np.vstack([_sides_along_rows(mask), _sides_along_rows(mask.T)[..., ::-1]])
     faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(sides)))
     column, row = shapely.get_coordinates(shapely.point_on_surface(faces)).astype(int).T
     faces = faces[mask[row, column]]
@@ -57,14 +57,14 @@ def outline(mask: Array, x: Array, y: Array, crs: pyproj.CRS | None) -> gpd.GeoS
             scipy.ndimage.map_coordinates(edges, at, order=1, mode="nearest")
             for edges, at in zip((x, y), indices, strict=True)
         )
-        pole = turn_of(crs) / 4 or np.inf
+        pole = full_turn(crs) / 4 or np.inf
         return np.column_stack([east, north.clip(-pole, pole)])
 
     faces = faces if x.ndim == 1 else shapely.segmentize(faces, 1.0)
     return gpd.GeoSeries([shapely.transform(shapely.multipolygons(faces), on_the_map)], crs=crs)
 
 
-def _level_sides(mask: Array) -> Array:
+def _sides_along_rows(mask: Array) -> Array:
     """Return the sides of a mask that run along its rows, as pairs of corners `(column, row)`."""
     steps = np.diff(np.pad(mask, 1).astype(np.int8), axis=0)
     row, column = np.nonzero(np.diff(steps, axis=1))

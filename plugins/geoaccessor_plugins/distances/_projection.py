@@ -12,7 +12,7 @@ def degrees_per_unit(crs: pyproj.CRS) -> float:
     return round(np.degrees(crs.axis_info[0].unit_conversion_factor), 12)
 
 
-def turn_of(crs: pyproj.CRS | None) -> float:
+def full_turn(crs: pyproj.CRS | None) -> float:
     """Return 360° in the unit of a geographic CRS, or 0 for any other CRS."""
     return 360 / degrees_per_unit(crs) if crs is not None and crs.is_geographic else 0.0
 

@@ -14,7 +14,7 @@ from geoaccessor_plugins.distances._embedding.distance import State
 from geoaccessor_plugins.distances._embedding.domain import Domain
 from geoaccessor_plugins.distances._embedding.plane import Plane, read_lines
 from geoaccessor_plugins.distances.water.meshed import Meshed, require_few_vertices
-from geoaccessor_plugins.distances.water.windows import beside, window_of
+from geoaccessor_plugins.distances.water.windows import in_crs_of, window_of
 
 # The area in which paths run (the "ground") reaches beyond the samples' bounding box by this
 # fraction of its longer side. It is resolved finely up to the smaller fraction.
@@ -107,7 +107,7 @@ def _box_round(
 
     If there are no two different sites, the box also holds the lines.
     """
-    xy = np.empty((0, 2)) if sites is None else beside(lines, sites.coordinates, crs)
+    xy = np.empty((0, 2)) if sites is None else in_crs_of(lines, sites.coordinates, crs)
     if not (len(xy) and np.ptp(xy, axis=0).any()):
         xy = np.vstack([xy, lines.total_bounds.reshape(2, 2)])
     margin *= np.ptp(xy, axis=0).max()

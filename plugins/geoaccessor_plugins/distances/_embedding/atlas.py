@@ -93,7 +93,7 @@ class Atlas(NamedTuple):
         return points, sums[:, -1]
 
 
-def chart(domain: Domain, ndim: int | None) -> Atlas:
+def build_atlas(domain: Domain, ndim: int | None) -> Atlas:
     """Embed each part of a domain, and return the atlas."""
     empty, counts = np.empty(0, int), domain.counts
     nodes, reach, near = [empty], np.zeros(len(counts)), [(empty, empty, np.empty(0))]
@@ -108,7 +108,7 @@ def chart(domain: Domain, ndim: int | None) -> Atlas:
         points = scaling.embed(distances, masses, ndim, least=charts[-1].shape[2])
         apart = distances / nearby.radii[chosen, None]
         part_charts = _fit_charts(part.positions[chosen], points, apart, part.costs[chosen])
-        if domain.is_open and len(chosen) >= _WORTH_POLISHING:
+        if domain.covers_an_area and len(chosen) >= _WORTH_POLISHING:
             weights = scaling.pair_weights(distances, masses) * distances**2
             part_charts = polished(part_charts, part, chosen, distances, weights, nearby)
         charts.append(part_charts)

@@ -124,9 +124,9 @@ class Embeddable(ga.Distance):
         pairs, ndim = self._pairs(), self._current_state["ndim"]
         lines = [
             f"embedded in {ndim} dimension{'s' if ndim > 1 else ''}: stress {pairs.stress:.1%}, "
-            f"95% of distances within {pairs.worst():.1%}"
+            f"95% of distances within {pairs.p95():.1%}"
         ]
-        if len(kept := self._kept_of_detours()):
+        if len(kept := self._detour_ratios()):
             lines.append(
                 f"places that face each other across an obstacle keep {np.median(kept):.0%} of the "
                 f"way round at the median, and 95% keep over {np.quantile(kept, 0.05):.0%}"
@@ -141,7 +141,7 @@ class Embeddable(ga.Distance):
         return [
             f"at the samples' spacing of {spacing:.3g} {self.unit(None)}".strip()
             + f": distances are {np.median(pairs.errors):+.1%} off at the median, and 95% within "
-            f"{pairs.worst():.1%}"
+            f"{pairs.p95():.1%}"
         ]
 
     @property
@@ -181,7 +181,7 @@ class Embeddable(ga.Distance):
             )
         return Pairs(*self._current_state["pairs"])
 
-    def _kept_of_detours(self) -> Array:
+    def _detour_ratios(self) -> Array:
         """Return the embedded distance over the true one, for a sample of pairs with a detour."""
         return 1 + Pairs(*self._current_state.get("detours", np.empty((2, 0)))).errors
 
@@ -190,12 +190,12 @@ class Embeddable(ga.Distance):
             advice = "Raise ndim or leave it out" if self.ndim else "Compare by cross-validation"
             ga.warn(
                 f"The embedding of the {self.name} distance is poor: its stress is "
-                f"{pairs.stress:.0%}, and 5% of distances are off by over {pairs.worst():.0%}. "
+                f"{pairs.stress:.0%}, and 5% of distances are off by over {pairs.p95():.0%}. "
                 f"The model is valid, but follows the true distances loosely. {advice}, and see "
                 "the distance's errors() and plot_shepard().",
                 ga.ApproximationWarning,
             )
-        kept = self._kept_of_detours() if self._embedded else ()
+        kept = self._detour_ratios() if self._embedded else ()
         if len(kept) and (typical := np.median(kept)) < _POOR_DETOURS:
             ga.warn(
                 f"In the embedding of the {self.name} distance, places that face each other "

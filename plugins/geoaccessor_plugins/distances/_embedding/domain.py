@@ -35,7 +35,7 @@ class Domain(NamedTuple):
         For each part, the largest number of landmarks. A part with 0 keeps its map coordinates.
     spacing
         For each part, how long the path from a site to a node that has a mass can be.
-    is_open
+    covers_an_area
         Whether the links run in all directions, as they do over an area and do not along roads.
     surveyed
         A mask of the nodes in the area that matters, within which the errors are measured.
@@ -49,7 +49,7 @@ class Domain(NamedTuple):
     detail: Array
     counts: Array
     spacing: Array
-    is_open: bool
+    covers_an_area: bool
     surveyed: Array
 
     def part(self, nodes: Array) -> "Domain":

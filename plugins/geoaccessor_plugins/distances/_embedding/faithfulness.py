@@ -32,7 +32,7 @@ _BANDS = (0.0, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 1.0)
 Placing = Callable[[Array], tuple[Array, Array]]
 
 
-def measured(domain: Domain, atlas: Atlas) -> dict[str, Any]:
+def accuracy_entries(domain: Domain, atlas: Atlas) -> dict[str, Any]:
     """Return the entries of a state that record how accurate an embedding is.
 
     `pairs` samples the whole graph. `near_pairs` samples short distances, and `detours` the places
@@ -129,7 +129,7 @@ class Pairs(NamedTuple):
         """The root mean square of the relative errors."""
         return float(np.sqrt(np.mean(self.errors**2))) if len(self.true) else 0.0
 
-    def worst(self) -> float:
+    def p95(self) -> float:
         """Return the 95th percentile of the absolute relative errors."""
         return float(np.quantile(np.abs(self.errors), 0.95)) if len(self.true) else 0.0
 

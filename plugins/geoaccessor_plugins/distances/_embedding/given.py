@@ -74,7 +74,7 @@ class Graph(NamedTuple):
         return Graph(places, edges, (self.lengths / pieces)[edge], self.crs, edge)
 
 
-def prepared(graph: Graph, crs: pyproj.CRS | None) -> tuple[State, Domain]:
+def prepare_graph(graph: Graph, crs: pyproj.CRS | None) -> tuple[State, Domain]:
     """Cut a graph's long edges. Return its state for samples in `crs`, and its domain."""
     nodes = unwrapped(
         gpd.GeoSeries([shapely.multipoints(graph.places)], crs=graph.crs), crs, "graph"
@@ -111,14 +111,16 @@ def prepared(graph: Graph, crs: pyproj.CRS | None) -> tuple[State, Domain]:
         counts=counts,
         spacing=spacing,
         # Roads meet in threes and fours, but most nodes of a lattice have four links or more.
-        is_open=bool(np.median(degrees) >= 4),
+        covers_an_area=bool(np.median(degrees) >= 4),
         surveyed=np.ones(len(xy), bool),
     )
     state = {"plane": plane.saved(), "graph": tuple(graph), "parts": parts}
     return state | {"span": float(graph.lengths.sum()), "snap": 0.0}, domain
 
 
-def attached(name: str, links: Any, positions: Array, is_finite: Array, parts: Array) -> Array:
+def places_from_links(
+    name: str, links: Any, positions: Array, is_finite: Array, parts: Array
+) -> Array:
     """Return the sites' places, given the `links` that `attach` returned for the finite ones.
 
     A place is a row of its part, its x and y, its nodes, and the lengths to those. It is NaN for a

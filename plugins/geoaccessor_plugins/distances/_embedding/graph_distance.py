@@ -9,12 +9,17 @@ import pyproj
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances._embedding.atlas import Atlas, chart
+from geoaccessor_plugins.distances._embedding.atlas import Atlas, build_atlas
 from geoaccessor_plugins.distances._embedding.confined import Confined
 from geoaccessor_plugins.distances._embedding.distance import State
 from geoaccessor_plugins.distances._embedding.domain import Domain
-from geoaccessor_plugins.distances._embedding.faithfulness import measured
-from geoaccessor_plugins.distances._embedding.given import Graph, attached, links_of, prepared
+from geoaccessor_plugins.distances._embedding.faithfulness import accuracy_entries
+from geoaccessor_plugins.distances._embedding.given import (
+    Graph,
+    links_of,
+    places_from_links,
+    prepare_graph,
+)
 from geoaccessor_plugins.distances._embedding.graphs import Links, components, groups, tabulated
 from geoaccessor_plugins.distances._embedding.plane import Plane
 
@@ -93,7 +98,7 @@ class GraphDistance(Confined):
         self, crs: pyproj.CRS | None, sites: ga.Sites | None
     ) -> tuple[State, Domain | None]:
         """Return the state without an embedding, and the domain if it is to be embedded."""
-        state, domain = prepared(self._own_graph, crs)
+        state, domain = prepare_graph(self._own_graph, crs)
         return state, domain if self.embed else None
 
     def _geometry_crs(self) -> Any:
@@ -106,7 +111,7 @@ class GraphDistance(Confined):
         is_finite = np.isfinite(positions.sum(axis=1) + located.coordinates.sum(axis=1))
         located = located[is_finite]
         links = self.attach(located, graph) if len(located) else (np.empty(0, int), np.empty(0))
-        places = attached(self.name, links, positions, is_finite, state["parts"])
+        places = places_from_links(self.name, links, positions, is_finite, state["parts"])
         gaps = np.where(np.isnan(places[:, 0]), np.inf, 0.0)
         if self.snap is not None:
             nodes = links_of(places[gaps == 0])[0]
@@ -161,9 +166,9 @@ class GraphDistance(Confined):
         state, domain = self._prepare(crs, sites)
         next(stages)
         if domain is not None:
-            atlas = chart(domain, self.ndim)
+            atlas = build_atlas(domain, self.ndim)
             entries = {"atlas": tuple(atlas), "ndim": atlas.charts.shape[2]}
-            state = {**state, **entries, **measured(domain, atlas)}
+            state = {**state, **entries, **accuracy_entries(domain, atlas)}
         next(stages, None)
         return state
 

@@ -82,16 +82,22 @@ class Links(NamedTuple):
         excess = np.minimum.reduceat(self.lengths, self.starts[:-1]) - most
         return self._replace(lengths=self.lengths - excess.clip(0)[self.rows])
 
-    def paths(self, seeds: Array | int, head: Array | float = 0.0, limit: float = np.inf) -> Array:
+    def paths(
+        self, seeds: Array | int, initial: Array | float = 0.0, limit: float = np.inf
+    ) -> Array:
         """Return the length of the shortest path to each node from any of the `seeds`.
 
-        A path from a seed starts with the length `head`. Nodes that are not reached within `limit`
+        A path from a seed starts with the length `initial`. Nodes that are not reached within `limit`
         get infinity.
         """
-        return self.improve(np.full(self.size, np.inf), seeds, head, limit)
+        return self.improve(np.full(self.size, np.inf), seeds, initial, limit)
 
     def improve(
-        self, shortest: Array, seeds: Array | int, head: Array | float = 0.0, limit: float = np.inf
+        self,
+        shortest: Array,
+        seeds: Array | int,
+        initial: Array | float = 0.0,
+        limit: float = np.inf,
     ) -> Array:
         """Lower the path lengths `shortest` in place where paths from the seeds are shorter.
 
@@ -99,12 +105,12 @@ class Links(NamedTuple):
         used, because it validates the whole graph at every call, which takes far longer than a
         short search.
         """
-        from geoaccessor_plugins.distances._embedding.kernels import flood
+        from geoaccessor_plugins.distances._embedding.kernels import dijkstra
 
-        np.minimum.at(shortest, seeds, head)
+        np.minimum.at(shortest, seeds, initial)
         seeds = np.array(seeds, dtype=np.int64, ndmin=1)
         heap_size = len(seeds) + len(self.ends) + 1
-        flood(
+        dijkstra(
             tuple(self),
             seeds,
             shortest,

@@ -12,7 +12,7 @@ Rows = tuple[Array, ...]  # The fields of a `Links`, as a plain tuple.
 
 
 @compiled
-def flood(
+def dijkstra(
     graph: Rows, seeds: Array, shortest: Array, limit: float, keys: Array, nodes: Array
 ) -> None:
     """Run Dijkstra's search from the seeds, up to the path length `limit`.

@@ -10,7 +10,7 @@ import shapely
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances._projection import degrees_per_unit, equidistant_about, turn_of
+from geoaccessor_plugins.distances._projection import degrees_per_unit, equidistant_about, full_turn
 from geoaccessor_plugins.distances.chordal import Chordal
 
 # A geometry is "wide" if it reaches more than this many degrees from its centre. At that distance,
@@ -157,7 +157,7 @@ def without_seam(
     xy = shapely.get_coordinates(geometry)
     if not np.isfinite(xy).all():
         raise ga.DataError(f"{option} has coordinates that are not finite. Drop those shapes.")
-    if crs is not None and (turn := turn_of(crs)) and len(xy):
+    if crs is not None and (turn := full_turn(crs)) and len(xy):
         if (np.abs(xy) > (2 * turn, turn / 4)).any():
             raise ga.DataError(
                 f"{option} is taken to be in {crs.name}, but is out of range for longitude and "

@@ -88,9 +88,9 @@ class Cost(GraphDistance):
         super()._check_places(observations, places)
         sites, home = observations.sites, tuple(places[:, _CELL].astype(int).T)
         ratios = self._terrain.costs[home] / self._current_state["ordinary"]
-        if self.embed and (is_dear := ratios >= CONTRAST).any():
+        if self.embed and (is_costly := ratios >= CONTRAST).any():
             ga.warn(
-                f"Rows {sites.name_rows(is_dear)} lie in cells that cost over {CONTRAST:.0f} times "
+                f"Rows {sites.name_rows(is_costly)} lie in cells that cost over {CONTRAST:.0f} times "
                 "as much as the cheapest tenth of the raster, so their distances come out far too "
                 "short. Check those rows, or narrow the range of the costs with clip().",
                 ga.ApproximationWarning,

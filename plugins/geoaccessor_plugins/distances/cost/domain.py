@@ -48,7 +48,7 @@ def domain_of(
         detail=np.ones(graph.size),
         counts=np.empty(0),
         spacing=farthest,
-        is_open=True,
+        covers_an_area=True,
         surveyed=np.ones(graph.size, bool),
     )
     by_walls = terrain.xy[np.unique(domain.unlinked_neighbours()[0])]

@@ -8,7 +8,7 @@ import pyproj
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.plane import Plane
-from geoaccessor_plugins.distances._projection import turn_of
+from geoaccessor_plugins.distances._projection import full_turn
 
 
 class Grid(NamedTuple):
@@ -23,7 +23,7 @@ class Grid(NamedTuple):
         """Return the sites' fractional rows and columns, which stop at the raster's edges."""
         located = ga.Sites(coordinates=sites.coordinates, crs=sites.crs or self.plane.assumed)
         east, north = located.to_crs(self.crs).coordinates.T
-        if turn := turn_of(self.crs):
+        if turn := full_turn(self.crs):
             east = east - turn * np.round((east - self.x.mean()) / turn)
         rows = np.interp(north, self.y, range(len(self.y)))
         return np.column_stack([rows, np.interp(east, self.x, range(len(self.x)))])

@@ -221,7 +221,7 @@ class Deformation(StraightLine):
         smoothing, warp, folded = self._choose_smoothing(problem, unit)
         covariance = observations.covariance
         if covariance is not None and type(covariance).between is ga.Covariance.between:
-            refit, rewarped = problem.under(covariance, smoothing, warp)
+            refit, rewarped = problem.refitted_with(covariance, smoothing, warp)
             if (refolded := refit.folded_share(rewarped, unit)) <= folded:
                 problem, warp, folded = refit, rewarped, refolded
 
@@ -246,14 +246,14 @@ class Deformation(StraightLine):
             "stations": stations,
             "spline": tuple(spline),
             "shift": shift,
-            "z_scale": float(size * stretch * warp.climb / z.std()) if z.std() else 1.0,
+            "z_scale": float(size * stretch * warp.z_length / z.std()) if z.std() else 1.0,
             "pairs": pd.DataFrame(table),
             "curve": warp.curve,
             "covariance": problem.covariance,
             "reach": size * stretch * problem.reach,
             # Subtract 1 for the warp's overall scale. It is equivalent to the range, which the fit
             # already counts.
-            "parameters": max(problem.freedom(smoothing, warp) - 1, 1.0),
+            "parameters": max(problem.effective_dof(smoothing, warp) - 1, 1.0),
             "smoothing": smoothing,
             "folded": folded,
         }

@@ -24,13 +24,13 @@ _CURVE_BOUNDS = [(0.0, 2.0), (1e-3, 4.0), (0.2, 2.0)]
 class Warp(NamedTuple):
     """A fitted warp: its `coefficients` in the basis, and the `curve` of its variogram.
 
-    The curve is an array of the nugget, the sill and the shape. `climb` is the length that one
+    The curve is an array of the nugget, the sill and the shape. `z_length` is the length that one
     standard deviation of the stations' heights counts for.
     """
 
     coefficients: Array
     curve: Array
-    climb: float = 0.0
+    z_length: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class WarpFit:
 
     def lengths(self, warp: Warp) -> Array:
         """Return the distance between each pair of stations after the warp."""
-        mapped = np.column_stack([self.design @ warp.coefficients, warp.climb * self.heights])
+        mapped = np.column_stack([self.design @ warp.coefficients, warp.z_length * self.heights])
         return np.linalg.norm(mapped[self.pairs.i] - mapped[self.pairs.j], axis=1)
 
     def errors(self, warp: Warp) -> Array:
@@ -116,7 +116,9 @@ class WarpFit:
             warps.append(self._fit(smoothing, warps[-1], tolerance))
         return warps[1:]
 
-    def under(self, covariance: ga.Covariance, smoothing: float, warp: Warp) -> tuple[Self, Warp]:
+    def refitted_with(
+        self, covariance: ga.Covariance, smoothing: float, warp: Warp
+    ) -> tuple[Self, Warp]:
         """Refit the warp with the variogram of `covariance`, and return the new problem and warp.
 
         The covariance's free shape parameters are first fitted to the dispersions under the given
@@ -151,7 +153,7 @@ class WarpFit:
             smoothing, warp._replace(curve=np.append(parameters[:2], 1.0)), 1e-9
         )
 
-    def freedom(self, smoothing: float, warp: Warp) -> float:
+    def effective_dof(self, smoothing: float, warp: Warp) -> float:
         """Return the warp's effective degrees of freedom.
 
         They are the trace of the smoother, `tr((H + penalty)⁻¹ H)`, where `H` is the Gauss-Newton
@@ -198,11 +200,11 @@ class WarpFit:
         rises = np.square(self.heights[i] - self.heights[j])
 
         def loss(x: Array) -> tuple[float, Array]:
-            nugget, sill, shape, squared_climb = x[:4]
+            nugget, sill, shape, squared_z_length = x[:4]
             coefficients = x[4:].reshape(len(energy), -1) * steps[:, None]
             mapped = (self.design @ coefficients).T
             offsets = mapped.take(i, axis=1) - mapped.take(j, axis=1)
-            squared = np.maximum(np.square(offsets).sum(axis=0) + squared_climb * rises, 1e-30)
+            squared = np.maximum(np.square(offsets).sum(axis=0) + squared_z_length * rises, 1e-30)
             log_lag = np.log(squared / self.reach**2) / 2
             lag = np.exp(shape * log_lag)
             if self.covariance is None:
@@ -219,13 +221,13 @@ class WarpFit:
             slope = (on_stations @ self.design).T + 2 * penalty[:, None] * coefficients
             value = (pull * errors).sum() / 2 + penalty @ np.square(coefficients).sum(axis=1)
             of_curve = [pull.sum(), (pull * (1 - decay)).sum(), (by_lag * log_lag).sum()]
-            of_climb = (by_lag * shape / squared) @ rises / 2
-            return 1e3 * value, 1e3 * np.append([*of_curve, of_climb], slope * steps[:, None])
+            of_z_length = (by_lag * shape / squared) @ rises / 2
+            return 1e3 * value, 1e3 * np.append([*of_curve, of_z_length], slope * steps[:, None])
 
         first = _lifted(start.coefficients) / np.where(steps > 0, steps, np.inf)[:, None]
         x = scipy.optimize.minimize(
             loss,
-            np.append([*start.curve, np.clip(start.climb**2, 1e-4, 1e4)], first),
+            np.append([*start.curve, np.clip(start.z_length**2, 1e-4, 1e4)], first),
             jac=True,
             method="L-BFGS-B",
             bounds=[

@@ -189,6 +189,6 @@ def _divided(edges: Edges) -> tuple[Edges, Domain]:
         detail=np.ones(len(pieces.xy)),
         counts=counts,
         spacing=spacing,
-        is_open=False,
+        covers_an_area=False,
         surveyed=np.ones(len(pieces.xy), bool),
     )

@@ -98,7 +98,7 @@ def downstream(edges: Edges) -> Array:
     return leaving[edges.ends[:, 1]]
 
 
-def doubts(edges: Edges, name: Naming) -> list[str]:
+def drawing_warnings(edges: Edges, name: Naming) -> list[str]:
     """Return warnings about features that make a valid stream but are probably drawing errors."""
     messages, lower = [], edges.ends[:, 1]
     last = np.flatnonzero(downstream(edges) < 0)

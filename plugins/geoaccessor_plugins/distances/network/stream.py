@@ -14,7 +14,7 @@ from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.distance import State
 from geoaccessor_plugins.distances._embedding.plane import Plane, read_lines
 from geoaccessor_plugins.distances._labels import some
-from geoaccessor_plugins.distances.network.drainage import Drainage, doubts, downstream
+from geoaccessor_plugins.distances.network.drainage import Drainage, downstream, drawing_warnings
 from geoaccessor_plugins.distances.network.edges import ALONG, EDGE, PART, Edges, X, Y
 from geoaccessor_plugins.distances.network.junctions import cut_at_ends
 from geoaccessor_plugins.distances.network.linear import Linear, state_of
@@ -61,8 +61,8 @@ class Stream(Linear):
 
     def learn(self, observations: ga.Observations) -> Self:
         learned = super().learn(observations)
-        for doubt in learned._current_state["doubts"]:
-            ga.warn(doubt, ga.DataWarning)
+        for message in learned._current_state["doubts"]:
+            ga.warn(message, ga.DataWarning)
         return learned
 
     def along_flow(self, a: Array, b: Array) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ class Stream(Linear):
         plane = Plane.around(lines, crs)
         edges = Edges.of(plane.shapes(lines))
         drainage = Drainage.of(edges, flows, name)
-        entries = {"drainage": tuple(drainage), "doubts": doubts(edges, name)}
+        entries = {"drainage": tuple(drainage), "doubts": drawing_warnings(edges, name)}
         return state_of(edges, plane) | entries, None
 
     def _check(self, state: State) -> None:

@@ -21,10 +21,10 @@ from geoaccessor_plugins.distances._embedding.plane import (
     warn_if_cut,
     without_seam,
 )
-from geoaccessor_plugins.distances._projection import turn_of
+from geoaccessor_plugins.distances._projection import full_turn
 from geoaccessor_plugins.distances.water.meshed import Meshed, require_few_vertices
-from geoaccessor_plugins.distances.water.sea import sea_by
-from geoaccessor_plugins.distances.water.windows import beside, repeated, window_of
+from geoaccessor_plugins.distances.water.sea import sea_around
+from geoaccessor_plugins.distances.water.windows import in_crs_of, repeated, window_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -123,9 +123,9 @@ class Water(Meshed):
         )
         water, shown = self._water_in_use(area, crs, sites)
         flat = without_seam(water, crs, self._option)
-        in_degrees = bool(turn_of(water.crs) and turn_of(crs))
+        in_degrees = bool(full_turn(water.crs) and full_turn(crs))
         if flat is None or (in_degrees and is_wide(flat)):
-            water = water.to_crs(4326) if turn_of(water.crs) != 360 else water
+            water = water.to_crs(4326) if full_turn(water.crs) != 360 else water
             plane = Plane.of_globe(water, crs)
             polygons = shapely.transform(water.to_numpy(), lambda xy: xy - plane.origin)
         else:
@@ -141,17 +141,17 @@ class Water(Meshed):
 
         `area` is the merged geometry of `domain` or `land`.
         """
-        shape, turn = area.iloc[0], turn_of(area.crs)
+        shape, turn = area.iloc[0], full_turn(area.crs)
         window = None if self.bounds is None else window_of(self.bounds, crs, area)
         if self.land is None and window is None:
             return area, area
         if self.land is None:
             water = shown = repeated(shape, turn, window) & window
         else:
-            xy = np.empty((0, 2)) if sites is None else beside(area, sites.coordinates, crs)
+            xy = np.empty((0, 2)) if sites is None else in_crs_of(area, sites.coordinates, crs)
             centre = (xy[:, 0].min() + xy[:, 0].max()) / 2 if len(xy) else shape.centroid.x
             globe = shapely.box(centre - turn / 2, -turn / 4, centre + turn / 2, turn / 4)
-            water, shown = sea_by(repeated(shape, turn, globe), xy, window)
+            water, shown = sea_around(repeated(shape, turn, globe), xy, window)
             water, shown = (water & globe, shown & globe) if turn else (water, shown)
         if not water.area:
             raise ga.DataError(

@@ -44,7 +44,7 @@ def domain_of(
         detail=detail,
         counts=np.where(flat & (ndim != 1 and not on_globe), 0, counts),
         spacing=spacing,
-        is_open=True,
+        covers_an_area=True,
         surveyed=np.ones(len(parts), bool),
     )
 

@@ -137,7 +137,7 @@ def _graded(
     if survey is not None:
         finest = np.sqrt(survey.area / (4 * counts.max() * 2 / 3))
         spacing = spacing_of(polygons, counts := np.maximum(counts // 3, FEWEST_IN_A_PART))
-        zones = Zones.round(survey, finest, spacing.max())
+        zones = Zones.around(survey, finest, spacing.max())
     shores = shapely.orient_polygons(polygons)
     return counts, spacing, zones.with_tips(shores, finest, 4 * room)
 

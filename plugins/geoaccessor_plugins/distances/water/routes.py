@@ -138,9 +138,9 @@ def _graded_lattice(mesh: Mesh, spacing: Array, zones: Zones) -> Spots:
         outline, ring = shapely.get_coordinates(rings, return_index=True)
         after = np.arange(len(ring)) + (np.diff(ring, append=-1) == 0)
         lattices.append(_lattice(outline, after, 0 * ring, np.array([finer])))
-    xy, own = map(np.concatenate, zip(*lattices, strict=True))
+    xy, spacings = map(np.concatenate, zip(*lattices, strict=True))
     homes = mesh.locate(xy)
-    is_wanted = own == zones.spacing_at(xy, spacing[mesh.parts_at(homes)])
+    is_wanted = spacings == zones.spacing_at(xy, spacing[mesh.parts_at(homes)])
     return Spots(xy, homes).take(is_wanted & (homes >= 0))
 
 
@@ -163,8 +163,8 @@ def _lattice(outline: Array, after: Array, parts: Array, spacing: Array) -> tupl
     first = np.ceil(crossing[entering]).astype(int)
     counts = np.ceil(crossing[leaving]).astype(int) - first
     whole = np.column_stack([runs(first, counts), row[entering].repeat(counts)])
-    own = spacing[part[entering].repeat(counts)]
-    return (whole + offset) @ axes * own[:, None], own
+    spacings = spacing[part[entering].repeat(counts)]
+    return (whole + offset) @ axes * spacings[:, None], spacings
 
 
 def _relays(mesh: Mesh, spacing: Array) -> Array:

@@ -35,7 +35,7 @@ class Sea(NamedTuple):
     surveyed: shapely.Geometry
 
 
-def sea_by(land: shapely.Geometry, sites: Array, window: shapely.Geometry | None) -> Sea:
+def sea_around(land: shapely.Geometry, sites: Array, window: shapely.Geometry | None) -> Sea:
     """Return the sea within `window`, or round the sites if there is no window.
 
     With neither a window nor two distinct sites, return a wide margin of sea round all the land.

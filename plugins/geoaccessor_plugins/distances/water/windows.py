@@ -9,10 +9,10 @@ import shapely
 
 import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
-from geoaccessor_plugins.distances._projection import turn_of
+from geoaccessor_plugins.distances._projection import full_turn
 
 
-def beside(shapes: gpd.GeoSeries, xy: Array, crs: pyproj.CRS | None) -> Array:
+def in_crs_of(shapes: gpd.GeoSeries, xy: Array, crs: pyproj.CRS | None) -> Array:
     """Transform points from `crs` to the shapes' CRS, dropping those that cannot be transformed.
 
     Longitudes are shifted by whole turns, so that they have no jump among the points and lie close
@@ -20,7 +20,7 @@ def beside(shapes: gpd.GeoSeries, xy: Array, crs: pyproj.CRS | None) -> Array:
     """
     xy = np.array(ga.Sites(coordinates=xy[:, :2], crs=crs).to_crs(shapes.crs).coordinates)
     xy = xy[np.isfinite(xy).all(axis=1)]
-    if (turn := turn_of(shapes.crs)) and len(xy):
+    if (turn := full_turn(shapes.crs)) and len(xy):
         around = np.sort(xy[:, 0] % turn)
         first = around[(np.diff(around, append=around[0] + turn).argmax() + 1) % len(around)]
         xy[:, 0] = first + (xy[:, 0] % turn - first) % turn
@@ -34,16 +34,16 @@ def window_of(
 ) -> shapely.Polygon:
     """Convert bounds in the samples' CRS to a polygon in the shapes' CRS."""
     west, south, east, north = bounds
-    east += turn_of(crs) if east < west else 0.0
-    if east < west or (turn_of(crs) and max(-south, north) > turn_of(crs) / 4):
+    east += full_turn(crs) if east < west else 0.0
+    if east < west or (full_turn(crs) and max(-south, north) > full_turn(crs) / 4):
         raise ga.InvalidModelError(
             f"bounds must be (xmin, ymin, xmax, ymax) in the samples' CRS, not {bounds!r}."
         )
     box = shapely.box(west, south, east, north)
-    if turn_of(crs) and turn_of(shapes.crs) and east - west > 0.9 * turn_of(crs):
+    if full_turn(crs) and full_turn(shapes.crs) and east - west > 0.9 * full_turn(crs):
         return box
     outline = shapely.get_coordinates(shapely.segmentize(box, box.length / 200))
-    return shapely.Polygon(beside(shapes, outline, crs))
+    return shapely.Polygon(in_crs_of(shapes, outline, crs))
 
 
 def repeated(area: shapely.Geometry, turn: float, window: shapely.Geometry) -> shapely.Geometry:

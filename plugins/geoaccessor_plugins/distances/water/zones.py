@@ -26,7 +26,7 @@ class Zones(NamedTuple):
     areas: tuple[shapely.Geometry, ...] = ()
 
     @classmethod
-    def round(cls, area: shapely.Geometry, spacing: float, coarsest: float) -> Self:
+    def around(cls, area: shapely.Geometry, spacing: float, coarsest: float) -> Self:
         """Return zones that lead from the spacing `coarsest` down to `spacing` within `area`."""
         spacings = spacing * 2.0 ** np.arange(np.log2(coarsest / spacing))[::-1]
         areas = shapely.buffer(area, _WIDTH * (spacings - spacing), join_style="mitre")

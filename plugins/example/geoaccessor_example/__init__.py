@@ -1,4 +1,4 @@
-"""A distance and a covariance for geoaccessor, in NumPy alone."""
+"""An example of a third-party plugin: a distance and a covariance that need only NumPy."""
 
 import math
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ Array = NDArray[np.float64]
 
 @dataclass(frozen=True, kw_only=True)
 class Streets(ga.Distance):
-    """Travel along a street grid whose avenues run `bearing` degrees clockwise from north."""
+    """The distance on a street grid whose avenues run `bearing` degrees clockwise from north."""
 
     name = "streets"
     bearing: float = ga.parameter(
@@ -32,13 +32,17 @@ class Streets(ga.Distance):
 
 @dataclass(frozen=True, kw_only=True)
 class Dagum(ga.Covariance):
-    """`1 - (t / (1 + t))^shape`, with `0 < shape ≤ 1`: rough nearby, with a long memory."""
+    """The Dagum correlation `1 - (t / (1 + t))^shape`, where `t = distance / range`.
+
+    It falls steeply near 0, so the field is rough, and it decays slowly at long distances.
+    """
 
     name = "dagum"
     shape: float = ga.parameter(lower=0.05, upper=1.0, start=0.7)
 
     def validity(self) -> ga.CovarianceValidity:
-        # One minus a bounded Bernstein function is completely monotone.
+        # One minus a bounded Bernstein function is completely monotone, so this is valid with every
+        # distance of negative type, in any dimension.
         return ga.CovarianceValidity(needs_power=1.0, max_dim=math.inf)
 
     def correlation(self, t: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The built-in distances, one to a module."""
+"""The built-in distances. Each has a module or a folder of its own."""
 
 import geoaccessor as ga
 from geoaccessor_plugins.distances.alpha_norm import AlphaNorm

@@ -18,7 +18,7 @@ class AlphaNorm(ga.Distance):
     difference at α = ∞.
 
     The likelihood is flat for large α and has several optima, so the search runs over `1/α` from
-    several starts. The limits on `max_power` are those of Richards (1985).
+    several starts. Which covariances are valid at each α follows from Richards (1985).
     """
 
     name = "alpha_norm"

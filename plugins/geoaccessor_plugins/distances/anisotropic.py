@@ -26,10 +26,12 @@ class Anisotropic(StraightLine):
     vertical_ratio
         In three dimensions, the range along the third axis, divided by that along the main axis.
     dip, roll
-        In three dimensions, the degrees by which the main axis points below the horizontal, and
-        by which the other two turn about it. They are 0 unless given or set to `ga.Estimate()`.
+        In three dimensions, `dip` is the angle by which the main axis points below the horizontal,
+        and `roll` is the angle by which the other two axes are turned about it. Both are in
+        degrees, and are 0 unless given or set to `ga.Estimate()`.
     local
-        Whether longitude and latitude are first projected, in metres about the samples' centre.
+        If True, longitude and latitude are first projected onto a flat map in metres, which is
+        centred on the samples.
     """
 
     name = "anisotropic"

@@ -24,7 +24,7 @@ class Axis(StraightLine):
     azimuth
         The direction, in degrees clockwise from north.
     dip
-        In three dimensions, its angle below the horizontal, in degrees; 90 is vertical.
+        In three dimensions, the direction's angle below the horizontal, in degrees. 90 is vertical.
     """
 
     name = "axis"

@@ -16,11 +16,12 @@ from geoaccessor_plugins.distances._embedding.plane import Plane, read_lines
 from geoaccessor_plugins.distances.water.meshed import Meshed, require_few_vertices
 from geoaccessor_plugins.distances.water.windows import in_crs_of, window_of
 
-# The area in which paths run (the "ground") reaches beyond the samples' bounding box by this
-# fraction of its longer side. It is resolved finely up to the smaller fraction.
+# The area in which paths run (the "ground") reaches beyond the samples' bounding box by the first
+# fraction of the box's longer side. The finely resolved area (the "survey") reaches beyond it by
+# the second.
 _MARGIN, _FINE_MARGIN = 0.5, 0.1
-# Each line is buffered into a wall by this fraction of the survey's size. The wall is so thin that
-# no sample should fall inside it.
+# Each line is buffered into a wall by this fraction of the ground's mean side. The wall is so thin
+# that no sample should fall inside it.
 _THICKNESS = 1e-6
 
 
@@ -29,12 +30,14 @@ class Barrier(Meshed):
     """The shortest path round lines that cannot be crossed, such as faults, walls and ridges.
 
     A predicted surface can jump across a line, and is continuous round the line's end. The path
-    lengths are embedded as for `water`, with the same `embed`, `ndim`, `stress` and `errors()`.
+    lengths are embedded in the same way as those of `water`, and `embed`, `ndim`, `stress` and
+    `errors()` mean the same as there.
 
     Parameters
     ----------
     lines
-        Lines in a GeoDataFrame or GeoSeries of any CRS, or Shapely geometry in that of the samples.
+        The lines, as a GeoDataFrame or GeoSeries in any CRS, or as Shapely geometry in the samples'
+        CRS.
     bounds
         `(xmin, ymin, xmax, ymax)` in the samples' CRS: the area in which paths run. Targets outside
         it get NaN. By default it is the samples' bounding box, extended by half of its longer side,
@@ -128,6 +131,6 @@ def _in_the_way(lines: Array, area: shapely.Polygon) -> Array:
 
 
 def _grown_round(area: shapely.Polygon, lines: Array) -> shapely.Polygon:
-    """Return the convex hull of an area and of the lines, with room to pass round those."""
+    """Return the convex hull of an area and some lines, with a margin to pass round the lines."""
     outline = shapely.geometrycollections([*lines, area.centroid]).convex_hull
     return (area | outline.buffer(area.length / 40, quad_segs=2)).convex_hull

@@ -15,7 +15,9 @@ MEAN_EARTH_RADIUS = 6_371_008.8
 
 @dataclass(frozen=True, kw_only=True)
 class Chordal(StraightLine):
-    """The straight line through a sphere. It is Euclidean in three dimensions.
+    """The length of the chord, the straight line through the sphere between two places.
+
+    It is Euclidean in three dimensions.
 
     Parameters
     ----------
@@ -71,6 +73,6 @@ class Chordal(StraightLine):
 
 
 def cartesian(sites: ga.Sites) -> Array:
-    """Return the sites' coordinates, with longitude and latitude as three coordinates in metres."""
+    """Return the sites' coordinates, converted to x, y and z in metres if they are geographic."""
     on_globe = sites.crs is not None and sites.crs.is_geographic
     return Chordal().coordinates(sites) if on_globe else sites.coordinates

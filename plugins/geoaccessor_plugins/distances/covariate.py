@@ -16,7 +16,7 @@ from geoaccessor_plugins.distances.chordal import cartesian
 
 @dataclass(frozen=True, kw_only=True)
 class Covariate(StraightLine):
-    """The straight line with covariates as extra coordinates (Schmidt et al. 2011).
+    """The Euclidean distance with covariates as extra coordinates (Schmidt et al. 2011).
 
     For a geographic CRS, the spatial part is the chordal distance in metres.
 
@@ -37,7 +37,9 @@ class Covariate(StraightLine):
         listed = isinstance(self.columns, list | tuple)
         columns = tuple(dict.fromkeys(self.columns)) if listed else (self.columns,)
         if not columns:
-            raise ga.InvalidModelError("The covariate distance needs at least one of columns.")
+            raise ga.InvalidModelError(
+                "The covariate distance needs at least one name in columns=."
+            )
         object.__setattr__(self, "columns", columns)
         object.__setattr__(self, "scales", by_name(self.scales, columns, "scales"))
         super().__post_init__()

@@ -7,6 +7,6 @@ from geoaccessor_plugins.distances._straight import StraightLine
 
 @dataclass(frozen=True, kw_only=True)
 class Euclidean(StraightLine):
-    """The straight line, in the units of the CRS."""
+    """The straight-line distance, in the unit of the CRS."""
 
     name = "euclidean"

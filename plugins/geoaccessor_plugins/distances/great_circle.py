@@ -11,7 +11,7 @@ from geoaccessor_plugins.distances.chordal import Chordal
 
 @dataclass(frozen=True, kw_only=True)
 class GreatCircle(Chordal):
-    """The shortest way over a sphere's surface. Smooth covariances are not valid with it.
+    """The shortest distance over a sphere's surface. Smooth covariances are not valid with it.
 
     Parameters
     ----------

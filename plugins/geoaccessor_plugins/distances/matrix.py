@@ -30,9 +30,10 @@ _PAIRS_KEPT = 50_000
 class Matrix(Embeddable):
     """Distances looked up in a table, such as travel times between stations.
 
-    Schoenberg's test decides which covariances are proven valid. If the table is Euclidean, every
-    covariance that is valid in its dimension is. If it is only of negative type, the exponential
-    and similar covariances are. Otherwise none is.
+    Schoenberg's test decides which covariances are proven valid. If the table is Euclidean, any
+    covariance that is valid in that many dimensions can be used. If it is only of negative type,
+    the exponential and other completely monotone covariances can be used. Otherwise no covariance
+    is proven valid, unless the table is embedded.
 
     Parameters
     ----------
@@ -43,10 +44,12 @@ class Matrix(Embeddable):
     key
         The column of samples and targets that holds their labels.
     embed
-        True replaces the table by the nearest one that is Euclidean, with which covariances are
-        valid. `stress`, `errors()` and `plot_shepard()` tell how much that changed it.
+        True replaces the table by a Euclidean one that approximates it, so that the usual
+        covariances are valid. `stress`, `errors()` and `plot_shepard()` show how much the distances
+        changed.
     ndim
-        The dimension of the embedding. By default it is raised, up to 12, while the stress falls.
+        The dimension of the embedding. By default it is raised, up to 12, for as long as that
+        lowers the stress noticeably.
     """
 
     name = "matrix"

@@ -24,8 +24,8 @@ class Region(ga.Distance):
     ----------
     column
         The column of region labels, in samples and targets. A label that no sample has is simply
-        another region. If the term is added to one that has no labels, targets need not have the
-        column.
+        another region. Targets may lack the column if this term is added to another term that needs
+        no labels. They then all count as being in one new region.
     """
 
     name = "region"

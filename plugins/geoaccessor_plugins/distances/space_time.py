@@ -14,6 +14,7 @@ from geoaccessor_plugins.distances.time import times_of
 
 
 def _drift() -> Any:
+    """Return the dataclass field for one component of the drift, which is 0 by default."""
     return ga.parameter(lower=-np.inf, start=0.0, unit="speed", fixed=True)
 
 
@@ -21,16 +22,17 @@ def _drift() -> Any:
 class SpaceTime(StraightLine):
     """One distance in space and time, `√(‖h − v u‖² + (speed · u)²)`, for patterns that may drift.
 
-    Here `h` is the lag in space, `u` that in time, and `v = (east, north)` the drift. Every
-    covariance that is valid in three dimensions, or four with `use_z`, is valid with it. Without a
-    drift it gives the metric model. Speeds are in the unit of the CRS per day, or per unit of a
-    time that is a number. Longitude and latitude are projected, in metres, about the samples'
-    centre.
+    Here `h` is the lag in space, `u` is the lag in time, and `v = (east, north)` is the drift.
+    Without a drift, this is the metric space-time model. Every covariance that is valid in three
+    dimensions, or in four with `use_z`, is valid with this distance. Speeds are in the unit of the
+    CRS per day or, if the times are plain numbers, per unit of those. Longitude and latitude are
+    first projected onto a flat map in metres, which is centred on the samples.
 
     Parameters
     ----------
     speed
-        The length that counts as much as one unit of time. With 0, a pattern drifts unchanged.
+        The distance in space that is equivalent to one unit of time. With 0, a pattern drifts
+        without changing, as a frozen field.
     east, north
         The velocity at which patterns move. Each is 0 unless it is given or set to `ga.Estimate()`.
     """
@@ -64,7 +66,7 @@ class SpaceTime(StraightLine):
         return replace(self, state={"crs": flat_crs(sites), "epoch": float(times_of(sites).min())})
 
     def parameter_sizes(self, sites: ga.Sites) -> dict[str, float]:
-        """Return the speed that crosses half the samples' area in one usual step of time."""
+        """Return a typical speed: the spread of the sites, divided by the median step of time."""
         coordinates = self.coordinates(sites)
         steps, spread = np.diff(np.unique(coordinates[:, -1])), coordinates[:, :2].std(axis=0)
         size = float(np.hypot(*spread) or 1.0) / float(np.median(steps) if len(steps) else 1.0)

@@ -12,23 +12,23 @@ import geoaccessor as ga
 from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._straight import StraightLine
 
-# The logarithm of the pace is a sum of at most this many cosines. More follow shorter bursts, but
-# each is a parameter to estimate.
+# The logarithm of the pace is a sum of at most this many cosines. More cosines can follow shorter
+# bursts of change, but each one adds a parameter to estimate.
 _COSINES = 12
-# The pace is constant within each of this many steps.
+# The samples' period is divided into this many steps, and the pace is constant within each.
 _STEPS = 500
 
 
 @dataclass(frozen=True, kw_only=True)
 class Time(StraightLine):
-    """The time between two observations: days for dates, and the column's own unit for numbers.
+    """The time between two observations, in days for dates, and otherwise in the column's unit.
 
     Parameters
     ----------
     warp
-        Whether time may pass faster in some periods, in which the values change quickly. The pace
-        is estimated in the fit. It averages 1 over the samples' period, and beyond that period it
-        stays as it was at the nearer end.
+        If True, time is stretched in the periods in which the values change quickly, and compressed
+        in calm ones. The factor, called the pace, is estimated in the fit. It averages 1 over the
+        samples' period. Before and after that period, it keeps its value at the nearer end.
     """
 
     name = "time"
@@ -62,10 +62,10 @@ class Time(StraightLine):
 
 @dataclass(frozen=True, kw_only=True)
 class WarpedTime(Time):
-    """What `time` with `warp=True` becomes in a fit.
+    """The distance that a fit makes of `time` with `warp=True`.
 
     The logarithm of the pace is a sum of cosines over the samples' period, whose coefficients are
-    the parameters `pace`. Their prior makes it a random walk.
+    the parameters `pace`. Under their prior, that logarithm is approximately a random walk.
     """
 
     name = "warped_time"
@@ -86,7 +86,7 @@ class WarpedTime(Time):
 
     @cached_property
     def _clock(self) -> tuple[Array, Array, Array]:
-        """Even steps over the period, the warped time at each, and the pace between them."""
+        """Evenly spaced times over the period, their warped times, and the pace in each step."""
         assert self.state is not None
         first, last = self.state["ends"]
         times, orders = np.linspace(first, last, _STEPS + 1), 1 + np.arange(len(self.pace))
@@ -97,6 +97,7 @@ class WarpedTime(Time):
 
 
 def times_of(sites: ga.Sites) -> Array:
+    """Return the sites' times, or raise an error if they have none."""
     if sites.time is None:
         raise ga.DataError("A distance in time needs times. Name their column with time=.")
     return sites.time

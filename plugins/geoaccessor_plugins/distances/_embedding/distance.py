@@ -76,11 +76,12 @@ class Embeddable(ga.Distance):
         return self._pairs().stress
 
     def errors(self) -> pd.DataFrame:
-        """The relative errors of the embedded distances, by bands of the true distance.
+        """Return a table of the embedded distances' relative errors, by bands of true distance.
 
-        The columns are the number of `pairs`, their mean error (`bias`, negative where the
-        embedding is too short), its root mean square (`rms`), and the size that 95% of the errors
-        stay within (`p95`).
+        The columns are the number of `pairs` in the band, their mean error (`bias`, which is
+        negative if the embedded distances are too short), the root mean square of their errors
+        (`rms`), and the 95th percentile of their absolute errors (`p95`). The limits of the bands
+        are rounded in the index.
         """
         return self._pairs().by_distance()
 

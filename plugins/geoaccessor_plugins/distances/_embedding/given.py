@@ -28,10 +28,10 @@ class Graph(NamedTuple):
     lengths
         What it costs to go along each edge, in any unit, such as minutes.
     crs
-        The CRS of the places. None means that of the samples.
+        The CRS of the places. None means the samples' CRS.
     cut_from
-        In the graph that `attach` gets, the number of the plugin's own edge that each edge is a
-        piece of. Leave it out.
+        Leave this out. It is set in the graph that `attach` gets, whose long edges have been cut
+        into pieces. For each piece, it holds the number of the original edge.
     """
 
     places: Any
@@ -60,10 +60,11 @@ class Graph(NamedTuple):
         raise ga.DataError(f"In the graph of the {name} distance, {fault}.")
 
     def links(self) -> Links:
+        """Return the edges as a sparse table, with a link in each direction."""
         return Links.both_ways(self.edges[:, 0], self.edges[:, 1], self.lengths, len(self.places))
 
     def divided(self, pieces: Array) -> "Graph":
-        """Return the graph with each edge cut into its number of equal `pieces`."""
+        """Return the graph with each edge `i` cut into `pieces[i]` pieces of equal length."""
         edge, step = np.arange(len(pieces)).repeat(pieces), runs(0 * pieces, pieces)
         (first, last), is_new = self.edges[edge].T, step > 0
         tails = np.where(is_new, len(self.places) + is_new.cumsum() - 1, first)

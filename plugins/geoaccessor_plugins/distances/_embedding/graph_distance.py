@@ -33,19 +33,21 @@ class GraphDistance(Confined):
 
     No covariance is proven valid with such lengths. So the whole graph is embedded in a Euclidean
     space, in which straight lines match the path lengths as closely as possible, and the distance
-    is the straight line there. `stress`, `errors()` and `plot_shepard()` tell how closely. The
-    embedding is computed once for each object, and is saved with a model. Parts of the graph that
-    are not connected have no covariance.
+    is the straight line there. `stress`, `errors()` and `plot_shepard()` show how closely. The
+    embedding is computed once for each object, and is saved with a model. Sites in parts of the
+    graph that are not connected are uncorrelated.
 
     Parameters
     ----------
     embed
         False gives the path lengths themselves, which need `validity="numerical"`.
     ndim
-        The dimension of the embedding. By default it is raised, up to 12, while the stress falls.
+        The dimension of the embedding. By default it is raised, up to 12, for as long as that
+        lowers the stress noticeably.
     snap
-        How far on the map a site may be from the nodes that it is attached to. Farther off, a
-        sample is an error and a target gets NaN. By default `attach` alone decides.
+        How far on the map a site may be from the nearest of the nodes that it is attached to.
+        Farther off, a sample is an error and a target gets NaN. By default there is no such limit,
+        and `attach` alone decides which sites are on the graph.
 
     Examples
     --------
@@ -78,8 +80,11 @@ class GraphDistance(Confined):
     def attach(self, sites: ga.Sites, graph: Graph) -> tuple[Array, Array]:
         """Return the nodes by which each site enters the graph, and the path lengths to them.
 
-        Both have the shape `(sites,)`, or `(sites, k)` for `k` nodes each. An infinite length is no
-        link, and a site without any link is off the graph. The sites are in the graph's CRS.
+        Both arrays have the shape `(sites,)`, or `(sites, k)` if each site has `k` nodes. An
+        infinite length means that there is no link, and a site without any link is off the graph.
+        The sites are in the graph's CRS. With `embed=False`, two sites that have the same two or
+        more nodes, in the same order, are taken to lie between those nodes. Their distance is then
+        the largest difference between their lengths.
 
         In `graph`, long edges have been cut into straight pieces. The nodes that this adds come
         after the plugin's own, which keep their numbers. Use `graph.cut_from` to keep sites off

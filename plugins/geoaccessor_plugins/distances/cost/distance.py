@@ -38,10 +38,12 @@ _XY, _CELL = slice(1, 3), slice(3, 5)
 class Cost(GraphDistance):
     """The cost of the cheapest path over a raster, such as travel time or resistance to dispersal.
 
-    A path costs its length times the value of each cell that it crosses. Lengths are in the unit of
-    the samples' CRS, or in metres if that is geographic. Paths run in any direction, and a wall one
-    cell thick holds, even if its cells touch only at their corners. The costs are embedded as for
-    `water`, with the same `embed`, `ndim`, `stress` and `errors()`.
+    The cost of a path is the sum, over the cells that it crosses, of the cell's value times the
+    length of the path within that cell. Lengths are in the unit of the samples' CRS, or in metres
+    if that is geographic. Paths may run in any direction. They cannot slip through a wall that is
+    one cell thick, even if its cells touch only at their corners. The costs are embedded in the
+    same way as the lengths of `water`, and `embed`, `ndim`, `stress` and `errors()` mean the same
+    as there.
 
     Parameters
     ----------
@@ -99,7 +101,7 @@ class Cost(GraphDistance):
             ga.warn(
                 f"Most samples lie in cells that are {CONTRAST:.0f} times cheaper than nine tenths "
                 "of the raster, so the embedding hardly resolves the distances between them. If "
-                "the dear cells are not to be crossed, set them to NaN.",
+                "the costly cells are not to be crossed, set them to NaN.",
                 ga.ApproximationWarning,
             )
 

@@ -116,8 +116,9 @@ def _choose_nodes(costs: Array, block: Array) -> tuple[Array, Array]:
     pieces, count = scipy.ndimage.label(is_passable)
     if count > _MOST_NODES:
         raise ga.DataError(
-            f"The raster's missing cells cut it into {count:,} scraps. They cannot be crossed: if "
-            "they are only gaps in the data, fill them first. Otherwise coarsen the raster."
+            f"The raster's missing cells cut it into {count:,} scraps. Missing cells cannot be "
+            "crossed, so if they are only gaps in the data, fill them first. Otherwise coarsen the "
+            "raster."
         )
     down, across = (
         (at % size / size - 0.49) ** 2 for at, size in zip((rows, columns), block, strict=True)

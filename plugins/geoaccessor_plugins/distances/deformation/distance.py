@@ -25,32 +25,40 @@ from geoaccessor_plugins.distances.deformation.warp import SMOOTHINGS, Warp, War
 
 @dataclass(frozen=True, kw_only=True)
 class Deformation(StraightLine):
-    """The straight line on a map that is warped until the correlation is isotropic.
+    """The Euclidean distance on a map that is warped until the correlation is isotropic.
 
-    The warp is a thin-plate spline. With `by=`, it is learned from the dispersions
-    `2 (1 - correlation)` between stations over the replicates (Sampson and Guttorp 1992). Without
-    replicates, its coefficients are estimated in the fit, under a prior against bending. A distance
-    taken from a fitted model keeps its warp. With `use_z`, x and y are warped, and z is scaled by a
-    learned factor.
+    The warp is a thin-plate spline. With `by=`, it is learned from the dispersions `2 (1 -
+    correlation)` between stations over the replicates (Sampson and Guttorp 1992). Without
+    replicates, its coefficients are estimated in the fit, under a prior that penalises bending.
+    Such a warp can fold the map without a warning, so check the summary or the fitted distance's
+    `folded`.
+
+    A distance taken from a fitted model keeps its warp. With `use_z`, x and y are warped, and z is
+    scaled by a learned factor.
 
     Parameters
     ----------
     ndim
         The dimension of the warped space. A third dimension helps where a flat map would fold.
     smoothing
-        The weight of the bending energy; `math.inf` allows an affine map alone. With replicates,
-        the default is cross-validated over stations, then raised until the map does not fold.
-        Without them, it weighs the energy against the log-likelihood, and the default is 1.
+        The weight of the penalty on the bending energy. `math.inf` allows only an affine map. With
+        replicates, the default is chosen by cross-validation over the stations, and then raised
+        until the map does not fold. Without replicates, the penalty is subtracted from the
+        log-likelihood, and the default weight is 1.
     pinned
-        Two points `(x, y)` in the samples' CRS that keep their places, which fixes position,
-        rotation and scale. By default the two stations that are farthest apart.
+        Two points `(x, y)` in the samples' CRS that the warp does not move. They fix the position,
+        rotation and scale of the warped map. By default they are the two stations that are farthest
+        apart.
     control
-        A known warp, in place of a learned one: `(places, moved)`, each a GeoSeries of the
-        control points, or their rows `(x, y)` in the samples' CRS. No replicates are needed.
+        A known warp, to use in place of a learned one. It is a pair `(places, moved)` of the
+        control points and of the positions to which the warp moves them. Each is a GeoSeries, or
+        rows `(x, y)` in the samples' CRS. No replicates are needed.
     prewhiten
-        The order of an autoregression that is first taken out of each station's series. Without
-        it, stations whose series differ in persistence seem farther apart than they are. The
-        replicates must be equal steps of time, with labels that sort in that order.
+        The order of an autoregression that is fitted to each station's series. The dispersions are
+        then computed from its residuals. Without this, stations whose series differ in persistence
+        seem farther apart than they are. The replicates are taken in the sorted order of their
+        labels, as consecutive and equal steps of time. So label them with dates or numbers: as
+        text, "day 10" sorts before "day 2".
     """
 
     name = "deformation"
@@ -87,7 +95,7 @@ class Deformation(StraightLine):
 
     @property
     def folded(self) -> bool:
-        """Whether the map folds within the stations' bounds, making far places seem near."""
+        """Whether the map folds within the stations' bounds, so that distant places seem near."""
         return self._learned["folded"] > 0
 
     @property

@@ -26,10 +26,11 @@ _AFFINE_SPREAD = 0.3
 
 @dataclass(frozen=True, kw_only=True)
 class EstimatedWarp(StraightLine):
-    """What `deformation` becomes in a fit without replicates.
+    """The distance that a fit without replicates makes of `deformation`.
 
-    The warp moves each site by a sum of thin-plate bends, a stretch and a shear. Its `warp`
-    parameters are their coefficients, in prior standard deviations.
+    The warp is a stretch and a shear, plus a sum of thin-plate basis functions, which are called
+    bends. The `warp` parameters are the coefficients of all these, in units of their prior standard
+    deviations.
     """
 
     name = "estimated_warp"
@@ -59,7 +60,7 @@ class EstimatedWarp(StraightLine):
 
     @property
     def folded(self) -> bool:
-        """Whether the map folds within the samples' bounds, making far places seem near."""
+        """Whether the map folds within the samples' bounds, so that distant places seem near."""
         knots, linear, weights = self._state["bends"]
         affine, bends = np.vsplit(self._coefficients, [2])
         spline = Spline(knots, affine + linear @ bends, weights @ bends)

@@ -26,28 +26,32 @@ class Network(Linear):
     """The distance along lines, such as rivers or roads.
 
     Path length on a tree, and resistance on any network, are of negative type, so the exponential
-    covariance is valid with them and the Gaussian is not. No covariance is proven valid with path
-    length on a network that has loops, so that is embedded in a Euclidean space, as the water
-    distance is. Separate networks have no covariance.
+    covariance is valid with them and the Gaussian is not. On a network that has loops, no
+    covariance is proven valid with path length, so the lengths are embedded in a Euclidean space,
+    as those of `water` are. Sites on separate networks are uncorrelated.
 
     Lengths are in the unit of the samples' CRS, or in metres if that is geographic.
 
     Parameters
     ----------
     lines
-        Lines in a GeoDataFrame or GeoSeries of any CRS, or Shapely geometry in that of the samples.
+        The lines, as a GeoDataFrame or GeoSeries in any CRS, or as Shapely geometry in the samples'
+        CRS.
     join
-        `"anywhere"` joins lines wherever they touch or cross. So does the default, which warns of
-        likely bridges. `"ends"` joins them only where one ends, so that a bridge is no junction.
+        `"anywhere"` joins lines wherever they touch or cross. `"ends"` joins them only where one of
+        them ends, so that a bridge is not a junction. The default joins them anywhere, but warns of
+        crossings that are likely to be bridges.
     metric
-        `"path"` is the length of the shortest route. `"resistance"` takes the lines as wires, so
-        that several routes bring two places closer than one does. On a tree they are equal.
+        `"path"` is the length of the shortest route. `"resistance"` is the electrical resistance if
+        the lines were wires, so two places are closer if several routes join them. On a tree the
+        two metrics are equal.
     embed
-        Whether to embed the path lengths; by default, where there are loops. True admits smooth
-        covariances on a tree. False keeps the exact lengths, with which no covariance is proven
-        valid if there are loops.
+        Whether to embed the path lengths. By default they are embedded only if there are loops. On
+        a tree, True makes smooth covariances valid. False keeps the exact lengths, with which no
+        covariance is proven valid if there are loops.
     ndim
-        The dimension of the embedding. By default it is raised, up to 12, while the stress falls.
+        The dimension of the embedding. By default it is raised, up to 12, for as long as that
+        lowers the stress noticeably.
     snap
         How far a site may be moved to the nearest line. By default it is 1% of the diagonal of the
         lines' bounding box. Farther off, a sample is an error and a target gets NaN.

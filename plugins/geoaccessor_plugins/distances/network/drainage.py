@@ -120,14 +120,15 @@ def _require_draining(edges: Edges, name: Naming) -> None:
     upper = edges.ends[:, 0]
     forks = np.bincount(upper)[upper] > 1
     if edges.loops:
-        where = f", which parts at rows {name(forks)} of lines" if forks.any() else ""
+        where = f", which splits at rows {name(forks)} of lines" if forks.any() else ""
         raise ga.DataError(
             f"The stream has a braid or a loop{where}. Keep only the main channel there, or use "
-            "the network distance, which knows no flow."
+            "the network distance, which ignores the flow."
         )
     if forks.any():
         raise ga.DataError(
             f"Lines must be drawn from upstream to downstream, but rows {name(forks)} flow away "
-            "from one point, so some are drawn the wrong way. Turn those with .reverse(), or all "
-            "if the source draws them upstream. Where a river truly parts, keep one branch."
+            "from one point, so some are drawn the wrong way. Turn those with .reverse(), or "
+            "turn all the lines if they all run upstream. Where a river really splits, keep one "
+            "branch."
         )

@@ -30,8 +30,8 @@ _AT_THE_END = 1e-9
 class Stream(Linear):
     """The distance along a flowing river, for the `tail_up` and `tail_down` covariances.
 
-    Every covariance that is valid on a `network` without loops is valid with it too. Separate
-    rivers have no covariance.
+    Every covariance that is valid on a `network` without loops is valid with this distance too.
+    Sites on separate rivers are uncorrelated.
 
     Parameters
     ----------
@@ -41,7 +41,7 @@ class Stream(Linear):
         The column of `lines` with the discharge or catchment area, which weights the branches at a
         confluence.
     snap
-        As for `network`.
+        How far a site may be moved to the nearest line. The default is the same as for `network`.
     """
 
     name = "stream"
@@ -102,8 +102,8 @@ class Stream(Linear):
 
         if (missing := ~(np.isfinite(flows) & (flows >= 0))).any():
             raise ga.DataError(
-                f"The flow {self.flow!r} is missing, negative or no number at rows "
-                f"{name(missing)} of lines. Fill it in, as from the lines that drain into them."
+                f"The flow {self.flow!r} is missing, negative or not a number at rows "
+                f"{name(missing)} of lines. Fill it in, for example from the lines upstream."
             )
         plane = Plane.around(lines, crs)
         edges = Edges.of(plane.shapes(lines))

@@ -31,11 +31,11 @@ from geoaccessor_plugins.distances.water.windows import in_crs_of, repeated, win
 class Water(Meshed):
     """The length of the shortest path through water, round islands and peninsulas.
 
-    Such lengths are not Euclidean, and no covariance is proven valid with them. So the whole water
+    Such lengths are not Euclidean, and no covariance is proven valid with them. So all of the water
     is embedded in a Euclidean space, in which straight lines match the path lengths as closely as
-    possible. `stress`, `errors()` and `plot_shepard()` tell how closely. The embedding is computed
-    once for this object, and with `domain` it does not depend on the samples. Separate bodies of
-    water have no covariance.
+    possible. `stress`, `errors()` and `plot_shepard()` show how closely. The embedding is computed
+    once for this object, and with `domain` it does not depend on the samples. Sites in separate
+    bodies of water are uncorrelated.
 
     Lengths are in the unit of the samples' CRS, or in metres if that is geographic. Water that is
     given in degrees may cover the whole ocean.
@@ -43,19 +43,20 @@ class Water(Meshed):
     Parameters
     ----------
     domain
-        The water: polygons in a GeoDataFrame or GeoSeries of any CRS, or Shapely geometry in that
-        of the samples. They are repaired and merged, and may have a million vertices. Or a boolean
-        DataArray, whose grid may be curvilinear. Cells that touch only at a corner do not connect.
+        The water, as polygons or as a mask. Polygons may be a GeoDataFrame or GeoSeries in any CRS,
+        or Shapely geometry in the samples' CRS. They are repaired and merged, and may have up to a
+        million vertices. A mask is a boolean DataArray, whose grid may be curvilinear. Its cells do
+        not connect where they touch only at a corner.
     land
-        The land, given instead of `domain`. The water is then the sea round the
-        samples. It stops at the edges along which the land was clipped.
+        The land, given instead of `domain`. The water is then the sea round the samples. If the
+        land was clipped from a larger coastline, the sea stops at the edges of the clip.
     bounds
         `(xmin, ymin, xmax, ymax)` in the samples' CRS: the part of the water to use.
     embed
         False gives the path lengths themselves, which need `validity="numerical"`.
     ndim
-        The dimension of the embedding. By default it is raised, up to 12, while the stress falls.
-        The spherical, Wendland and wave covariances need 3 or fewer.
+        The dimension of the embedding. By default it is raised, up to 12, for as long as that
+        lowers the stress noticeably. The spherical, Wendland and wave covariances need 3 or fewer.
     snap
         How far a site on land may be moved to the shore. By default it is 2% of the square root
         of the water's area. Farther inland, a sample is an error and a target gets NaN.
@@ -156,7 +157,7 @@ class Water(Meshed):
         if not water.area:
             raise ga.DataError(
                 f"There is no water {'round the samples' if window is None else 'within bounds'}. "
-                f"Check the CRS of {self._option}, and that bounds are in that of the samples."
+                f"Check the CRS of {self._option}, and that bounds are in the samples' CRS."
             )
         for_paths, for_maps = (
             ga.merge_polygons(gpd.GeoSeries([s], crs=area.crs)) for s in (water, shown)

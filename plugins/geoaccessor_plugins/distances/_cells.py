@@ -1,4 +1,4 @@
-"""A raster that is given to a distance: where its cells lie, and the outline of some of them."""
+"""Reading a raster that is given to a distance, and turning its cells into polygons."""
 
 from typing import Any
 
@@ -44,7 +44,10 @@ def edges_of(centres: Array) -> Array:
 
 
 def outline(mask: Array, x: Array, y: Array, crs: pyproj.CRS | None) -> gpd.GeoSeries:
-    """Return one shape that covers the cells in `mask`, whose edges or corners are `x` and `y`."""
+    """Return one shape that covers the true cells of `mask`.
+
+    `x` and `y` hold the edges of the cells or, on a curvilinear grid, their corners.
+    """
     sides = np.vstack([_sides_along_rows(mask), _sides_along_rows(mask.T)[..., ::-1]])
     faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(sides)))
     column, row = shapely.get_coordinates(shapely.point_on_surface(faces)).astype(int).T
@@ -65,7 +68,10 @@ def outline(mask: Array, x: Array, y: Array, crs: pyproj.CRS | None) -> gpd.GeoS
 
 
 def _sides_along_rows(mask: Array) -> Array:
-    """Return the sides of a mask that run along its rows, as pairs of corners `(column, row)`."""
+    """Return the segments of a mask's outline that run along its rows.
+
+    Each segment is a pair of corners `(column, row)`.
+    """
     steps = np.diff(np.pad(mask, 1).astype(np.int8), axis=0)
     row, column = np.nonzero(np.diff(steps, axis=1))
     corners = np.column_stack([column, row]).astype(float)

@@ -1,10 +1,11 @@
 """Embedding a whole domain, given as a graph, so that any site can be placed in it later.
 
-Some nodes, the landmarks, are spread over the graph and embedded by multidimensional
-scaling. Each landmark has a chart, which is the affine map from the plane to the embedding that
-best fits the landmarks around it. A site's embedded position is a weighted average of the nearby
-charts. The weights fade smoothly with the *path length*, so a chart on the far side of a barrier
-has no influence. They reach zero at the site's radius, which is shorter where landmarks are dense.
+Some nodes, the landmarks, are spread over the graph and embedded by multidimensional scaling. Each
+landmark has a chart, which is the affine map from the plane to the embedding that best fits the
+landmarks around it. A site's embedded position is a weighted average of the positions that the
+nearby charts give it. The weights fade smoothly with the *path length*, so a chart on the far side
+of a barrier has no influence. They reach zero at a path length that is called the site's radius,
+and that is shorter where the landmarks are dense.
 """
 
 from typing import NamedTuple
@@ -25,8 +26,9 @@ _SEARCH = 5.0
 # A chart reaches this multiple of the largest distance from a node to its nearest landmark, plus an
 # allowance for the spacing of the nodes.
 _REACH = 2.0
-# A site's radius is a weighted mean of the paths to its 13th to 24th nearest landmarks, each capped
-# at the reach. The path to a single one would put a kink in the map wherever two swap their ranks.
+# A site's radius is a weighted mean of the path lengths to its 13th to 24th nearest landmarks, each
+# capped at the reach. Using only the k-th nearest would put a kink in the map wherever two
+# landmarks swap their ranks.
 _RANK_WEIGHTS = np.append(np.zeros(12), np.hanning(14)[1:-1] / 6.5)
 # The strength of the penalty that pulls a chart towards preserving lengths. It matters where the
 # neighbouring landmarks constrain the chart little.
@@ -34,10 +36,10 @@ _RIGIDITY = 0.03
 # The largest factor by which a chart may stretch lengths. With a higher limit, a chart fits its
 # landmarks better but overshoots between them.
 _MOST_STRETCH = 1.5
-# A progress bar is shown above this many landmarks. Fewer are done before it could be read.
+# A progress bar is shown above this many landmarks. With fewer, it would vanish before it was read.
 _WORTH_A_BAR = 500
-# A part's charts are refined only if it has at least this many landmarks. A part with fewer is a
-# pond, and there may be hundreds of those.
+# A part's charts are refined only if it has at least this many landmarks. Smaller parts, such as
+# ponds, are not worth the time, because there may be hundreds of them.
 _WORTH_POLISHING = 100
 
 
@@ -52,13 +54,14 @@ class Atlas(NamedTuple):
         The matrices, of shape `(landmarks, 3, ndim)`, that map `(x, y, 1)` into the embedding. On
         the globe they map `(x, y, z, 1)`.
     reach
-        For each part, the path length at which a landmark's weight falls to zero. It is 0 if the
-        part has no landmarks.
+        For each part, the longest path at which a landmark can have any weight. No site's radius is
+        longer. It is 0 if the part has no landmarks.
     near
         The fields of the `Links` from each node to the landmarks that reach it.
     rank_weights
-        The weights, by rank, of the paths to the nearest landmarks in a site's radius. Atlases from
-        version 0.2.0 have none, and their radius is the reach.
+        The weights with which the path lengths to a site's nearest landmarks, in rising order, are
+        averaged to give its radius. If this is empty, as in models that version 0.2.0 saved, the
+        radius is the reach.
     """
 
     nodes: Array
@@ -131,8 +134,9 @@ def _choose_landmarks(domain: Domain, count: int) -> tuple[Array, Array, Array, 
     """Choose landmarks by farthest-point sampling along the graph.
 
     Return their nodes, the matrix of path lengths between them, the total mass of the nodes nearest
-    to each, and the largest distance from a node with a mass to its nearest landmark. Masses count
-    for more where there is more detail, so that all the landmarks weigh about the same.
+    to each, and the largest distance from a node with a mass to its nearest landmark. Each node's
+    mass is multiplied by the square of its `detail`, so that closely spaced landmarks weigh about
+    as much as the others.
     """
     graph, candidates = domain.graph, np.flatnonzero(domain.masses)
     urgency = (domain.detail / domain.costs)[candidates]
@@ -157,7 +161,7 @@ def _choose_landmarks(domain: Domain, count: int) -> tuple[Array, Array, Array, 
 
 
 def _nearest_landmarks(graph: Links, sources: Array, reach: float) -> Nearby:
-    """Find the landmarks at the nodes `sources` that are nearest to each node, within `reach`."""
+    """Find each node's nearest landmarks within `reach`. `sources` holds the landmarks' nodes."""
     lengths = np.full((graph.size, len(_RANK_WEIGHTS)), reach)
     landmarks, bounds = np.full(lengths.shape, -1, np.int32), np.full(graph.size, reach)
     for landmark, source in enumerate(sources):
@@ -173,9 +177,9 @@ def _nearest_landmarks(graph: Links, sources: Array, reach: float) -> Nearby:
 def _fit_charts(xy: Array, points: Array, apart: Array, costs: Array) -> Array:
     """Fit an affine map from `xy` to the embedded `points` around each landmark.
 
-    `apart` holds the path lengths between landmarks, divided by their radii. Each map is a weighted
-    least-squares fit to the landmarks that are less than 1 apart from its own. It is expected to
-    stretch lengths by its landmark's cost.
+    `apart[i, j]` is the path length from landmark `i` to landmark `j`, divided by the radius of
+    `i`. The map of landmark `i` is a weighted least-squares fit to the landmarks for which that is
+    less than 1. It is shrunk towards a map that multiplies all lengths by `costs[i]`.
     """
     landmark, neighbour = np.nonzero(apart < 1)
     starts = np.searchsorted(landmark, np.arange(len(xy)))

@@ -177,7 +177,7 @@ class Confined(Embeddable):
             )
 
     def _check_places(self, observations: ga.Observations, places: Array) -> None:
-        """Warn if the samples, which have been snapped to these `places`, are poorly served."""
+        """Warn if the distance is inaccurate at the samples, which are snapped to `places`."""
 
     def _snap_advice(self) -> str:
         """Return the advice that ends the error about samples that are too far to snap."""

@@ -18,8 +18,9 @@ from geoaccessor_plugins.distances._straight import straight_line
 # An embedding with a higher stress than this gets a warning. For comparison, a plain ring, which is
 # the simplest shape that cannot be embedded exactly, has a stress of about 0.14.
 POOR_STRESS = 0.15
-# So does one in which places that face each other typically keep less than this share of their
-# path.
+# Two places "face each other" if they are neighbours on the map, but a path between them must go
+# round an obstacle. An embedding gets a warning if, at the median, the embedded distance of such
+# places is less than this fraction of their path length.
 _POOR_DETOURS = 0.5
 
 State = Mapping[str, Any]
@@ -116,6 +117,8 @@ class Embeddable(ga.Distance):
             if self._embedded
             else self._unembedded_search_coordinates(coordinates)
         ).copy()
+        # Move the parts far apart along the first axis, so that a site's neighbours are in its own
+        # part.
         points[..., 0] += 4 * self._current_state["span"] * coordinates[..., 0]
         return points
 
@@ -183,7 +186,7 @@ class Embeddable(ga.Distance):
         return Pairs(*self._current_state["pairs"])
 
     def _detour_ratios(self) -> Array:
-        """Return the embedded distance over the true one, for a sample of pairs with a detour."""
+        """Return embedded distance over path length, for pairs of places that face each other."""
         return 1 + Pairs(*self._current_state.get("detours", np.empty((2, 0)))).errors
 
     def _warn_if_poor(self) -> None:

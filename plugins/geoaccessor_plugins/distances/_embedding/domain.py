@@ -1,4 +1,4 @@
-"""A domain as the embedding sees it: a graph whose nodes have positions on the map."""
+"""The input of an embedding: a graph whose nodes have positions on the map."""
 
 from typing import NamedTuple
 
@@ -30,13 +30,16 @@ class Domain(NamedTuple):
     costs
         For each node, the length of a path per unit of length on the map.
     detail
-        For each node, how many times closer than usual the landmarks are to stand around it.
+        For each node, the factor by which the landmarks around it are to be closer together than
+        usual.
     counts
         For each part, the largest number of landmarks. A part with 0 keeps its map coordinates.
     spacing
-        For each part, how long the path from a site to a node that has a mass can be.
+        For each part, an upper bound on the path length from a site to the nearest node that has a
+        mass.
     covers_an_area
-        Whether the links run in all directions, as they do over an area and do not along roads.
+        Whether the links run in all directions, as over open water, and not just along lines such
+        as roads.
     surveyed
         A mask of the nodes in the area that matters, within which the errors are measured.
     """
@@ -61,8 +64,9 @@ class Domain(NamedTuple):
     def unlinked_neighbours(self) -> tuple[Array, Array]:
         """Find the pairs of nodes that are neighbours on the map, but that no short link joins.
 
-        Return the pairs, and how long a straight path between the two would be. Both nodes of a
-        pair have a mass, and lie in the same part.
+        These are the candidates for pairs that face each other across an obstacle. Return the
+        pairs, and the length that a straight path between the two nodes would have. Both nodes of a
+        pair have a mass, are surveyed, and lie in the same part.
         """
         nodes, size = np.flatnonzero(self.masses * self.surveyed), self.graph.size
         tree = scipy.spatial.KDTree(self.positions[nodes])

@@ -35,8 +35,9 @@ Placing = Callable[[Array], tuple[Array, Array]]
 def accuracy_entries(domain: Domain, atlas: Atlas) -> dict[str, Any]:
     """Return the entries of a state that record how accurate an embedding is.
 
-    `pairs` samples the whole graph. `near_pairs` samples short distances, and `detours` the places
-    that face each other across an obstacle. Those two are present only if some part has landmarks.
+    Each entry is a sample of `Pairs`. `pairs` is drawn from the whole graph, `near_pairs` has short
+    distances, and `detours` has places that face each other across an obstacle. The last two are
+    present only if some part has landmarks.
     """
 
     def place(nodes: Array) -> tuple[Array, Array]:
@@ -73,9 +74,10 @@ class Pairs(NamedTuple):
 
     @classmethod
     def near(cls, domain: Domain, place: Placing) -> Self:
-        """Sample pairs of nodes within three radii of each other, including nodes on the shore.
+        """Sample pairs whose path is within three times the radius of the first node.
 
-        Pairs that are drawn at random are seldom so close.
+        Pairs that are drawn at random are seldom so close. The second node need not have a mass, so
+        it may be any vertex of a shore.
         """
         sources, pairs, true = _drawn_nodes(domain, _NEAR_SOURCES), [], []
         radii = place(sources)[1]
@@ -170,5 +172,6 @@ def _rounded(edges: list[float]) -> list[float]:
 
 
 def _drawn_nodes(domain: Domain, count: int) -> Array:
+    """Draw `count` nodes of the surveyed area, in proportion to their masses."""
     masses = domain.masses * domain.surveyed
     return np.random.default_rng(0).choice(len(masses), count, p=masses / masses.sum())

@@ -76,7 +76,7 @@ class Graph(NamedTuple):
 
 
 def prepare_graph(graph: Graph, crs: pyproj.CRS | None) -> tuple[State, Domain]:
-    """Cut a graph's long edges. Return its state for samples in `crs`, and its domain."""
+    """Cut a graph's long edges, and return its state and its domain for samples in `crs`."""
     nodes = unwrapped(
         gpd.GeoSeries([shapely.multipoints(graph.places)], crs=graph.crs), crs, "graph"
     )
@@ -92,6 +92,7 @@ def prepare_graph(graph: Graph, crs: pyproj.CRS | None) -> tuple[State, Domain]:
     of_edges = parts[graph.edges[:, 0]]
     sizes = np.bincount(of_edges, spans * (graph.lengths > 0), parts.max() + 1)
     counts = np.where(sizes > 0, landmark_counts(sizes, len(parts)), 0)
+    # Cut the edges so that each part has at least four pieces per landmark.
     pieces = np.ceil(spans * (4 * counts / sizes.clip(1e-300))[of_edges]).astype(int)
     graph = graph.divided(np.where(graph.lengths > 0, pieces.clip(1), 1))
 
@@ -122,11 +123,12 @@ def prepare_graph(graph: Graph, crs: pyproj.CRS | None) -> tuple[State, Domain]:
 def places_from_links(
     name: str, links: Any, positions: Array, is_finite: Array, parts: Array
 ) -> Array:
-    """Return the sites' places, given the `links` that `attach` returned for the finite ones.
+    """Return the sites' places, given the `links` that `attach` returned.
 
-    A place is a row of its part, its x and y, its nodes, and the lengths to those. It is NaN for a
-    site without a link. A link that is infinite, or leads into another part than the shortest one
-    does, is replaced by the shortest.
+    `attach` has seen only the sites in the mask `is_finite`. A site's place is a row that holds its
+    part, its x and y, its nodes, and the lengths to those nodes. The row is NaN if the site has no
+    link. A link that is infinite, or that leads into a different part from the site's shortest
+    link, is replaced by a copy of the shortest.
     """
     nodes, lengths = (np.asarray(array) for array in links)
     if nodes.shape != lengths.shape or nodes.ndim not in (1, 2) or len(nodes) != is_finite.sum():

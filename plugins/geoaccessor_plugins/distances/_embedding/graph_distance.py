@@ -96,8 +96,9 @@ class GraphDistance(Confined):
         if self._embedded and observations.values.size:
             self._warn_if_coarse(places)
 
-    # Water, networks and cost rasters attach sites through geometry of their own. They replace the
-    # methods from here to `_check` with ones that keep that geometry in the state.
+    # The built-in subclasses do not define `graph` and `attach`, because they attach sites by means
+    # of their own geometry. They keep that geometry in the state, and override the methods from
+    # here to `_check`.
 
     def _prepare(
         self, crs: pyproj.CRS | None, sites: ga.Sites | None

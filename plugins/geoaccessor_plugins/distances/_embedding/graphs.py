@@ -78,7 +78,10 @@ class Links(NamedTuple):
         return np.arange(self.size).repeat(np.diff(self.starts))
 
     def shortened(self, most: Array) -> "Links":
-        """Shorten all the links of each row alike, until its shortest is no longer than `most`."""
+        """Subtract a constant from each row's lengths, so that its shortest is at most `most`.
+
+        A site that is far from its nodes is then still within the reach of some landmarks.
+        """
         excess = np.minimum.reduceat(self.lengths, self.starts[:-1]) - most
         return self._replace(lengths=self.lengths - excess.clip(0)[self.rows])
 
@@ -87,8 +90,8 @@ class Links(NamedTuple):
     ) -> Array:
         """Return the length of the shortest path to each node from any of the `seeds`.
 
-        A path from a seed starts with the length `initial`. Nodes that are not reached within `limit`
-        get infinity.
+        A path from a seed starts with the length `initial`. Nodes that are not reached within
+        `limit` get infinity.
         """
         return self.improve(np.full(self.size, np.inf), seeds, initial, limit)
 
@@ -101,9 +104,9 @@ class Links(NamedTuple):
     ) -> Array:
         """Lower the path lengths `shortest` in place where paths from the seeds are shorter.
 
-        The search does not go on from a node whose length it leaves as it is. SciPy's search is not
-        used, because it validates the whole graph at every call, which takes far longer than a
-        short search.
+        The search stops at any node whose length it cannot lower. SciPy's search is not used,
+        because it validates the whole graph at every call, which takes far longer than a short
+        search.
         """
         from geoaccessor_plugins.distances._embedding.kernels import dijkstra
 
@@ -128,7 +131,10 @@ class Links(NamedTuple):
         return np.minimum.reduceat(node_distances[self.ends] + self.lengths, self.starts[:-1])
 
     def table(self, leaving: "Links", arriving: "Links") -> Array:
-        """Return the shortest paths through this graph, from each row of links to each other."""
+        """Return the matrix of shortest paths through this graph between two sets of sites.
+
+        `leaving` links the sources to the graph, and `arriving` links the targets to it.
+        """
         rows = [arriving.arrive(self.paths(*leaving.row(i))) for i in range(leaving.size)]
         return np.reshape(rows, (leaving.size, arriving.size))
 

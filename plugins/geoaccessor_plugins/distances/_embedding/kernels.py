@@ -17,9 +17,9 @@ def dijkstra(
 ) -> None:
     """Run Dijkstra's search from the seeds, up to the path length `limit`.
 
-    `shortest` holds the starting length at each seed and infinity elsewhere, and is updated in
-    place. `keys` and `nodes` are scratch space for a binary heap whose root is at index 1. This
-    explicit heap is much faster than `heapq`, both to run and to compile.
+    `shortest` holds the starting length at each seed, and an upper bound or infinity at the other
+    nodes. It is lowered in place. `keys` and `nodes` are scratch space for a binary heap whose root
+    is at index 1. This explicit heap is much faster than `heapq`, both to run and to compile.
     """
     starts, ends, lengths = graph
     size = 0

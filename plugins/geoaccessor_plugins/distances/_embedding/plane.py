@@ -135,7 +135,7 @@ def read_lines(source: Any, crs: pyproj.CRS | None) -> gpd.GeoSeries:
 
 
 def unwrapped(shapes: gpd.GeoSeries, crs: pyproj.CRS | None, option: str) -> gpd.GeoSeries:
-    """Return the result of `without_seam`, or raise an error where that would be None."""
+    """Return the shapes as `without_seam` does, but raise an error if they are too wide."""
     if (seamless := without_seam(shapes, crs, option)) is None:
         raise ga.DataError(
             f"{option} spans half the longitudes or more, and lengths are measured on a flat "

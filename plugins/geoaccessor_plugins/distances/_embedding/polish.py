@@ -20,12 +20,15 @@ _STEPS = 70
 # Pairs closer than this fraction of a node's radius are left out, because they tell no more than
 # pairs of that length do.
 _SHORTEST = 0.03
-# The total weight of the pairs that a straight link joins. The pairs of landmarks have weight 1.
+# The total weight of the pairs of nodes that one link joins. The pairs of landmarks have a total
+# weight of 1.
 _IN_SIGHT = 0.7
 # The total weight of the pairs of a node and a nearby landmark, whose path may go round a bend.
 _NEARBY = 0.3
-# The total weight of the pairs that face each other across an obstacle, and the least share of the
-# way round that is asked for them. More would stretch the shore: a ring drawn to scale keeps 64%.
+# The total weight of the pairs that face each other across an obstacle, and the fraction of their
+# path length that their embedded distance should at least reach. A higher fraction would stretch
+# the distances along the shore: in a ring that is drawn to scale, the diameter is only 64% of the
+# way round.
 _FACING, _KEPT = 0.08, 0.75
 # The ridge penalty on changes to the charts, which keeps them as they were where no pair constrains
 # them.
@@ -35,7 +38,7 @@ _RIDGE = 1e-2
 class Nearby(NamedTuple):
     """The `landmarks` nearest to each node, their path `lengths`, and each node's radius.
 
-    The first two have a row for each node. An unused place in a row has an infinite length.
+    `landmarks` and `lengths` have a row for each node. An unused entry has an infinite length.
     """
 
     landmarks: Array
@@ -48,7 +51,10 @@ class Nearby(NamedTuple):
         return np.nonzero(is_used)[0], self.landmarks[is_used], self.lengths[is_used]
 
     def paths(self, a: Array, b: Array, distances: Array) -> Array:
-        """Return the shortest paths between nodes by way of landmarks that are so far apart."""
+        """Return the shortest path between the nodes `a` and `b` by way of a landmark of each.
+
+        `distances` holds the path lengths between the landmarks.
+        """
         onward = distances[self.landmarks[a, :, None], self.landmarks[b, None, :]]
         return (self.lengths[a, :, None] + onward + self.lengths[b, None, :]).min(axis=(1, 2))
 
@@ -85,13 +91,13 @@ def polished(
     true = np.concatenate([graph.lengths[links], path[bends], distances[i, j], detours])
     sizes = [count, count, 2 * count, len(facing)]
     shares = np.repeat([_IN_SIGHT, _NEARBY, 1.0, _FACING] / np.maximum(sizes, 1), sizes)
-    # Round a short obstacle there is little other shore to stretch, so its pairs can count for
-    # more.
+    # Where the detail is high, the obstacle is short and has little shore whose distances could be
+    # stretched. So the pairs that face each other there can be given more weight.
     shares[4 * count :] *= domain.detail[facing[:, 0]].clip(1, 2) ** 2
     least = np.repeat([1.0, 1.0, 1.0, _KEPT], sizes)
 
-    # Centre each chart on its landmark, and measure its slopes in costs and its position in radii,
-    # so that all the coefficients have a similar influence.
+    # Centre each chart on its landmark. Divide its slopes by the landmark's cost and its position
+    # by the landmark's radius, so that all the coefficients have a similar influence.
     units = np.column_stack([domain.costs[landmarks]] * xy.shape[1] + [near.radii[landmarks]])
     start = charts.copy()
     start[:, -1] += np.einsum("la,lad->ld", xy[landmarks], charts[:, :-1])
@@ -122,7 +128,7 @@ def polished(
 def _detours(
     domain: Domain, near: Nearby, distances: Array, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draw up to `count` pairs of nodes that face each other. Return them and their paths."""
+    """Return up to `count` pairs of nodes that face each other, and their path lengths."""
     pairs, straight = domain.unlinked_neighbours()
     drawn = rng.permutation(len(pairs))[:count]
     paths = near.paths(pairs[drawn, 0], pairs[drawn, 1], distances)

@@ -106,7 +106,7 @@ def _sketch(distances: Array, masses: Array, choices: list[int]) -> Array:
 
     Return the last embedding that was a worthwhile improvement.
     """
-    # A few points that are far from all the others would take every axis for themselves.
+    # Give remote points less weight. Otherwise a few of them would determine all the axes.
     remoteness = np.array([np.median(row[row > 0]) for row in distances])
     start = classical(
         distances, choices[-1], (2 * np.median(remoteness) / remoteness).clip(0, 1) ** 4

@@ -30,7 +30,8 @@ from geoaccessor_plugins.distances.cost.terrain import BLOCKS, LINKS, Terrain
 _MOST_CELLS = 2_000 * 2_000
 # A site finds its landmarks through this many of the nearest nodes.
 _LINKS_OF_A_SITE = 8
-# The columns of a place, after its part: its position on the plane, and its row and column.
+# A place is a row that holds its part, its x and y on the plane, and its fractional row and column
+# in the raster.
 _XY, _CELL = slice(1, 3), slice(3, 5)
 
 
@@ -178,13 +179,15 @@ class Cost(GraphDistance):
     def _snapped(self, sites: ga.Sites, limit: float) -> tuple[Array, Array]:
         state, terrain, xy = self._current_state, self._terrain, self._in_plane(sites)
         cells = self._grid.cells_at(sites)
+        # `cells_at` puts a site beyond the raster on its edge, so the edge counts as outside.
         is_on: Any = ((cells > 0) & (cells < terrain.costs.shape)).all(axis=1)
         is_on[is_on] = terrain.costs[tuple(cells[is_on].astype(int).T)] < np.inf
         gaps = np.where(is_on, 0.0, np.inf)
         if len(off := np.flatnonzero(~is_on & np.isfinite(xy).all(axis=1))):
             rim, tree = self._rim
             apart, nearest = tree.query(xy[off])
-            # The site goes to the point of that cell that is nearest to it, just inside the cell.
+            # Move the site to the nearest point of the nearest passable cell, and just inside that
+            # cell.
             moved = cells[off].clip(rim[nearest] + 1e-9, rim[nearest] + 1 - 1e-9)
             cells[off] = np.where(np.isnan(moved), rim[nearest] + 0.5, moved)
             feet = self._grid.positions(cells[off])
@@ -195,7 +198,7 @@ class Cost(GraphDistance):
 
     @cached_property
     def _rim(self) -> tuple[Array, scipy.spatial.KDTree]:
-        """The passable cells that border on others or on the edge, and a tree of their centres."""
+        """The passable cells beside an impassable one or the edge, and a tree of their centres."""
         is_passable = self._terrain.costs < np.inf
         rim = np.argwhere(is_passable & ~scipy.ndimage.binary_erosion(is_passable))
         return rim, scipy.spatial.KDTree(self._grid.positions(rim + 0.5))
@@ -213,7 +216,8 @@ class Cost(GraphDistance):
             terrain.links(p[:, _CELL], p[:, _XY], LINKS) for p in (sources, targets)
         )
         table = Links(*self._current_state["graph"]).table(leaving, arriving)
-        # Sites that have a node in common are near enough to go straight to each other.
+        # Two sites that are linked to the same node are close, so also try the straight path
+        # between them.
         shape = (leaving.size, len(terrain.xy)), (arriving.size, len(terrain.xy))
         from_sources, from_targets = (
             scipy.sparse.csr_array((np.ones(len(links.ends)), links.ends, links.starts), size)

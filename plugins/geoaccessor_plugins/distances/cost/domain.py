@@ -14,10 +14,11 @@ from geoaccessor_plugins.distances._embedding.domain import (
 from geoaccessor_plugins.distances._embedding.graphs import Links
 from geoaccessor_plugins.distances.cost.terrain import Terrain
 
-# Ground that is this many times as dear as the ordinary gets no landmarks. Paths across it count in
-# full. The ordinary cost is the most that the cheapest tenth of the cells cost.
+# Ground that costs this many times the "ordinary" cost gets no landmarks, although paths across it
+# still pay in full. The ordinary cost is the 10th percentile of the cells' costs.
 CONTRAST = 100.0
-# Beside a wall, landmarks stand this many times closer. The extra detail fades over so many nodes.
+# Beside a wall, the landmarks are closer together by the first factor. That extra detail decays
+# exponentially with the distance from the wall, over the second number of node spacings.
 _DETAIL_AT_A_WALL, _FADING = 3.0, 4.0
 # A part with fewer nodes than this is too small to embed.
 _FEWEST_NODES = 5
@@ -26,9 +27,10 @@ _FEWEST_NODES = 5
 def domain_of(
     terrain: Terrain, graph: Links, parts: Array, spacing: float, ordinary: float
 ) -> Domain:
-    """Return the domain to embed, whose nodes are `spacing` apart. It has more detail by walls.
+    """Return the domain to embed, whose nodes are `spacing` apart, with more detail near walls.
 
-    Positions are multiplied by the `ordinary` cost, so that a part too small to embed is to scale.
+    Positions are multiplied by the `ordinary` cost. A part that is too small to embed keeps its
+    positions, and its distances are then costs too.
     """
     is_passable = terrain.costs < np.inf
     owners = terrain.owners[is_passable]

@@ -12,7 +12,7 @@ from geoaccessor_plugins.distances._projection import full_turn
 
 
 class Grid(NamedTuple):
-    """The rising edges `x` and `y` of a raster's cells in its `crs`, and the plane."""
+    """The increasing edges `x` and `y` of a raster's cells in its `crs`, and the plane."""
 
     x: Array
     y: Array
@@ -20,7 +20,7 @@ class Grid(NamedTuple):
     plane: Plane
 
     def cells_at(self, sites: ga.Sites) -> Array:
-        """Return the sites' fractional rows and columns, which stop at the raster's edges."""
+        """Return the sites' fractional rows and columns, clipped to the raster's edges."""
         located = ga.Sites(coordinates=sites.coordinates, crs=sites.crs or self.plane.assumed)
         east, north = located.to_crs(self.crs).coordinates.T
         if turn := full_turn(self.crs):
@@ -39,14 +39,14 @@ class Grid(NamedTuple):
         return self.positions(np.indices(shape).reshape(2, -1).T + 0.5).reshape(*shape, 2)
 
     def sides(self) -> Array:
-        """Return the height and width on the plane of a cell of the mean size, in the middle."""
+        """Return the height and width on the plane of an average cell at the raster's centre."""
         steps = np.array([[0, 0], [0, np.diff(self.y).mean()], [np.diff(self.x).mean(), 0]])
         middle = np.array([self.x.mean(), self.y.mean()])
         here, *beside = self.plane.points(middle + steps, self.crs)
         return np.linalg.norm(beside - here, axis=1)
 
     def cut(self, rows: int, columns: int) -> "Grid":
-        """Return the grid with each cell cut into so many equal rows and columns."""
+        """Return the grid with each cell cut into `rows` by `columns` equal cells."""
         x, y = (
             _along(edges, np.arange(count * (len(edges) - 1) + 1) / count)
             for edges, count in ((self.x, columns), (self.y, rows))
@@ -55,5 +55,5 @@ class Grid(NamedTuple):
 
 
 def _along(edges: Array, numbers: Array) -> Array:
-    """Return the coordinates at fractional numbers of the edges."""
+    """Return the coordinates at fractional indices into `edges`, by linear interpolation."""
     return np.interp(numbers, range(len(edges)), edges)

@@ -1,8 +1,9 @@
 """Compiled loops over a raster of costs. Import this module only when one is to run.
 
-A cell has the same cost throughout, and one that cannot be entered has an infinite cost. A wall
-whose cells touch only at their corners would have no thickness there. So a path that squeezes
-between two dearer cells pays their extra cost for the wall's mean thickness.
+A cell has the same cost throughout, and one that cannot be entered has an infinite cost. A diagonal
+wall, whose cells touch only at their corners, would have no thickness at those corners. So a path
+that squeezes between two costlier cells pays their extra cost over the mean thickness of such a
+wall.
 """
 
 import heapq
@@ -62,8 +63,9 @@ def mean_costs(costs: Array, starts: Array, ends: Array) -> Array:
 def spread(costs: Array, xy: Array, owners: Array, lengths: Array, seeds: Array) -> None:
     """Find each cell's nearest node by Dijkstra's search, with steps to the eight cells around.
 
-    The arrays are flat, and have a border of infinite cost. `owners` and `lengths` hold the node
-    and 0 at the `seeds`, and are filled in place. `xy` has the shape `(rows, columns, 2)`.
+    `costs`, `owners` and `lengths` are flattened rasters, and the costs have an infinite border. At
+    the `seeds`, `owners` holds the number of the node and `lengths` holds 0. Both are filled in
+    place for the other cells. `xy` has the shape `(rows, columns, 2)`.
     """
     width = xy.shape[1]
     heap = [(0.0, seed) for seed in seeds]
@@ -92,6 +94,7 @@ def steps(costs: Array, xy: Array, cells: Array, down: int, across: int) -> Arra
 
 @numba.njit(inline="always")
 def _step(costs: Array, xy: Array, cell: int, down: int, across: int) -> float:
+    """Return the cost of the step from `cell` to the cell `down` rows and `across` columns on."""
     width = xy.shape[1]
     row, column, other = cell // width, cell % width, cell + down * width + across
     east = xy[row + down, column + across, 0] - xy[row, column, 0]
@@ -103,6 +106,6 @@ def _step(costs: Array, xy: Array, cell: int, down: int, across: int) -> float:
 
 @numba.njit(inline="always")
 def _squeeze(here: float, there: float, left: float, right: float) -> float:
-    """Return how much dearer the two cells beside a diagonal step are than those at its ends."""
+    """Return by how much both cells beside a diagonal step cost more than both at its ends."""
     wall, path = min(left, right), max(here, there)
     return wall - path if wall > path else 0.0

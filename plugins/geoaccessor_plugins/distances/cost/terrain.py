@@ -1,10 +1,11 @@
 """A raster of costs, and a much smaller graph that has nearly the same shortest paths.
 
-The raster is cut into blocks, and each connected piece of a block gets a node at its cheapest cell.
-Two kinds of link join the nodes. Straight links run in many directions, so that paths over even
-ground are straight. Links from cell to cell join neighbouring nodes round whatever is in the way,
-so that every passage stays open however narrow it is. Each link costs what the cells along it do,
-so no path of the graph is cheaper than a real one.
+The raster is cut into blocks, and each connected piece of a block gets a node at a cheap cell near
+the block's centre. Two kinds of link join the nodes. Straight links run in many directions, so that
+paths over uniform ground are nearly straight. The other links step from cell to cell, and join
+neighbouring nodes round whatever is in the way, so that every passage stays open however narrow it
+is. Each link has the cost of the cells along it, so no path of the graph is cheaper than a real
+one.
 """
 
 from typing import NamedTuple, Self
@@ -17,11 +18,11 @@ from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.distances._embedding.checks import require_array
 from geoaccessor_plugins.distances._embedding.graphs import Links
 
-# The number of blocks that the passable ground is cut into. A coarse raster may get a quarter of
-# it.
+# The passable ground is cut into about this many blocks. A raster with few cells may get only a
+# quarter as many.
 BLOCKS = 20_000
-# A node has straight links to this many of the nearest. On even ground they run in 40 directions,
-# so paths are at most 0.8% too long.
+# A node has straight links to this many of the nearest nodes. On uniform ground the links run in 40
+# directions, so paths are at most 0.8% too long.
 LINKS = 56
 # The largest number of nodes. Only a raster that is speckled with impassable cells comes near it.
 _MOST_NODES = 200_000
@@ -109,7 +110,8 @@ class Terrain(NamedTuple):
 def _choose_nodes(costs: Array, block: Array) -> tuple[Array, Array]:
     """Return the row and column of a cheap, central cell in each connected piece of each block."""
     rows, columns = (np.arange(size) for size in costs.shape)
-    # The blocks are set apart by empty rows and columns, so that their pieces are labelled apart.
+    # Insert an empty row and column between the blocks, so that no connected piece spans two
+    # blocks.
     spaced = np.ix_(rows + rows // block[0], columns + columns // block[1])
     is_passable = np.zeros([axis.max() + 1 for axis in spaced], bool)
     is_passable[spaced] = costs < np.inf
@@ -134,7 +136,11 @@ def _choose_nodes(costs: Array, block: Array) -> tuple[Array, Array]:
 def _links_by_cells(
     costs: Array, xy: Array, owners: Array, lengths: Array
 ) -> list[tuple[Array, Array, Array]]:
-    """Return the two nodes and the cost of each path that steps from one's cells to the other's."""
+    """Return the links between nodes whose cells adjoin, as arrays of two nodes and a cost.
+
+    Each link runs from one node to one of the cells that it owns, steps to an adjacent cell of
+    another node, and runs on to that node. The arguments are as for `kernels.spread`.
+    """
     from geoaccessor_plugins.distances.cost.kernels import steps
 
     links = []

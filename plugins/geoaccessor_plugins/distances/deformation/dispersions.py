@@ -37,7 +37,8 @@ class Dispersions(NamedTuple):
 def measure(places: Array, observations: ga.Observations, order: int) -> tuple[Array, Dispersions]:
     """Return the stations that have enough replicates, and the dispersions between them.
 
-    If `order` is not 0, they are those of the residuals of an autoregression of that order.
+    If `order` is not 0, each station's series is first replaced by the residuals of an
+    autoregression of that order.
     """
     replicates, values = observations.replicates, observations.values
     if replicates is None or not values.shape[1]:

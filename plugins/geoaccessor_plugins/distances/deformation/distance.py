@@ -228,6 +228,8 @@ class Deformation(StraightLine):
         problem = initial = WarpFit.of(unit, z / size, pairs, self.ndim)
         smoothing, warp, folded = self._choose_smoothing(problem, unit)
         covariance = observations.covariance
+        # If the model's covariance is a function of the distance alone, refit the warp with its
+        # variogram, and keep the result unless more of the map then folds.
         if covariance is not None and type(covariance).between is ga.Covariance.between:
             refit, rewarped = problem.refitted_with(covariance, smoothing, warp)
             if (refolded := refit.folded_share(rewarped, unit)) <= folded:

@@ -15,7 +15,7 @@ from geoaccessor_plugins.distances._straight import StraightLine
 from geoaccessor_plugins.distances.deformation import pictures
 from geoaccessor_plugins.distances.deformation.spline import AFFINE_TERMS, Basis, Spline
 
-# The warp has one bend for so many samples, up to a limit. Each bend adds two parameters.
+# The warp has one bend for every 15 distinct sites, and at most 20. Each bend adds two parameters.
 _SAMPLES_PER_BEND, _MOST_BENDS = 15, 20
 # The default weight of the bending energy. With less, a warp follows sharper changes, but more
 # often folds the map or follows noise.
@@ -78,7 +78,7 @@ class EstimatedWarp(StraightLine):
         }
 
     def coordinates(self, sites: ga.Sites) -> Array:
-        """Return x and y about the centre, then the value of each bend, and last any z."""
+        """Return columns of the centred x and y, the value of each bend, and any z."""
         state = self._state
         xy, z = np.hsplit(sites.to_crs(state["crs"]).coordinates, [2])
         bends = Spline(*state["bends"])((xy - state["centre"]) / state["size"])

@@ -42,10 +42,10 @@ class Spline(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """A basis of thin-plate splines: `x`, `y`, and then bends that are orthonormal over the knots.
+    """A basis of thin-plate splines: `x`, `y`, and then the nonlinear functions, called bends.
 
-    The bends are ordered from the gentlest to the sharpest. `energy` holds the bending energy of
-    each basis function.
+    The bends are orthonormal over the knots, and are ordered from the gentlest to the sharpest.
+    `energy` holds the bending energy of each basis function.
     """
 
     knots: Array

@@ -24,8 +24,8 @@ _CURVE_BOUNDS = [(0.0, 2.0), (1e-3, 4.0), (0.2, 2.0)]
 class Warp(NamedTuple):
     """A fitted warp: its `coefficients` in the basis, and the `curve` of its variogram.
 
-    The curve is an array of the nugget, the sill and the shape. `z_length` is the length that one
-    standard deviation of the stations' heights counts for.
+    The curve is an array of the nugget, the sill and the shape. `z_length` is the distance in the
+    warped space that is equivalent to one standard deviation of the stations' heights.
     """
 
     coefficients: Array

@@ -12,8 +12,9 @@ from geoaccessor_plugins.distances._embedding.graphs import Links, components
 # A place on the network is a row with these columns: its part, its edge, its distance from the
 # start of that edge, and its x and y.
 PART, EDGE, ALONG, X, Y = range(5)
-# An end that is within this fraction of the network's diagonal of a separate network was probably
-# meant to join it. Dead ends are common near lines of their own network, which must be far nearer.
+# A line's end was probably meant to join another line if it lies within the first fraction of the
+# network's diagonal from a separate network, or within the second from its own. The second is far
+# smaller, because true dead ends often lie near other lines of their own network.
 _GAP, _GAP_WITHIN_A_PART = 5e-3, 2e-5
 
 
@@ -72,8 +73,8 @@ class Edges(NamedTuple):
         reach, graph = _GAP_WITHIN_A_PART * diagonal, self.graph()
         is_close = shapely.dwithin(points[end], self.lines[line], reach)
         for pair in np.flatnonzero(is_close & (self.ends[line] != nodes[end, None]).all(axis=1)):
-            # An end that merely overshoots a junction is near the other lines along the network
-            # too.
+            # An end that merely overshoots a junction is no gap, because a short path joins it to
+            # the other line.
             paths = graph.paths(nodes[end[pair]], limit=10 * reach)
             is_apart[pair] |= np.isinf(paths[self.ends[line[pair]]]).all()
         return np.unique(nodes[end[is_apart]])

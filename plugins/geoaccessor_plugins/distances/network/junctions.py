@@ -55,7 +55,9 @@ def cut_at_ends(lines: gpd.GeoSeries) -> gpd.GeoSeries:
 def bridges(lines: gpd.GeoSeries) -> int:
     """Count the pairs of lines that cross without a shared vertex, and so may be bridges.
 
-    Return 0 unless such crossings are fewer than the points at which lines meet end to end.
+    If there are at least as many such crossings as points at which lines meet end to end, the lines
+    were evidently not split at their junctions. The crossings are then taken to be junctions, and
+    the result is 0.
     """
     shapes = lines.to_numpy()
     a, b = shapely.STRtree(shapes).query(shapes, "crosses")

@@ -20,7 +20,7 @@ _SOLVED_AT_ONCE = 16
 
 
 class Circuit(NamedTuple):
-    """A network, with those resistances that are slow to compute.
+    """A network, with the resistances that are computed once and kept in the state.
 
     Attributes
     ----------

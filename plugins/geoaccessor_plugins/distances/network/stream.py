@@ -19,8 +19,8 @@ from geoaccessor_plugins.distances.network.edges import ALONG, EDGE, PART, Edges
 from geoaccessor_plugins.distances.network.junctions import cut_at_ends
 from geoaccessor_plugins.distances.network.linear import Linear, state_of
 
-# A site's coordinates have the same layout as a place on the network, but for two columns. RANK is
-# the rank of its edge in the `Drainage`, and UP is its distance upstream from the outlet.
+# A site's coordinates have the same layout as a place on the network, except for two columns. RANK
+# is the rank of its edge in the `Drainage`, and UP is its distance upstream from the outlet.
 RANK, UP = EDGE, ALONG
 # A site within this fraction of its edge's length from the lower end is on the confluence.
 _AT_THE_END = 1e-9

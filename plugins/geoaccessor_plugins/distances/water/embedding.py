@@ -18,7 +18,7 @@ def domain_of(
 ) -> Domain:
     """Return the domain in which each body of water is embedded.
 
-    It has up to `counts` landmarks, and further ones in the `zones`.
+    Each body has up to its entry of `counts` as landmarks, plus extra ones for the `zones`.
     """
     nodes = routes.nodes()
     parts = routes.mesh.parts_at(nodes.homes)
@@ -26,6 +26,7 @@ def domain_of(
     shares = np.append(routes.relays / 2, np.ones(len(routes.lattice.xy)))
     detail = routes.spacing[parts] / zones.spacing_at(nodes.xy, routes.spacing[parts])
     masses = shares * np.square(routes.spacing[parts] / detail)
+    # Add a landmark for every five relays that the zones add.
     counts = counts + np.bincount(parts, shares * (1 - detail**-2)).astype(int) // 5
     spacing, on_globe = routes.spacing, routes.mesh.on_globe
     if on_globe:
@@ -50,9 +51,10 @@ def domain_of(
 
 
 def links_to_landmarks(mesh: Mesh, lattice: Spots, atlas: Atlas, spots: Spots) -> Links:
-    """Link points in the water to the landmarks that they see, and to the corners that hide others.
+    """Link points in the water to the nodes through which they reach their nearby landmarks.
 
-    The atlas numbers the points of the `lattice` after the vertices of the mesh.
+    Those are the landmarks that a point sees, and the corners of the shore behind which others may
+    lie. The atlas numbers the points of the `lattice` after the vertices of the mesh.
     """
     vertices, ashore = len(mesh.xy), mesh.seam  # Paths across the seam go through its vertices.
     ashore[atlas.nodes[atlas.nodes < vertices]] = True

@@ -16,8 +16,8 @@ from geoaccessor_plugins.distances.chordal import MEAN_EARTH_RADIUS
 
 # The length of one degree of a great circle, in metres.
 DEGREE = MEAN_EARTH_RADIUS * np.pi / 180
-# A vertex within this many degrees of ±180° is on the seam. Files do not put the edge exactly
-# there.
+# A vertex within this many degrees of ±180° is on the seam. Some files put their edge slightly off
+# that meridian.
 _NEARLY = 1e-3
 # The spacing of the stitches, in degrees. Closer stitches make the seam less visible.
 _STITCH = 0.1
@@ -53,6 +53,7 @@ def radii(xy: Array, lengths: Array) -> Array:
 
 
 def on_seam(xy: Array) -> Array:
+    """Return a mask of the points that lie on the seam."""
     return np.abs(xy[:, 0]) > 180 - _NEARLY
 
 

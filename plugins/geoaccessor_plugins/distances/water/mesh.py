@@ -87,6 +87,7 @@ class Mesh(NamedTuple):
         return globe.positions(xy) if self.on_globe else xy
 
     def lengths(self, a: Array, b: Array) -> Array:
+        """Return the true lengths of the straight links from the points `a` to the points `b`."""
         return globe.arcs(a, b) if self.on_globe else np.hypot(*(a - b).T)
 
     def radii(self, xy: Array, lengths: Array) -> Array:
@@ -189,8 +190,8 @@ class Mesh(NamedTuple):
     ) -> tuple[Array, Array]:
         """Find the vertices and spots that are visible from each eye, within its radius.
 
-        Return two arrays with an entry for each visible pair: the index of the eye, and the index
-        of what it sees.
+        An "eye" is a point to look from. Return two arrays with an entry for each visible pair: the
+        index of the eye, and the index of what it sees.
 
         Parameters
         ----------

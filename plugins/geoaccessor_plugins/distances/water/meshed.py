@@ -36,7 +36,8 @@ MOST_VERTICES = 1_000_000
 class Meshed(GraphDistance):
     """A shortest-path distance within polygons, computed on a triangular mesh.
 
-    A place on the mesh is a row of its part, x, y and the triangle that contains it.
+    A place on the mesh is a row that holds its part, its x and y, and the triangle that contains
+    it.
     """
 
     later_fields = ("bounds",)
@@ -64,9 +65,9 @@ class Meshed(GraphDistance):
     def _meshed(
         self, polygons: Array, plane: Plane, survey: shapely.Geometry | None = None
     ) -> tuple[State, Domain | None]:
-        """Return what `_prepare` does, for polygons that are in the coordinates of `plane`.
+        """Mesh polygons that are in the coordinates of `plane`, and return `_prepare`'s result.
 
-        If the area of a `survey` is given, most of the landmarks stand within it.
+        If the area of a `survey` is given, most of the landmarks are placed within it.
         """
         if not shapely.is_valid(polygons).all():
             polygons = shapely.get_parts(ga.merge_polygons(polygons).to_numpy())
@@ -128,9 +129,11 @@ class Meshed(GraphDistance):
 def _graded(
     polygons: Array, counts: Array, survey: shapely.Geometry | None
 ) -> tuple[Array, Array, Zones]:
-    """Return each part's landmarks and spacing outside the zones of finer detail, and the zones.
+    """Plan the zones in which the landmarks are closer together.
 
-    A survey gets two thirds of the landmarks. Tips get as many more as the limit leaves room for.
+    Return each part's number of landmarks and spacing of relays outside the zones, and then the
+    zones. If there is a `survey`, it gets two thirds of the landmarks. The tips of obstacles get
+    extra landmarks, as long as the total stays within `MOST_LANDMARKS`.
     """
     room, spacing, zones = MOST_LANDMARKS - counts.max(), spacing_of(polygons, counts), Zones()
     finest = spacing[counts.argmax()]
@@ -143,6 +146,7 @@ def _graded(
 
 
 def require_few_vertices(shapes: gpd.GeoSeries, option: str) -> None:
+    """Raise a `DataError` if the shapes given as `option` have too many vertices to mesh."""
     if (count := shapely.get_num_coordinates(shapes.to_numpy()).sum()) > MOST_VERTICES:
         raise ga.DataError(
             f"{option} has {count:,} vertices, and the limit is {MOST_VERTICES:,}. "

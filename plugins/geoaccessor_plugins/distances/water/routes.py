@@ -47,7 +47,7 @@ class Routes(NamedTuple):
 
     @classmethod
     def through(cls, polygons: Array, spacing: Array, zones: Zones, on_globe: bool) -> Self:
-        """Build the graph for some polygons, whose relays have a `spacing` outside the `zones`."""
+        """Build the graph for some polygons. Outside the `zones`, relays are `spacing` apart."""
         exact = not on_globe and bool(shapely.get_num_coordinates(polygons).sum() <= EXACT_VERTICES)
         polygons = shapely.segmentize(polygons, spacing)
         mesh = Mesh.of(
@@ -131,7 +131,10 @@ def spacing_of(polygons: Array, counts: Array) -> Array:
 
 
 def _graded_lattice(mesh: Mesh, spacing: Array, zones: Zones) -> Spots:
-    """Return the points of a lattice in the water, at each part's spacing or else its zone's."""
+    """Return a lattice of points in the water, with each part's `spacing` outside the zones.
+
+    Within a zone, the lattice has the zone's finer spacing.
+    """
     lattices = [_lattice(mesh.xy, mesh.beside[:, 1], mesh.parts, spacing)]
     for finer, area in zip(*zones, strict=True):
         rings = shapely.get_rings(shapely.get_parts(area))
@@ -168,7 +171,10 @@ def _lattice(outline: Array, after: Array, parts: Array, spacing: Array) -> tupl
 
 
 def _relays(mesh: Mesh, spacing: Array) -> Array:
-    """Return a mask of the vertices chosen as relays, about one per `spacing` at each vertex."""
+    """Return a mask of the vertices chosen as relays, about `spacing` apart along the shore.
+
+    `spacing` has a value for each vertex.
+    """
     after = mesh.beside[:, 1].tolist()
     steps = (np.hypot(*(mesh.xy[after] - mesh.xy).T) / spacing).tolist()
     relays, passed = np.zeros(len(after), bool), [False] * len(after)

@@ -19,9 +19,11 @@ _MARGIN = 0.4
 _LEAST_MARGIN = 0.1
 # An edge can be a cut only if it is at least this long, as a fraction of the land's diagonal.
 _CUT = 0.08
-# A cut must be straight within this fraction of the diagonal. Projection bends it a little.
+# A cut must be straight within this fraction of the diagonal. The tolerance is needed because a
+# change of projection bends it a little.
 _STRAIGHT = 0.003
-# No land may lie farther beyond a cut than this fraction of the diagonal. Projection tilts it too.
+# No land may lie farther beyond a cut than this fraction of the diagonal. The tolerance is needed
+# because a change of projection also tilts the cut.
 _OVERSHOOT = 0.04
 # To connect the samples, the margin may grow to this multiple of their extent. Samples that need a
 # wider detour are treated as being in separate waters.
@@ -29,7 +31,10 @@ _WIDEST_DETOUR = 4.0
 
 
 class Sea(NamedTuple):
-    """The `water` in which paths run, and the `surveyed` part near and connected to the samples."""
+    """The `water` in which paths run, and its `surveyed` part, which maps show.
+
+    The surveyed part is the water that is near the samples and connected to them.
+    """
 
     water: shapely.Geometry
     surveyed: shapely.Geometry

@@ -1,9 +1,9 @@
 """Zones in which the water is resolved more finely than elsewhere.
 
-The way round a short fault or a jetty starts at its tip, and is lost if the landmarks there are
-farther apart than the obstacle is long. So each tip is ringed by zones, and each zone has half the
-spacing of the one around it. An obstacle then has about the same number of landmarks whatever its
-size.
+The embedding misses the detour round a short fault or a jetty if the landmarks there are farther
+apart than the obstacle is long. So the tip of each obstacle is ringed by nested zones, and each
+zone has half the spacing of the one around it. An obstacle then has about the same number of
+landmarks whatever its size.
 """
 
 from typing import NamedTuple, Self
@@ -20,22 +20,23 @@ _HALVINGS = 3
 
 
 class Zones(NamedTuple):
-    """Nested `areas`, each with a finer one of the `spacings` than the area before it."""
+    """Nested `areas`, from the outermost inwards, and the `spacings` of the relays in them."""
 
     spacings: tuple[float, ...] = ()
     areas: tuple[shapely.Geometry, ...] = ()
 
     @classmethod
     def around(cls, area: shapely.Geometry, spacing: float, coarsest: float) -> Self:
-        """Return zones that lead from the spacing `coarsest` down to `spacing` within `area`."""
+        """Return zones round `area` whose spacings halve from about `coarsest` to `spacing`."""
         spacings = spacing * 2.0 ** np.arange(np.log2(coarsest / spacing))[::-1]
         areas = shapely.buffer(area, _WIDTH * (spacings - spacing), join_style="mitre")
         return cls(tuple(spacings), tuple(areas))
 
     def with_tips(self, polygons: Array, spacing: float, room: float) -> Self:
-        """Add zones round the tips of the land, finer than `spacing`, which is the finest so far.
+        """Return these zones with finer ones added round the tips of the land.
 
-        Zones are added while the squares of their spacings that they hold number at most `room`.
+        `spacing` is the finest spacing so far. Zones are added only while the extra lattice points
+        that they need, at about one per squared spacing, number at most `room`.
         """
         rings = shapely.get_rings(polygons)
         vertices, ring = shapely.get_coordinates(rings, return_index=True)
@@ -74,10 +75,11 @@ class Zones(NamedTuple):
 
 
 def _doubles_back(vertices: Array, ring: Array, walk: float) -> Array:
-    """Return a mask of the vertices round which the shore turns by over 120°, with land within.
+    """Return a mask of the vertices at which the shore turns round the land by over 120°.
 
-    That is judged by the two points that lie `walk` away along the shore, or a quarter of the way
-    round a shorter ring. The rings must have the water on their left.
+    Such a vertex is the tip of an obstacle. The turn is measured between the two points that lie
+    `walk` before and after it along the shore, or a quarter of the way round if the ring is short.
+    The rings must have the water on their left.
     """
     steps = np.hypot(*np.diff(vertices, axis=0).T)
     along = np.append(0, steps.cumsum())

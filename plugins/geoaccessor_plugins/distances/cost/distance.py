@@ -93,9 +93,10 @@ class Cost(GraphDistance):
         ratios = self._terrain.costs[home] / self._current_state["ordinary"]
         if self.embed and (is_costly := ratios >= CONTRAST).any():
             ga.warn(
-                f"Rows {sites.name_rows(is_costly)} lie in cells that cost over {CONTRAST:.0f} times "
-                "as much as the cheapest tenth of the raster, so their distances come out far too "
-                "short. Check those rows, or narrow the range of the costs with clip().",
+                f"Rows {sites.name_rows(is_costly)} lie in cells that cost over {CONTRAST:.0f} "
+                "times as much as the cheapest tenth of the raster, so "
+                "their distances come out far too short. Check those rows, or narrow the range of "
+                "the costs with clip().",
                 ga.ApproximationWarning,
             )
         if self.embed and len(sites) > 1 and np.median(ratios) <= 1 / CONTRAST:

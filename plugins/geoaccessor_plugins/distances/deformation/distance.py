@@ -27,11 +27,11 @@ from geoaccessor_plugins.distances.deformation.warp import SMOOTHINGS, Warp, War
 class Deformation(StraightLine):
     """The Euclidean distance on a map that is warped until the correlation is isotropic.
 
-    The warp is a thin-plate spline. With `by=`, it is learned from the dispersions `2 (1 -
-    correlation)` between stations over the replicates (Sampson and Guttorp 1992). Without
-    replicates, its coefficients are estimated in the fit, under a prior that penalises bending.
-    Such a warp can fold the map without a warning, so check the summary or the fitted distance's
-    `folded`.
+    The warp is a thin-plate spline. With `by=`, it is learned from the dispersions between the
+    stations, which are `2 (1 - correlation)` over the replicates (Sampson and Guttorp 1992).
+    Without replicates, its coefficients are estimated in the fit, under a prior that penalises
+    bending. Such a warp can fold the map without a warning, so check the summary or the fitted
+    distance's `folded`.
 
     A distance taken from a fitted model keeps its warp. With `use_z`, x and y are warped, and z is
     scaled by a learned factor.

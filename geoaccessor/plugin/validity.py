@@ -145,6 +145,32 @@ def proof(distance: DistanceValidity, covariance: CovarianceValidity) -> str | N
     return None
 
 
+def why_unproven(distance: DistanceValidity, covariance: CovarianceValidity) -> str:
+    """Return a sentence that says in plain words why `proof` finds no theorem for a pair."""
+    needs, has = covariance.needs_power, distance.max_power
+    dim, max_dim = distance.euclidean_dim, covariance.max_dim
+    if distance == DistanceValidity():
+        return "No covariance is known to be safe with this distance."
+    if dim is not None and max_dim is not None:
+        return (
+            f"The covariance is valid in at most {max_dim:g} dimensions, and this distance is a "
+            f"straight line in {dim}."
+        )
+    if distance.sphere_radius is not None and covariance.on_sphere:
+        return "The covariance's range is too long for a sphere of this size."
+    if needs is not None and has is not None:
+        return "The covariance is too smooth for this distance."
+    accepted = {
+        "straight-line distances": max_dim is not None,
+        "distances of negative type": needs is not None,
+        "great circles": covariance.on_sphere,
+        "distances along a stream": covariance.on_stream,
+    }
+    if kinds := " or ".join(kind for kind, is_accepted in accepted.items() if is_accepted):
+        return f"The covariance is known to be safe only with {kinds}."
+    return "The covariance's plugin does not declare with which distances it is valid."
+
+
 def _listed(claims: dict[str, float | None]) -> str:
     """Join the claims that have a value, with the value filled in."""
     made = [text.format(value) for text, value in claims.items() if value is not None]

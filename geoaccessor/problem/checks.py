@@ -15,14 +15,14 @@ from geoaccessor.data.sites import Sites
 from geoaccessor.plugin.component import assign
 from geoaccessor.plugin.structure import NUGGET, Structure
 from geoaccessor.problem.problem import Problem
-from geoaccessor.validity.verdict import judge, with_way_round
+from geoaccessor.validity.verdict import judge, with_opt_out
 
 
 def require_valid(structure: Structure, sites: Sites, validity: str) -> None:
     """Raise an error if the model is not proven valid, unless `validity` is `'numerical'`."""
     verdict = judge(structure, sites)
     if not verdict.valid and validity == "proven":
-        raise InvalidModelError(with_way_round(verdict).reason)
+        raise InvalidModelError(with_opt_out(verdict).reason)
 
 
 def shape_variances(structure: Structure, variables: int) -> Structure:

@@ -74,7 +74,7 @@ def counterexample(structure: Structure, name: str, sites: Sites) -> str | None:
             eigenvalues = np.linalg.eigvalsh(centred(matrix) if trial.intrinsic else matrix)
         if eigenvalues[0] < -NEGATIVE * np.abs(eigenvalues).max():
             return (
-                f"at {len(points)} sites {name}, {trial.covariance!r} with "
-                f"{trial.terms[0].distance!r} has the eigenvalue {eigenvalues[0]:.3g}"
+                f"at {len(points)} sites {name}, the matrix of {trial.covariance!r} with "
+                f"{trial.terms[0].distance!r} has the negative eigenvalue {eigenvalues[0]:.3g}"
             )
     return None

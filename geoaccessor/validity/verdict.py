@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from geoaccessor.common.errors import GeostatError, require_count
+from geoaccessor.common.errors import GeostatError, counted, require_count
 from geoaccessor.data.sites import Observations, Sites
 from geoaccessor.plugin.base import Covariance, Distance
 from geoaccessor.plugin.component import assign, at_starts, slots
@@ -16,7 +16,7 @@ from geoaccessor.plugin.hooks import hooks, overrides
 from geoaccessor.plugin.registry import as_covariance, as_distance, registry
 from geoaccessor.plugin.structure import Structure, Term
 from geoaccessor.plugin.valid_parameters import ValidParameters
-from geoaccessor.plugin.validity import Verdict
+from geoaccessor.plugin.validity import Verdict, why_unproven
 from geoaccessor.plugin.working_parameters import WorkingScalar
 from geoaccessor.validity.counterexample import counterexample, designs
 
@@ -53,16 +53,16 @@ def check(distance: Distance | str, covariance: Covariance | str, ndim: int = 2)
     pair = Structure(
         distance=as_distance(distance), covariance=as_covariance(covariance), ndim=ndim
     )
-    return with_way_round(judge(pair))
+    return with_opt_out(judge(pair))
 
 
-def with_way_round(verdict: Verdict) -> Verdict:
-    """Add to a refusal how to go on with the unproven pair. A valid verdict is unchanged."""
-    way_round = (
-        "To go on regardless while the matrices are positive definite, pass validity='numerical' "
-        "to fit or to ga.simulate."
+def with_opt_out(verdict: Verdict) -> Verdict:
+    """Add to a refusal how to use the unproven pair anyway. A valid verdict is unchanged."""
+    opt_out = (
+        "To use this pair anyway, pass validity='numerical' to fit or to ga.simulate. They then "
+        "stop only if they meet a covariance matrix that is not positive definite."
     )
-    return verdict if verdict else dataclasses.replace(verdict, reason=f"{verdict} {way_round}")
+    return verdict if verdict else dataclasses.replace(verdict, reason=f"{verdict}\n{opt_out}")
 
 
 def judge(structure: Structure, sites: Sites | None = None) -> Verdict:
@@ -113,18 +113,25 @@ def _proof_in_words(term: Term) -> str:
 
 
 def _refusal(term: Term, sites: Sites | None) -> Verdict:
+    """Return the verdict on an unproven pair, with a line each for the cause and for the mends."""
     distance, covariance = term.distance, dataclasses.replace(term.covariance, distance=None)
     example = _find_counterexample(distance, term.unit_covariance, term.ndim, sites)
-    status = "That does not disprove it; a short search found no counter-example."
+    evidence = "A short search found no sites at which the pair fails, but that proves nothing."
     if example:
-        status = f"It is also disproven: {example}."
-    reason = (
-        f"{covariance!r} is not proven valid with the distance {distance!r}, and may give negative "
-        f"variances. {status} {_advice(distance, covariance, term)} (The covariance declares: "
-        f"{term.declarations[1]}. In {term.ndim} dimensions, the distance declares: "
-        f"{term.declarations[0]}.)"
-    )
-    return Verdict(False, reason, disproven=example is not None)
+        evidence = f"The pair is also disproven: {example}."
+    space = "" if term.ndim == 2 else f" in {counted(term.ndim, 'dimension')}"
+    mends = _mends(distance, covariance, term)
+    advice = [f"To fix this, {mends[0]}"]
+    if len(mends) > 1:
+        numbered = (f"{n}. {mend[0].upper()}{mend[1:]}" for n, mend in enumerate(mends, 1))
+        advice = ["To fix this, do one of these:", *numbered]
+    lines = [
+        f"{covariance!r} is not proven valid with the distance {distance!r}{space}, so kriging "
+        "may give wrong predictions and negative variances.",
+        f"{why_unproven(*term.declarations)} {evidence}",
+        *advice,
+    ]
+    return Verdict(False, "\n".join(lines), disproven=example is not None)
 
 
 def _find_counterexample(
@@ -158,9 +165,9 @@ def _needs_options(cls: type[Distance]) -> bool:
     return all(type(plugin) is not cls for plugin in default_plugins("distance"))
 
 
-def _advice(distance: Distance, covariance: Covariance, term: Term) -> str:
-    """Name the covariances, the power and the distances that would make a valid pair."""
-    choices = []
+def _mends(distance: Distance, covariance: Covariance, term: Term) -> list[str]:
+    """Return the ways to make a valid pair, each as an instruction that starts in lower case."""
+    mends = []
     covariances = [
         other.name
         for other in default_plugins("covariance")
@@ -168,11 +175,14 @@ def _advice(distance: Distance, covariance: Covariance, term: Term) -> str:
         and can_be_valid(distance, other, term.ndim)
     ]
     if covariances:
-        choices.append(f"the covariance {', '.join(covariances)} (estimates stay where valid)")
+        mends.append(
+            f"use the covariance {_any_of(covariances)}. Leave its parameters out, and the fit "
+            "keeps them valid."
+        )
     has, needs = term.declarations[0].max_power, term.declarations[1].needs_power
     if has and needs:
         power = np.floor(1000 * distance.power * has / needs + 1e-9) / 1000
-        choices.append(f"the distance option power={power:g}")
+        mends.append(f"give the distance the option power={power:g}.")
     distances = [
         other.name
         for other in default_plugins("distance")
@@ -181,17 +191,27 @@ def _advice(distance: Distance, covariance: Covariance, term: Term) -> str:
         and not overrides(other, "learn")
         and can_be_valid(other, covariance, term.ndim)
     ]
-    # A distance that was given a geometry or a table has no stand-in.
+    # No other distance can replace one that was given a geometry or a table.
     if distances and not (hooks(distance).confined or hooks(distance).required_columns()):
-        choices.append(f"the distance {', '.join(distances)}")
-    if choices:
-        return f"These would work: {'; or '.join(choices)}."
-    # These changes are suggested untried, because a distance may have to embed its whole
-    # geometry before it can declare its validity.
-    switches = [
-        f"{field.name}={value}"
-        for field in dataclasses.fields(distance)
-        if isinstance(value := getattr(distance, field.name), bool) and value != field.default
-    ]
-    leave_out = f"Try it without {' and '.join(switches)}, or choose" if switches else "Choose"
-    return f"{leave_out} another distance."
+        mends.append(f"use the distance {_any_of(distances)}.")
+    return mends or [*_options_to_try(distance), "choose another distance."]
+
+
+def _options_to_try(distance: Distance) -> Iterator[str]:
+    """Suggest embedding the distance, or resetting the boolean options that the user changed.
+
+    The suggestions are not checked, because a distance may have to embed its whole geometry before
+    it can declare its validity.
+    """
+    for field in dataclasses.fields(distance):
+        value = getattr(distance, field.name)
+        if isinstance(value, bool) and value != field.default:
+            yield f"try the distance without {field.name}={value}."
+        elif field.name == "embed" and value is False:
+            yield "try the distance with embed=True, which approximates it by straight lines."
+
+
+def _any_of(names: list[str]) -> str:
+    """Return the names as alternatives, such as `'a', 'b' or 'c'`."""
+    *others, last = map(repr, names)
+    return f"{', '.join(others)} or {last}" if others else last

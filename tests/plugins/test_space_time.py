@@ -106,7 +106,7 @@ def test_families_are_positive_definite_over_their_whole_range(name, options):
 
 def test_a_spatial_distance_that_does_not_suit_is_refused(rows):
     for name in ("gneiting", "porcu"):
-        with pytest.raises(ga.InvalidModelError, match="not proven.*bernstein.*chordal"):
+        with pytest.raises(ga.InvalidModelError, match="(?s)not proven.*bernstein.*chordal"):
             rows.geostat.fit("z", time="t", covariance=name, distance="great_circle")
     assert not ga.check("great_circle", ga.covariance("bernstein", shape=1.5)).valid
 

@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
@@ -26,7 +27,8 @@ def test_the_four_point_counter_example():
     eigenvalues = np.linalg.eigvalsh(gaussian.between(ga.Lags(distance=distances)))
     np.testing.assert_allclose(eigenvalues, [-3.79, 12.64, 12.64, 58.51], atol=0.005)
     options = {"distance": CITY_BLOCKS, "covariance": gaussian, "nugget": 0}
-    with pytest.raises(ga.InvalidModelError, match="not proven.*disproven.*exponential.*power=0.5"):
+    refusal = "(?s)not proven.*too smooth.*disproven.*\n1. .*exponential.*\n2. .*power=0.5"
+    with pytest.raises(ga.InvalidModelError, match=refusal):
         corners.geostat.fit("z", **options)
     with pytest.raises(ga.InvalidModelError, match="not positive definite"):
         corners.geostat.fit("z", **options, validity="numerical")
@@ -84,7 +86,31 @@ def test_a_refusal_on_the_sphere_offers_the_chord():
 def test_unproven_is_not_called_disproven():
     verdict = ga.check(ga.distance("euclidean", power=0.5), "spherical")
     assert (verdict.valid, verdict.disproven) == (False, False)
-    assert "does not disprove" in verdict.reason
+    assert "found no sites at which the pair fails" in verdict.reason
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("distance", "covariance", "ndim", "cause"),
+    [
+        (alpha(4), "exponential", 3, "No covariance is known"),
+        ("euclidean", "spherical", 4, "at most 3 dimensions"),
+        ("great_circle", ga.covariance("wendland", range=3e7), 2, "range is too long"),
+        (CITY_BLOCKS, "spherical", 2, "only with straight-line distances or great circles"),
+        ("euclidean", "tail_up", 2, "only with distances along a stream"),
+    ],
+)
+def test_a_refusal_names_its_cause(distance, covariance, ndim, cause):
+    assert cause in ga.check(distance, covariance, ndim).reason
+
+
+def test_a_table_of_distances_is_offered_its_embedding():
+    table = pd.DataFrame([[0, 1, 9], [1, 0, 1], [9, 1, 0]])
+    refused, embedded = (
+        ga.distance("matrix", matrix=table, key="k", embed=e) for e in (False, True)
+    )
+    assert "with embed=True" in ga.check(refused, "exponential").reason
+    assert ga.check(embedded, "exponential")
 
 
 def test_an_unproven_pair_is_admitted_on_request_with_a_warning(samples, targets):

@@ -265,7 +265,7 @@ class _ScoredByProbability(Latent):
     """
 
     # The exponential of the log score is the inverse of a typical probability.
-    proper_score = ProperScore("log_score", "score", np.exp)
+    proper_score = ProperScore("log_score", "exp(log_score)", np.exp)
 
     def zscores(self, variable: int, rows: Array, predictive: Predictive) -> Array:
         return self.scores(variable, rows, predictive)["zscore"]

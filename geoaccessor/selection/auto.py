@@ -53,10 +53,10 @@ def choose(
     `targets` are those of the map, if they are known.
     """
     trial = _Trial(samples, rows_to_fit(samples, specified, options), targets)
-    best, chosen = trial(specified, options), "default"
-    reasons: dict[str, str] = {}
-    rows = {chosen: _describe(specified, options) | best.scores.row | {"outcome": "the start"}}
-    start = best.scores.fitted
+    best = default = trial(specified, options)
+    kept: list[str] = []
+    rows = {"default": _describe(specified, options) | best.scores.row | {"outcome": "the start"}}
+    start = default.scores.fitted
     changes = (
         []
         if constant_variables(start.problem)
@@ -65,7 +65,7 @@ def choose(
     for candidate in progress(changes, "Trying models"):
         rival = candidate.applied(best.specified, best.options)
         if (
-            not candidate.is_worth_trying(best.scores.fitted, reasons)
+            not candidate.is_worth_trying(best.scores.fitted, kept)
             or valid_parameters(rival[0]).unprovable
         ):
             continue
@@ -78,13 +78,15 @@ def choose(
         outcome = f"{'kept' if wins else 'dropped'}: {why}"
         rows[candidate.name] = _describe(*rival) | tried.scores.row | {"outcome": outcome}
         if wins:
-            best, chosen, reasons[candidate.name] = tried, candidate.name, why
+            best = tried
+            kept.append(candidate.name)
+    chosen = kept[-1] if kept else "default"
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="change"))
     table = table.assign(aic=table["aic"] - table["aic"].min(), chosen=table.index == chosen)
     # The refit starts from the winner's estimates, because another local optimum would not be the
     # model that was tested.
     fitted = fit(samples, best.specified, best.options, near=best.scores.fitted.structure)
-    notes = (_explanation(reasons, len(table)), *fitted.report.notes)
+    notes = (_explanation(len(table), kept, best.scores, default.scores), *fitted.report.notes)
     table = table.rename(columns={"aic": "delta_aic"})
     settings = fitted.settings
     return replace(
@@ -154,12 +156,21 @@ def _describe(specified: Structure, options: FitOptions) -> dict[str, Any]:
     }
 
 
-def _explanation(reasons: dict[str, str], count: int) -> str:
-    """Return the note that tells the user which changes were kept, and why."""
-    kept = "; ".join(f"{name} ({why})" for name, why in reasons.items())
-    outcome = (
-        f"kept these changes to the default: {kept}"
-        if kept
-        else "found none plainly better than the default"
-    )
-    return f"auto=True tried {counted(count, 'model')} (see .candidates), and {outcome}."
+def _explanation(count: int, kept: list[str], best: Scores, default: Scores) -> str:
+    """Return the note that tells the user which changes were kept, and what they gain together."""
+    tried = f"auto=True tried {counted(count, 'model')}"
+    table = "The table .candidates has each model's scores, and why it was kept or dropped."
+    if not kept:
+        return f"{tried}, and found none clearly better than the default. {table}"
+    note = f"{tried}, and kept {counted(len(kept), 'change')} to the default: {', '.join(kept)}."
+    if ratios := [*best.ratios_to(default).values()]:
+        score, rmse = (
+            f"{abs(ratio - 1):.0%} {'higher' if ratio > 1 else 'lower'}"
+            for ratio in np.mean(ratios, axis=0)
+        )
+        label = best.fitted.observation.proper_score.label
+        note += (
+            f" On average over the cross-validations, the RMSE is {rmse} than the default's, and "
+            f"the {label} is {score}."
+        )
+    return f"{note} {table}"

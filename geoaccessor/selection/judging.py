@@ -57,6 +57,15 @@ class Scores:
                 misses = misses or [_largest_miss(on_all_rows, tested, gaussians)]
         return cls(fitted, by_plan, max(misses, default=0.0))
 
+    def ratios_to(self, old: "Scores") -> dict[str, Array]:
+        """Return the proper score and the RMSE as multiples of `old`'s, for each shared plan."""
+        as_positive, ratios = self.fitted.observation.proper_score.as_positive, {}
+        for where in (where for where in old.by_plan if where in self.by_plan):
+            (score, rmse), (old_score, old_rmse) = self.by_plan[where], old.by_plan[where]
+            by_variable = as_positive(score) / as_positive(old_score), rmse / old_rmse
+            ratios[where] = np.mean(by_variable, axis=1)
+        return ratios
+
     @property
     def row(self) -> dict[str, float]:
         """The figures for the table of candidates: those of the first variable and plan."""
@@ -74,12 +83,10 @@ def verdict(new: Scores, old: Scores) -> tuple[bool, str]:
     about one part in the number of values, which is taken back.
     """
     observation, values = new.fitted.observation, new.fitted.problem.samples.values
-    _, name, as_positive = observation.proper_score
+    name = observation.proper_score.label
     losses, figures = [], []
-    for where in (where for where in old.by_plan if where in new.by_plan):
-        (score, rmse), (old_score, old_rmse) = new.by_plan[where], old.by_plan[where]
-        ratios = np.mean(as_positive(score) / as_positive(old_score)), np.mean(rmse / old_rmse)
-        figures.append(f"{name} {where} {ratios[0] - 1:+.1%} and RMSE {ratios[1] - 1:+.1%}")
+    for where, ratios in new.ratios_to(old).items():
+        figures.append(f"{name} {ratios[0] - 1:+.1%} and RMSE {ratios[1] - 1:+.1%} ({where})")
         losses += list(np.log(ratios))
     loss, worst, count = np.mean(losses or 0.0), max(losses, default=0.0), np.isfinite(values).sum()
     if "leave-one-out" in old.by_plan and not observation.why_incomparable(
@@ -92,9 +99,9 @@ def verdict(new: Scores, old: Scores) -> tuple[bool, str]:
     wins = loss < -max(_LEAST_TOTAL_GAIN / count, _LEAST_GAIN) and worst < _MOST_LOSS
     new_miss, old_miss = max(new.miss, _TOLERATED_MISS), max(old.miss, _TOLERATED_MISS)
     if abs(new_miss - old_miss) > _TOLERATED_MISS / 3:
-        figures.append(f"probabilities off by {new.miss:.2f} against {old.miss:.2f}")
+        figures.append(f"error of probabilities {new.miss:.2f} instead of {old.miss:.2f}")
         wins = new_miss < old_miss and worst < _MOST_LOSS_FOR_CALIBRATION
-    return bool(wins), ", ".join(figures)
+    return bool(wins), "; ".join(figures)
 
 
 def _largest_miss(fitted: Fitted, tested: Array, gaussians: Array) -> float:

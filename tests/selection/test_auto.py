@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +19,8 @@ def test_swiss_rainfall_gains_says_why_and_is_saved(tmp_path):
     known, hidden, _ = TASKS["Swiss rainfall"](0)
     model = known.geostat.fit("v", auto=True)
     assert held_out_scores(model, hidden)[0] < 58  # the default gives 62
-    assert "square root (AIC -" in " ".join(model.summary().split())
+    note = r"changes to the default: square root, anisotropy\. .* RMSE is \d+% lower"
+    assert re.search(note, " ".join(model.summary().split()))
     chosen = model.candidates.query("chosen").squeeze()
     assert (chosen["transform"], chosen.distance) == ("sqrt", "anisotropic()")
     model.save(tmp_path / "model")
@@ -116,7 +119,7 @@ def test_large_data_are_judged_in_holes(monkeypatch):
     model = frame.assign(z=np.exp(1.5 * (frame.z - 10))).geostat.fit(
         "z", auto=True, covariance="exponential", distance="euclidean"
     )
-    assert model.candidates.outcome["square root"].startswith("kept: CRPS in gaps")
+    assert re.match(r"kept: CRPS .*\(in gaps", model.candidates.outcome["square root"])
     assert "900 rows" in model.summary()
 
 

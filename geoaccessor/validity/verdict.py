@@ -208,7 +208,7 @@ def _options_to_try(distance: Distance) -> Iterator[str]:
         if isinstance(value, bool) and value != field.default:
             yield f"try the distance without {field.name}={value}."
         elif field.name == "embed" and value is False:
-            yield "try the distance with embed=True, which approximates it by straight lines."
+            yield "try the distance with embed=True, which replaces it by a valid approximation."
 
 
 def _any_of(names: list[str]) -> str:

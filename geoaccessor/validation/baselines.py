@@ -58,7 +58,7 @@ def _predict_left_out(places: Array, values: Array, rows: Array, plan: Plan) -> 
     `places` and `values` belong to that group. Rows that are not tested are NaN.
     """
     result = np.full((len(NAMES), len(rows)), np.nan)
-    if isinstance(plan, OneByOne) and len(rows) > thresholds.EXACT_FIT_UP_TO:
+    if isinstance(plan, OneByOne) and plan.radii is None and len(rows) > thresholds.EXACT_FIT_UP_TO:
         distances, nearest = scipy.spatial.KDTree(places).query(places, _NEAREST + 1)
         distances[nearest == np.arange(len(rows))[:, None]] = np.inf
         return np.array(

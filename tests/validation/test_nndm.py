@@ -7,6 +7,8 @@ import shapely
 from scipy.spatial.distance import cdist
 
 import geoaccessor as ga
+from geoaccessor.common import thresholds
+from geoaccessor.validation.baselines import baseline_scores
 from geoaccessor.validation.cross_validation import make_plan
 from tests.benchmarks import tasks
 from tests.support import coordinates, draw, field, points
@@ -46,6 +48,17 @@ def test_it_comes_near_the_true_error_where_leave_one_out_flatters(design):
 def test_large_data_get_holes():
     ratios = [error_ratio(*known_model(lambda rng: clusters(rng, 3_200), s)) for s in range(3)]
     assert np.mean(ratios) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.slow
+def test_baselines_hide_the_same_neighbours_as_the_model_on_large_data(rng, given, monkeypatch):
+    xy = clusters(rng)
+    model = points(xy, z=np.sin(xy[:, 0] / 100)).geostat.fit("z", **given)
+    samples = model._fitted.problem.samples
+    plan = make_plan(model._fitted, like=shapely.box(0, 0, 1000, 1000))
+    expected = baseline_scores(samples, plan).rmse["nearest sample"]
+    monkeypatch.setattr(thresholds, "EXACT_FIT_UP_TO", 200)
+    assert baseline_scores(samples, plan).rmse["nearest sample"] == pytest.approx(expected)
 
 
 @pytest.mark.filterwarnings("error::geoaccessor.GeostatWarning")

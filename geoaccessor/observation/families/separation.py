@@ -18,6 +18,10 @@ from geoaccessor.regression.batch import Batch
 _FAR = 30.0
 
 
+class SeparationError(DataError):
+    """The trend alone predicts some rows perfectly, so one of its coefficients is infinite."""
+
+
 def estimable_rows(
     samples: Samples,
     measurements: Measurements,
@@ -53,7 +57,7 @@ def estimable_rows(
     if len(separated) == len(batches):
         rows = rows if batches else np.arange(len(samples))
         has_slopes = any(len(batch.terms.idle) > 1 for batch in batches)
-        raise DataError(_message(samples, measurements, rows, has_slopes))
+        raise _error(samples, measurements, rows, has_slopes)
     if not separated:
         return np.ones(len(samples), dtype=bool)
     assert samples.replicates is not None and samples.replicate_labels is not None
@@ -66,17 +70,23 @@ def estimable_rows(
     return ~np.isin(samples.replicates, codes)
 
 
-def _message(samples: Samples, measured: Measurements, rows: Array, has_slopes: bool) -> str:
-    """Explain why the trend has no finite estimate, given the separated `rows`."""
+def _error(samples: Samples, measured: Measurements, rows: Array, has_slopes: bool) -> DataError:
+    """Return the error that says why the trend has no finite estimate at the separated `rows`."""
     name = samples.names[0]
     where = f"{counted(len(rows), 'row')} ({samples.sites.name_rows(rows)})"
     if measured.limits is not None and not measured.is_exact.any():
-        return f"Every value of {name!r} is censored, so its level is unknown. Add measured values."
+        return DataError(
+            f"Every value of {name!r} is censored, so its level is unknown. Add measured values."
+        )
     if not samples.values.any():
-        return f"All values of {name!r} are zero, so there is no rate to map. Check the column."
+        return DataError(
+            f"All values of {name!r} are zero, so there is no rate to map. Check the column."
+        )
     if not has_slopes:
-        return f"{name!r} is at its limit in all {where}, so there is nothing to map. Check it."
-    return (
+        return DataError(
+            f"{name!r} is at its limit in all {where}, so there is nothing to map. Check it."
+        )
+    return SeparationError(
         f"There is complete separation: the trend alone predicts {name!r} perfectly at {where}, so "
         "a coefficient would be infinite. Drop the term, or merge the category with another."
     )

@@ -121,15 +121,14 @@ def observation_features(
     family: Family | None, transform: Transform | TransformName | None, scale: Scale | None
 ) -> dict[str, bool]:
     """Return which features are in use, keyed by their names in the table of unsupported pairs."""
-    name = as_transform(transform).name
+    name, kind = as_transform(transform).name, None if family is None else latent_class(family)
     return {
         "transform=": name is not None,
         "transform='boxcox'": name == "boxcox",
         "transform='normal_score'": name == "normal_score",
         "family=": family is not None,
-        "a family with a link": family is not None and latent_class(family) is Linked,
-        "a family of heavy-tailed errors": family is not None
-        and latent_class(family) is HeavyTailed,
+        "a family with a link": kind is Linked,
+        "a family of heavy-tailed errors": kind is HeavyTailed,
         "scale=": scale is not None,
         "scale='site'": scale == "site",
     }

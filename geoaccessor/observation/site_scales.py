@@ -116,15 +116,11 @@ def best_site_scales(
             for batch, station in zip(batches, stations, strict=True)
         ]
         evaluation = Evaluation.of(trial, factors, restricted, profiled)
-        value, slopes = (
-            evaluation.value + logs @ logs / (2 * _PRIOR_SPREAD**2),
-            logs / _PRIOR_SPREAD**2,
-        )
+        value = evaluation.value + logs @ logs / (2 * _PRIOR_SPREAD**2)
+        slopes = logs / _PRIOR_SPREAD**2
         for factor, trend, station in zip(factors, evaluation.trends, stations, strict=True):
-            count, columns = (
-                len(trend.batch.replicates),
-                trend.residuals / np.sqrt(evaluation.scale),
-            )
+            count = len(trend.batch.replicates)
+            columns = trend.residuals / np.sqrt(evaluation.scale)
             if restricted:
                 basis = np.sqrt(count) * trend.standardised(trend.batch.design)
                 columns = np.hstack([columns, basis])

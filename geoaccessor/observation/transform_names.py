@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Literal, TypeAlias, get_args
 
-from geoaccessor.common.errors import (
-    require_choice,
-    require_known,
-)
+from geoaccessor.common.errors import require_choice, require_known
 from geoaccessor.observation.normal_score import NormalScore
 from geoaccessor.observation.transforms import BoxCox, Log, Logit, Sqrt, Transform
 

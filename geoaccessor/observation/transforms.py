@@ -15,12 +15,7 @@ import scipy
 
 from geoaccessor.common.arguments import as_numbers
 from geoaccessor.common.bisection import bisect
-from geoaccessor.common.errors import (
-    DataError,
-    GeostatError,
-    counted,
-    some,
-)
+from geoaccessor.common.errors import DataError, GeostatError, counted, some
 from geoaccessor.common.typing import Array
 from geoaccessor.data.samples import Samples
 from geoaccessor.plugin.family import Family

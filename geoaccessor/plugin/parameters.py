@@ -52,7 +52,8 @@ class Estimate(float):
     ) -> Self:
         try:
             start = None if start is None else float(start)
-            low, high = (None if b is None else float(b) for b in _or_open(bounds))
+            ends = (None, None) if bounds is None else bounds
+            low, high = (None if end is None else float(end) for end in ends)
         except (TypeError, ValueError) as error:
             raise InvalidModelError(
                 f"Estimate takes a number as start and a pair of numbers as bounds, not "
@@ -76,10 +77,6 @@ class Estimate(float):
         given = vars(self) | {"prior": self.prior and described(self.prior)}
         arguments = (f"{key}={value}" for key, value in given.items() if value is not None)
         return f"Estimate({', '.join(arguments)})"
-
-
-def _or_open(bounds: Sequence[float | None] | None) -> Sequence[float | None]:
-    return (None, None) if bounds is None else bounds
 
 
 def standing_at(

@@ -77,10 +77,8 @@ class ValidParameters:
                 if low <= v <= high
             ]
             for later, value in itertools.product(self.paths[index + 1 :], beside):
-                here, there = (
-                    self.interval(later, witness),
-                    self.interval(later, witness | {path: value}),
-                )
+                here = self.interval(later, witness)
+                there = self.interval(later, witness | {path: value})
                 if value != witness[path] and here and there and here[1] > 1.01 * there[1]:
                     isolated[path] = witness[path]
         return isolated

@@ -20,8 +20,7 @@ from geoaccessor.validity.verdict import judge, with_opt_out
 
 def require_valid(structure: Structure, sites: Sites, validity: str) -> None:
     """Raise an error if the model is not proven valid, unless `validity` is `'numerical'`."""
-    verdict = judge(structure, sites)
-    if not verdict.valid and validity == "proven":
+    if validity == "proven" and not (verdict := judge(structure, sites)):
         raise InvalidModelError(with_opt_out(verdict).reason)
 
 

@@ -115,15 +115,21 @@ class FitOptions:
 
 def require_supported(options: FitOptions, structure: Structure, variables: int) -> None:
     """Raise an error if the fit combines two features that `_UNSUPPORTED` lists."""
-    features = _features(options, structure, variables)
-    for first, second, mend in _UNSUPPORTED:
-        if features[first] and features[second]:
-            raise GeostatError(f"Not supported: {first} with {second}. {mend}.")
+    if conflict := _conflict(options, structure, variables):
+        raise GeostatError(conflict)
 
 
 def is_supported(options: FitOptions, structure: Structure, variables: int) -> bool:
+    return _conflict(options, structure, variables) is None
+
+
+def _conflict(options: FitOptions, structure: Structure, variables: int) -> str | None:
+    """Return the message for the first pair of `_UNSUPPORTED` that the fit has, if it has one."""
     features = _features(options, structure, variables)
-    return not any(features[first] and features[second] for first, second, _ in _UNSUPPORTED)
+    for first, second, mend in _UNSUPPORTED:
+        if features[first] and features[second]:
+            return f"Not supported: {first} with {second}. {mend}."
+    return None
 
 
 def _features(options: FitOptions, structure: Structure, variables: int) -> dict[str, bool]:

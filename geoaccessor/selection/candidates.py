@@ -65,10 +65,7 @@ class Candidate:
 
 
 def candidates(
-    samples: Samples,
-    specified: Structure,
-    options: FitOptions,
-    start: Fitted,
+    samples: Samples, specified: Structure, options: FitOptions, start: Fitted
 ) -> Iterator[Candidate]:
     """Yield the changes to try. A transform, distance or covariance that the user gave is kept.
 

@@ -180,10 +180,8 @@ def leave_out(fitted: Fitted, plan: Plan) -> Array:
     problem = fitted.problem
     result = np.full((2, *problem.values.shape), np.nan)
     for batch in progress(problem.batches, "Cross-validating"):
-        left_out, where = (
-            _left_out(fitted, batch, plan),
-            (batch.rows, batch.points.variable[:, None]),
-        )
+        left_out = _left_out(fitted, batch, plan)
+        where = batch.rows, batch.points.variable[:, None]
         result[0][where] = problem.values[where] - left_out.errors * problem.spreads[batch.rows]
         result[1][where] = fitted.observation.left_out_variances(
             batch, left_out, fitted.kernel, partial(fitted.squares, batch)

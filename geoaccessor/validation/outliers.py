@@ -52,9 +52,8 @@ def find_outliers(fitted: Fitted) -> Outliers:
     with held_back(), bars(False), fitted.blas_threads():
         gaussians = leave_out(fitted, OneByOne())
         suspects, least = _suspects(_zscores(fitted, everyone, gaussians))
-        outliers = _confirmed(fitted, suspects, least) or Outliers(
-            suspects[:0], np.empty(0), gaussians
-        )
+        if (outliers := _confirmed(fitted, suspects, least)) is None:
+            return Outliers(suspects[:0], np.empty(0), gaussians)
         if len(outliers.rows) > 1 and are_harmful(outliers, fitted) and algebra.affords_extra_work:
             # A gross outlier distorts the covariance, which can make sound rows look wrong too.
             rest = problem[np.delete(everyone, outliers.rows)]

@@ -204,9 +204,8 @@ def _rows_to_pair(
     Return the problem on those rows, the tiles that cover their pairs, and the residuals of each
     variable. If there would be too many pairs, a random subset of the rows is used, with a warning.
     """
-    residuals = problem.residuals_of(
-        [b for b in problem.batches if b.informative] or problem.batches
-    )
+    informative = [batch for batch in problem.batches if batch.informative]
+    residuals = problem.residuals_of(informative or problem.batches)
     rows = problem.order[~np.isnan(residuals[problem.order][:, [a, b]]).any(axis=1)]
     samples = problem.samples
     groups = np.zeros(len(samples), dtype=int) if samples.replicates is None else samples.replicates
@@ -214,9 +213,8 @@ def _rows_to_pair(
     if time is not None:
         rows = rows[np.lexsort([time[rows], groups[rows]])]
         share = min(2 * reach / (np.ptp(time) or 1.0), 1.0)
-    if (
-        pairs := share * np.square(np.bincount(groups[rows]), dtype=float).sum() / 2
-    ) > thresholds.VARIOGRAM_PAIRS_UP_TO:
+    pairs = share * np.square(np.bincount(groups[rows]), dtype=float).sum() / 2
+    if pairs > thresholds.VARIOGRAM_PAIRS_UP_TO:
         count = int(len(rows) * np.sqrt(thresholds.VARIOGRAM_PAIRS_UP_TO / pairs))
         warn(
             f"There are {pairs:.2g} pairs, so the variogram uses {count:,} rows chosen at random.",

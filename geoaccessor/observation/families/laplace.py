@@ -122,9 +122,8 @@ class Laplace(Approximation):
         for step in range(MOST_STEPS):
             slopes = Slopes.of(measured, latent)
             errors = 1 / slopes.information
-            kriged = krige(
-                pseudo := PseudoObservations(latent + errors * slopes.score, errors, pseudo.skew)
-            )
+            pseudo = PseudoObservations(latent + errors * slopes.score, errors, pseudo.skew)
+            kriged = krige(pseudo)
             move = kriged.latent - latent
             size = np.abs(move).max() / unit
             if converged := size < tolerance:
@@ -138,16 +137,15 @@ class Laplace(Approximation):
                     or np.linalg.norm(kriged.trend.standardised(trend_gradient)) < _TREND_TOLERANCE
                 ):
                     break
-                kriged = replace(kriged, pseudo=(pseudo := pseudo._replace(skew=skew)))
+                pseudo = pseudo._replace(skew=skew)
+                kriged = replace(kriged, pseudo=pseudo)
                 move, size = kriged.latent - latent, np.inf
             if step == MOST_STEPS - 1 or np.isnan(size):
                 skew = pseudo.skew
                 break
             damping = 0.5 if np.inf > size > last_size and step > 5 else 1.0
-            latent, last_size = (
-                latent + damping * move.clip(-_LONGEST_STEP * unit, _LONGEST_STEP * unit),
-                size,
-            )
+            latent = latent + damping * move.clip(-_LONGEST_STEP * unit, _LONGEST_STEP * unit)
+            last_size = size
         gaussian = -(np.log(2 * np.pi * errors) + errors * np.square(slopes.score)) / 2
         value = kriged.value - (slopes.value - gaussian).sum() + skew @ move
         return _AtTheMode(

@@ -131,26 +131,21 @@ class Propagation(Approximation):
                 shifts - (values - means) * np.sqrt(variances) / total,
                 reductions - variances / total,
             )
-            size = np.abs(misses / np.array([np.sqrt(1 - reductions), 1 - reductions])).max(
-                initial=0.0
-            )
+            scales = np.array([np.sqrt(1 - reductions), 1 - reductions])
+            size = np.abs(misses / scales).max(initial=0.0)
             # A row with little information always has a small mismatch. The sill depends on the sum
             # over such rows, so that sum must match too.
             unmatched_share = np.abs(misses[1]).sum() / (1 + reductions.sum())
             size = max(size, tolerance * unmatched_share / _INFORMATION_TOLERANCE)
             if (converged := size < tolerance) or np.isnan(size):
                 break
-            damping, last = (
-                max(damping / 2, 0.1) if size > last else min(1.1 * damping, 1.0),
-                size,
-            )
+            damping = max(damping / 2, 0.1) if size > last else min(1.1 * damping, 1.0)
+            last = size
             new_values, new_errors = cavity.matching(shifts, reductions)
-            weights = damping / new_errors, (1 - damping) / errors
+            new_weights, old_weights = damping / new_errors, (1 - damping) / errors
             pseudo = PseudoObservations(pseudo.values.copy(), pseudo.errors.copy(), pseudo.skew)
-            pseudo.errors[rows] = 1 / (weights[0] + weights[1])
-            pseudo.values[rows] = (weights[0] * new_values + weights[1] * values) * pseudo.errors[
-                rows
-            ]
+            pseudo.errors[rows] = damped_errors = 1 / (new_weights + old_weights)
+            pseudo.values[rows] = (new_weights * new_values + old_weights * values) * damped_errors
         gaussian = -(np.log(2 * np.pi * total) + np.square(values - means) / total) / 2
         value = kriged.value - float((log_probs - gaussian).sum())
         return _Propagated(

@@ -78,8 +78,7 @@ def _probabilities_from_density(
     )
     nodes, weights, _ = quadrature(has_kinks=True)
     latent = means + nodes[:, None] * spreads
-    if (
-        cumulative := hooks(measured.family).cumulative(latent, measured.values, measured.columns)
-    ) is None:
+    cumulative = hooks(measured.family).cumulative(latent, measured.values, measured.columns)
+    if cumulative is None:
         return logs, np.nan * logs, np.nan * logs
     return logs, weights @ cumulative[0], weights @ cumulative[1]

@@ -51,9 +51,8 @@ class TailUp(_Tail):
     name = "tail_up"
 
     def between(self, lags: ga.Lags) -> Array:
-        return np.where(
-            np.greater(lags.to_junction, 0), 0.0, np.sqrt(lags.share)
-        ) * super().between(lags)
+        weights = np.where(np.greater(lags.to_junction, 0), 0.0, np.sqrt(lags.share))
+        return weights * super().between(lags)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -70,7 +70,9 @@ class Gaussian(ObservationModel):
         if not self.transform.ties(values := self.samples.values).any():
             return Conditioned(self)
         share = self.transform.ties(values).sum() / np.isfinite(values).sum()
-        return Conditioned(self, notes=(Note(self.transform.of_ties.format(share), FitWarning),))
+        return Conditioned(
+            self, notes=(Note(self.transform.ties_warning.format(share), FitWarning),)
+        )
 
     @cached_property
     def _spreads(self) -> Array:

@@ -161,7 +161,9 @@ class Latent(ObservationModel):
             if self.exact_rows[batch.rows].all():
                 continue
             if inverse := algebra.sharper_inverse(batch.points, kernel, batch.design):
-                pseudo[batch.rows[:, 0]] = settled_model._propagated(batch, inverse, kernel)
+                pseudo[batch.rows[:, 0]] = settled_model._after_one_more_round(
+                    batch, inverse, kernel
+                )
         has_converged = all(settled.converged for settled in evaluation.settled)
         return Conditioned(
             replace(settled_model, pseudo=pseudo),
@@ -238,7 +240,7 @@ class Latent(ObservationModel):
         """Return the trend or known mean that a batch has subtracted from its values."""
         return self.values[batch.rows[:, 0], 0] - batch.values[:, 0]
 
-    def _propagated(self, batch: Batch, inverse: Inverse, kernel: Kernel) -> Array:
+    def _after_one_more_round(self, batch: Batch, inverse: Inverse, kernel: Kernel) -> Array:
         """Return a batch's pseudo-observations after one more round of expectation propagation.
 
         The result has shape `(n, 2)`, like `pseudo`. The `inverse` draws on all the rows, because

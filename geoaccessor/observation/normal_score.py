@@ -23,7 +23,7 @@ class NormalScore(Curved):
     """
 
     name, has_kinks = "normal_score", True
-    of_ties = (
+    ties_warning = (
         "{:.0%} of the values are tied, and are given the score of their middle rank, which makes "
         "probabilities near them unreliable. To take them as limits, fit without scale=, "
         "error_variance= and method='wls'."

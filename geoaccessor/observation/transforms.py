@@ -33,14 +33,14 @@ class Transform:
     """The identity transform, and the base class of the others.
 
     `refuses` names the kind of value that a transform cannot take, and `mend` tells the user what
-    to do about one. Both go into the error of `require_in_domain`. `of_ties` is the warning for
+    to do about one. Both go into the error of `require_in_domain`. `ties_warning` is the warning for
     a fit that takes `ties` for plain values, with a place for their share.
     """
 
     name: ClassVar[str | None] = None
     refuses: ClassVar[str] = ""
     mend: ClassVar[str] = "Add a constant, set them to NaN, or choose another transform."
-    of_ties: ClassVar[str] = ""
+    ties_warning: ClassVar[str] = ""
 
     def forward(self, values: Array) -> Array:
         return values
@@ -188,7 +188,7 @@ class Sqrt(Curved):
     """The square root. Its inverse is `max(Z, 0)²`, so a lower `Z` never gives a larger value."""
 
     name, refuses, span, has_kinks = "sqrt", "negative value", (0.0, np.inf), True
-    of_ties = (
+    ties_warning = (
         "{:.0%} of the values are zeros, which a plain square root takes for exact values. The "
         "probability of a value above zero will then be far too high. To take them as limits, fit "
         "with auto=True or transform='normal_score'; for catches, try family='tweedie'."

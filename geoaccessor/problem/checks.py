@@ -67,13 +67,13 @@ def require_enough(problem: Problem, structure: Structure) -> None:
             )
     dof = sum(b.values.size - b.offset.size for b in problem.likelihood_batches)
     # A parameter with a prior needs no rows.
-    needy = [
+    without_prior = [
         n for n, slot in structure.free.items() if not (slot.value.prior or slot.declared.prior)
     ]
-    if dof < len(needy):
+    if dof < len(without_prior):
         raise DataError(
             f"There are too few rows: {len(samples)} leave {dof} after the trend, to estimate "
-            f"{', '.join(needy)}. Add samples, or fix parameters by giving numbers."
+            f"{', '.join(without_prior)}. Add samples, or fix parameters by giving numbers."
         )
     nuggets = np.diag(np.atleast_2d(structure.nugget))
     if "nugget" not in structure.free and not nuggets.any() and len(rows := problem.repeated_rows):
@@ -90,10 +90,10 @@ def require_enough(problem: Problem, structure: Structure) -> None:
             "copies, as a join makes, call drop_duplicates.",
             DataWarning,
         )
-    _warn_of_idle_replicates(problem)
+    _warn_of_limited_replicates(problem)
 
 
-def _warn_of_idle_replicates(problem: Problem) -> None:
+def _warn_of_limited_replicates(problem: Problem) -> None:
     """Warn of replicates that say nothing of the covariance, or cannot estimate all the trend."""
     labels = problem.samples.replicate_labels
     if labels is None:

@@ -26,7 +26,7 @@ from geoaccessor.validity.verdict import can_be_valid
 
 # An improvement in AIC of this size hardly ever arises by chance. A smaller threshold would change
 # the model, or warn about it, more often.
-PLAIN_GAIN = 10.0
+CLEAR_AIC_GAIN = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,7 @@ def candidates(
         yield Candidate("sum with the straight line", covariance=with_straight_line)
     if options.distance is None:
         local = is_geographic(samples.sites.crs)
-        ratio = None if options.method == "wls" else Estimate(0.6, prior=_against_needles())
+        ratio = None if options.method == "wls" else Estimate(0.6, prior=_anisotropy_ratio_prior())
         yield Candidate("anisotropy", distance=distance("anisotropic", local=local, ratio=ratio))
     if may_change_covariance and is_large and not hooks(specified.distance).confined:
         yield Candidate("a third term", covariance=nested + base, after=("nested terms",))
@@ -117,7 +117,7 @@ def vertical_anisotropy() -> Distance:
     return distance("anisotropic", azimuth=0, ratio=1)
 
 
-def _against_needles() -> Any:
+def _anisotropy_ratio_prior() -> Any:
     """Return a prior for the ratio of an anisotropy, whose log density is `-log(ratio)² / 2`.
 
     A few extreme values always line up in some direction, and a very thin ellipse would fit them. A
@@ -137,7 +137,7 @@ def _distributions(
     alone.
     """
     is_gaussian, possible = not start.observation.has_family, []
-    if options.transform is None and _is_free_of_units(specified, options):
+    if options.transform is None and _may_be_transformed(specified, options):
         possible = start.observation.transforms_to_try(samples.values)
     if "sqrt" in possible:
         yield Candidate("square root", transform="sqrt")
@@ -152,7 +152,7 @@ def _distributions(
         yield Candidate("normal scores", transform="normal_score", has_heavy_tails=False)
 
 
-def _is_free_of_units(specified: Structure, options: FitOptions) -> bool:
+def _may_be_transformed(specified: Structure, options: FitOptions) -> bool:
     """Return whether the values can be transformed without changing what the user specified.
 
     A given mean, error variance, non-zero sill or nugget, or a start, bound or prior for one, is on

@@ -13,7 +13,7 @@ from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.problem.prepare import pose
 from geoaccessor.selection.auto import choose, rows_to_fit
-from geoaccessor.selection.candidates import PLAIN_GAIN
+from geoaccessor.selection.candidates import CLEAR_AIC_GAIN
 from geoaccessor.selection.defaults import specify
 from geoaccessor.selection.layering import warn_if_layered
 from geoaccessor.selection.outlier_note import with_outliers_named
@@ -43,7 +43,7 @@ def choose_and_fit(
             options, negligible_gain=_NEGLIGIBLE_GAIN_PER_PARAMETER * len(specified.free)
         )
         if is_automatic(options.neighbors) and (rows := rows_to_learn_from(samples)) is not None:
-            return _from_a_part(samples, rows, specified, options)
+            return _fit_to_subset(samples, rows, specified, options)
     if options.auto:
         return with_outliers_named(choose(samples, specified, options, targets))
     if specified.of_areas and options.covariance is None and "smoothness" in specified.parameters:
@@ -63,7 +63,7 @@ def choose_and_fit(
     return with_outliers_named(fitted)
 
 
-def _from_a_part(
+def _fit_to_subset(
     samples: Samples, rows: Array, specified: Structure, options: FitOptions
 ) -> Fitted:
     """Estimate a model from some of the rows, and return it with all of them as its data."""
@@ -93,7 +93,7 @@ def _rough_or_smooth(samples: Samples, specified: Structure, options: FitOptions
     if is_resolved and options.method != "wls" and not valid_parameters(smooth).unprovable:
         with held_back() as of_rival:
             rival = fit(samples, smooth, options)
-        if rival.aic < fitted.aic - PLAIN_GAIN - 2 * (fitted.vecchia_kl + rival.vecchia_kl):
+        if rival.aic < fitted.aic - CLEAR_AIC_GAIN - 2 * (fitted.vecchia_kl + rival.vecchia_kl):
             fitted, warnings = rival, of_rival
     for warning in warnings:
         warning.issue()
@@ -116,7 +116,7 @@ def _one_term_or_two(samples: Samples, specified: Structure, options: FitOptions
         is_plain = best.observation.exact_rows.all()
         if is_plain and best.vecchia_kl and not valid_parameters(nested).unprovable:
             rival = fit(part, nested, options)
-            best = rival if rival.aic < best.aic - PLAIN_GAIN - 2 * best.vecchia_kl else best
+            best = rival if rival.aic < best.aic - CLEAR_AIC_GAIN - 2 * best.vecchia_kl else best
     options = replace(options, negligible_gain=_NEGLIGIBLE_GAIN_PER_ROW * len(samples))
     return fit(samples, best.specified, options, near=best.structure)
 

@@ -19,7 +19,7 @@ _LEAST_TOTAL_GAIN, _LEAST_GAIN = 2.0, 0.005
 # to make the probabilities right.
 _MOST_LOSS, _MOST_LOSS_FOR_CALIBRATION = 0.05, 0.1
 # Among tied values, a mean probability may miss the share above its threshold by this much.
-_TOLERATED_MISS = 0.03
+_TOLERATED_BIAS = 0.03
 _THRESHOLDS = 25
 
 
@@ -34,19 +34,19 @@ class Scores:
     by_plan
         For each cross-validation, the proper score and the RMSE, as `(2, variables)`. The proper
         score is the CRPS, or a family's log score.
-    miss
+    probability_bias
         If many values are tied, the largest difference between the mean probability above a
         threshold and the share of the values above it. Otherwise it is 0.
     """
 
     fitted: Fitted
     by_plan: Mapping[str, Array]
-    miss: float
+    probability_bias: float
 
     @classmethod
     def of(cls, fitted: Fitted, on_all_rows: Fitted, plans: Mapping[str, Plan]) -> Self:
         by_plan, size = {}, len(on_all_rows.problem.samples)
-        misses: list[float] = []
+        biases: list[float] = []
         columns = (fitted.observation.proper_score.column, "rmse")
         for name, plan in plans.items():
             gaussians, tested = predictions(on_all_rows, plan), plan.tested(size)
@@ -54,8 +54,8 @@ class Scores:
             if tested.any():
                 table = scores(tabulated(on_all_rows, tested, *gaussians))
                 by_plan[name] = np.array([table.filter(regex=f"{c}$") for c in columns])
-                misses = misses or [_largest_miss(on_all_rows, tested, gaussians)]
-        return cls(fitted, by_plan, max(misses, default=0.0))
+                biases = biases or [_probability_bias(on_all_rows, tested, gaussians)]
+        return cls(fitted, by_plan, max(biases, default=0.0))
 
     def ratios_to(self, old: "Scores") -> dict[str, Array]:
         """Return the proper score and the RMSE as multiples of `old`'s, for each shared plan."""
@@ -97,15 +97,20 @@ def verdict(new: Scores, old: Scores) -> tuple[bool, str]:
         loss = (2 * (loss + added / count) + change / (2 * count)) / 3
         figures.insert(0, f"AIC {change:+.1f}")
     wins = loss < -max(_LEAST_TOTAL_GAIN / count, _LEAST_GAIN) and worst < _MOST_LOSS
-    new_miss, old_miss = max(new.miss, _TOLERATED_MISS), max(old.miss, _TOLERATED_MISS)
-    if abs(new_miss - old_miss) > _TOLERATED_MISS / 3:
-        figures.append(f"error of probabilities {new.miss:.2f} instead of {old.miss:.2f}")
-        wins = new_miss < old_miss and worst < _MOST_LOSS_FOR_CALIBRATION
+    new_bias, old_bias = (
+        max(new.probability_bias, _TOLERATED_BIAS),
+        max(old.probability_bias, _TOLERATED_BIAS),
+    )
+    if abs(new_bias - old_bias) > _TOLERATED_BIAS / 3:
+        figures.append(
+            f"bias of probabilities {new.probability_bias:.2f} instead of {old.probability_bias:.2f}"
+        )
+        wins = new_bias < old_bias and worst < _MOST_LOSS_FOR_CALIBRATION
     return bool(wins), "; ".join(figures)
 
 
-def _largest_miss(fitted: Fitted, tested: Array, gaussians: Array) -> float:
-    """Return the `miss` of `Scores`, from the predictions of the tested rows."""
+def _probability_bias(fitted: Fitted, tested: Array, gaussians: Array) -> float:
+    """Return the `probability_bias` of `Scores`, from the predictions of the tested rows."""
     observation = fitted.observation
     if "normal_score" not in observation.transforms_to_try(fitted.problem.samples.values):
         return 0.0

@@ -10,7 +10,7 @@ from geoaccessor.estimation.fit import fit
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.plugin.registry import as_distance
 from geoaccessor.problem.options import FitOptions
-from geoaccessor.selection.candidates import PLAIN_GAIN, vertical_anisotropy
+from geoaccessor.selection.candidates import CLEAR_AIC_GAIN, vertical_anisotropy
 
 # The number of rows in the test. More would detect weaker layering, and two fits to this many take
 # about a second.
@@ -39,7 +39,7 @@ def warn_if_layered(fitted: Fitted, options: FitOptions) -> None:
             layered = fit(subset, replace(specified, distance=vertical_anisotropy()), options)
     except GeostatError:  # The subset may be too small to fit the model.
         return
-    if layered.aic < isotropic.aic - PLAIN_GAIN:
+    if layered.aic < isotropic.aic - CLEAR_AIC_GAIN:
         ratio = layered.structure.parameters["vertical_ratio"].value
         warn(
             f"z is taken to be like x and y, but the vertical range seems {ratio:.2g} times the "

@@ -9,7 +9,7 @@ from geoaccessor.validation.outliers import are_harmful, find_outliers
 
 # Outliers that harm the map get a warning, and not only a note in the summary, if one has a z-score
 # above this. The true extremes of skewed data seldom do, and a slipped decimal point usually does.
-_GROSS = 12.0
+_GROSS_ZSCORE = 12.0
 _CHECK = "Nothing was dropped. Check those values for typing errors."
 _REMEDIES = "If they are right, try a transform, family='student_t' or auto=True."
 
@@ -34,7 +34,7 @@ def with_outliers_named(fitted: Fitted) -> Fitted:
         f"(z-score {sizes}); see .outliers(). {advice}"
     )
     if (
-        abs(zscores[0]) > _GROSS
+        abs(zscores[0]) > _GROSS_ZSCORE
         and are_harmful(outliers, fitted)
         and not observation.resists_outliers
     ):

@@ -51,8 +51,8 @@ def find_outliers(fitted: Fitted) -> Outliers:
     fitted = replace(fitted, settings=replace(fitted.settings, algebra=algebra))
     with held_back(), bars(False), fitted.blas_threads():
         gaussians = leave_out(fitted, OneByOne())
-        suspects, least = _suspects(_zscores(fitted, everyone, gaussians))
-        if (outliers := _confirmed(fitted, suspects, least)) is None:
+        suspects, critical = _suspects(_zscores(fitted, everyone, gaussians))
+        if (outliers := _confirmed(fitted, suspects, critical)) is None:
             return Outliers(suspects[:0], np.empty(0), gaussians)
         if len(outliers.rows) > 1 and are_harmful(outliers, fitted) and algebra.affords_extra_work:
             # A gross outlier distorts the covariance, which can make sound rows look wrong too.
@@ -60,21 +60,21 @@ def find_outliers(fitted: Fitted) -> Outliers:
             with suppress(GeostatError):
                 refitted, _ = fit_problem(rest, fitted.specified, fitted.settings)
                 refitted = replace(fitted, structure=refitted.structure)
-                return _confirmed(refitted, outliers.rows, least) or outliers
+                return _confirmed(refitted, outliers.rows, critical) or outliers
     return outliers
 
 
-def _confirmed(fitted: Fitted, suspects: Array, least: float) -> Outliers | None:
+def _confirmed(fitted: Fitted, suspects: Array, critical: float) -> Outliers | None:
     """Clear suspects whose z-scores are under `least`, until all the others or none are left."""
     while len(suspects):
-        tried = _tried(fitted, suspects)
-        if (is_confirmed := np.abs(tried.zscores) > least).all():
-            return tried
-        suspects = tried.rows[is_confirmed]
+        retested = _retested(fitted, suspects)
+        if (is_confirmed := np.abs(retested.zscores) > critical).all():
+            return retested
+        suspects = retested.rows[is_confirmed]
     return None
 
 
-def _tried(fitted: Fitted, suspects: Array) -> Outliers:
+def _retested(fitted: Fitted, suspects: Array) -> Outliers:
     """Predict the suspects from the other rows, with variances that are rescaled to fit those."""
     others = np.delete(np.arange(len(fitted.problem.samples)), suspects)
     rest = replace(fitted, problem=fitted.problem[others])
@@ -119,8 +119,8 @@ def _suspects(zscores: Array) -> tuple[Array, float]:
     order = np.argsort(-squares)[:count]
     others = count - 1 - np.arange(min(int(_MOST_SUSPECTS * count) + 1, max(count - 2, 0)))
     mean_squares = np.cumsum(squares[order[::-1]])[others - 1] / others
-    least = -scipy.special.stdtrit(others - 1, _FALSE_ALARMS / 2 / max(count, 1))
-    passing = np.flatnonzero(squares[order[: len(others)]] > least**2 * mean_squares)
+    critical = -scipy.special.stdtrit(others - 1, _FALSE_ALARMS / 2 / max(count, 1))
+    passing = np.flatnonzero(squares[order[: len(others)]] > critical**2 * mean_squares)
     if not len(passing):
         return passing, np.inf
-    return np.unique(order[: passing[-1] + 1] // zscores.shape[1]), float(least[passing[-1]])
+    return np.unique(order[: passing[-1] + 1] // zscores.shape[1]), float(critical[passing[-1]])

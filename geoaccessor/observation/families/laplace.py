@@ -33,14 +33,14 @@ _TREND_TOLERANCE = 3e-3
 class Slopes(NamedTuple):
     """Each measurement's log density, and its derivatives with respect to the latent value.
 
-    `score` is the first derivative, `information` is minus the second, `W`, and `of_information` is
+    `score` is the first derivative, `information` is minus the second, `W`, and `information_slope` is
     the derivative of that, `W'`.
     """
 
     value: Array
     score: Array
     information: Array
-    of_information: Array
+    information_slope: Array
 
     @classmethod
     def of(cls, measured: Measurements, latent: Array) -> "Slopes":
@@ -53,7 +53,7 @@ class Slopes(NamedTuple):
             value=c,
             score=(a - 8 * b + 8 * d - e) / (12 * step),
             information=np.where(informs, information, LEAST_INFORMATION / unit**2),
-            of_information=np.where(informs, (a - 2 * b + 2 * d - e) / (2 * step**3), 0.0),
+            information_slope=np.where(informs, (a - 2 * b + 2 * d - e) / (2 * step**3), 0.0),
         )
 
 
@@ -127,7 +127,7 @@ class Laplace(Approximation):
             move = kriged.latent - latent
             size = np.abs(move).max() / unit
             if converged := size < tolerance:
-                skew = kriged.variances * slopes.of_information / 2
+                skew = kriged.variances * slopes.information_slope / 2
                 trend_gradient = (
                     kriged.factor.solve((errors * (skew - pseudo.skew))[:, None]).T
                     @ kriged.batch.design

@@ -66,11 +66,11 @@ class Cavity(NamedTuple):
         variance = np.maximum((weights * np.square(nodes - mean)).sum(axis=0), (1 - gain) / 20)
         return top + np.log(total * np.sqrt((1 - gain) / (2 * np.pi))), mean, 1 - variance
 
-    def matching(self, shifts: Array, losses: Array) -> tuple[Array, Array]:
+    def matching(self, shifts: Array, reductions: Array) -> tuple[Array, Array]:
         """Return the `z` and `D` that give the shifts and variance reductions from `tilted`."""
-        losses = losses.clip(LEAST_INFORMATION, 1 - 1e-12)
-        values = self.means + shifts * np.sqrt(self.variances) / losses
-        return values, self.variances * (1 - losses) / losses
+        reductions = reductions.clip(LEAST_INFORMATION, 1 - 1e-12)
+        values = self.means + shifts * np.sqrt(self.variances) / reductions
+        return values, self.variances * (1 - reductions) / reductions
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -85,11 +85,11 @@ class Reweighting(Approximation):
         pseudo = pseudo._replace(values=measured.limits[0] - measured.base)
         nugget, unit = float(kernel.structure.nugget), measured.least_variance(kernel)
         kriged, family = krige(pseudo), measured.family
-        tangents = _chosen(kriged, nugget, unit, family)
+        tangents = _best_tangents(kriged, nugget, unit, family)
         for step in range(1, MOST_STEPS):
             kriged = krige(pseudo._replace(errors=_errors(tangents, measured, kernel)))
             if step < _ROUNDS_OF_CHOICE:
-                better = _chosen(kriged, nugget, unit, family)
+                better = _best_tangents(kriged, nugget, unit, family)
             else:
                 noise = unit * tangents.variances
                 expected = noise + noise**2 * (np.square(kriged.solved) - kriged.precisions)
@@ -116,7 +116,7 @@ def _errors(tangents: Tangents, measured: Measurements, kernel: Kernel) -> Array
     return measured.least_variance(kernel) * tangents.variances - float(kernel.structure.nugget)
 
 
-def _chosen(
+def _best_tangents(
     kriged: KrigedPseudoObservations, nugget: float, unit: float, family: Family
 ) -> Tangents:
     """Return each row's best tangent, given what the other rows predict for it.

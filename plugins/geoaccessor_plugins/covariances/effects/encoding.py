@@ -57,17 +57,17 @@ class Numbers:
         ranks, of_samples = (
             scipy.special.ndtr(v / _RANK_SPREAD)[:, None] for v in (straight, at_samples)
         )
-        curved = _like(_cosines(ranks), _cosines(of_samples))
-        return Encoded(straight[:, None], _like(ranks, of_samples), curved)
+        curved = _scaled_as_samples(_cosines(ranks), _cosines(of_samples))
+        return Encoded(straight[:, None], _scaled_as_samples(ranks, of_samples), curved)
 
     def standardised(self, values: Array) -> Array:
         """Return the values with any skew tamed, in standard deviations from the samples' mean."""
         values, at_samples = values[:, None], self.values[:, None]
-        if abs(np.mean(_like(at_samples, at_samples) ** 3)) > _MOST_SKEWNESS:
+        if abs(np.mean(_scaled_as_samples(at_samples, at_samples) ** 3)) > _MOST_SKEWNESS:
             low, median, high = np.quantile(at_samples, [0.25, 0.5, 0.75])
             width = high - low or at_samples.std()
             values, at_samples = (np.arcsinh((v - median) / width) for v in (values, at_samples))
-        return _like(values, at_samples)[:, 0]
+        return _scaled_as_samples(values, at_samples)[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ def _cosines(ranks: Array) -> Array:
     return np.cos(np.pi * ranks * orders) / orders
 
 
-def _like(columns: Array, at_samples: Array) -> Array:
+def _scaled_as_samples(columns: Array, at_samples: Array) -> Array:
     """Centre and scale columns as would give the samples a mean of 0 and a total variance of 1.
 
     Columns that are constant at the samples become 0.

@@ -59,14 +59,11 @@ def make_plan(
     return plan_like(fitted, read_targets(fitted, like), generator(seed))
 
 
-def cross_validate(fitted: Fitted, plan: Plan, quiet: bool = False) -> gpd.GeoDataFrame:
-    """Return a table of the observed and predicted values of the rows that the plan tests.
-
-    `quiet` skips the check of whether plain leave-one-out is too optimistic about the map.
-    """
+def cross_validate(fitted: Fitted, plan: Plan) -> gpd.GeoDataFrame:
+    """Return a table of the observed and predicted values of the rows that the plan tests."""
     samples = fitted.problem.samples
     means, variances = predictions(fitted, plan)
-    if isinstance(plan, OneByOne) and plan.radii is None and not quiet:
+    if isinstance(plan, OneByOne) and plan.radii is None:
         with fitted.blas_threads():
             warn_of_loo_optimism(fitted, variances)
     tested = plan.tested(len(samples))

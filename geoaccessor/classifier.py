@@ -30,8 +30,9 @@ _NOT_FOR_CATEGORIES = ("kind", "quantiles", "exceeds", "variance")
 class Classifier:
     """A fitted model of categories, which `geostat.classify` returns.
 
-    Each category has a binomial model of whether it is present. Their probabilities are divided by
-    their sum. Of two categories, the second has the one model that both need.
+    Each category has a binomial model of whether it is present. The probabilities from these models
+    are divided by their sum, so that they add up to 1. If there are only two categories, only the
+    second has a model, and the first gets the remaining probability.
     """
 
     _categories: tuple[Hashable, ...]
@@ -44,7 +45,7 @@ class Classifier:
 
     @property
     def models(self) -> Mapping[Hashable, Model]:
-        """The binomial model of each category, with its summary, relevances and effects."""
+        """The binomial `Model` of each category. Of two categories, only the second has one."""
         return MappingProxyType(self._models)
 
     def predict(self, where: Places = None, **options: Any) -> Any:
@@ -54,15 +55,16 @@ class Classifier:
         ----------
         where
             Points, lines, polygons or a raster, as for `Model.predict`. For a line or a polygon, a
-            probability is the expected share of it.
+            category's probability is the share of the shape that it is expected to cover.
         options
-            Those of `Model.predict`, except `kind`, `quantiles`, `exceeds` and `variance`.
+            The options of `Model.predict`, except `kind`, `quantiles`, `exceeds` and `variance`.
 
         Returns
         -------
         GeoDataFrame or Dataset
-            `most_likely`, and `probability` along the dimension `category`. A GeoDataFrame has a
-            column `probability_<name>` for each category. The probabilities sum to 1.
+            Both have `most_likely`, which is the category with the highest probability. A Dataset
+            also has `probability`, with a dimension `category`. A GeoDataFrame has a column
+            `probability_<name>` for each category instead. The probabilities sum to 1.
 
         Examples
         --------
@@ -98,7 +100,7 @@ class Classifier:
         return result
 
     def cross_validate(self, folds: Folds = None, **options: Any) -> gpd.GeoDataFrame:
-        """Predict the category of each sample from the others, with the parameters held.
+        """Predict the category of each sample from the others, without refitting the parameters.
 
         Parameters
         ----------
@@ -150,15 +152,17 @@ class Classifier:
 
     @property
     def _labels(self) -> Array:
-        """The categories and, last, what stands for none: NaN among numbers, or else empty text.
+        """The categories, followed by the label of a missing result.
 
-        Truth values count as the numbers 0 and 1.
+        That label is NaN if the categories are numbers, and otherwise empty text. Booleans count as
+        the numbers 0 and 1.
         """
         if self.categories.dtype.kind in "biuf":
             return np.array([*self._categories, np.nan], dtype=float)
         return np.array([*self._categories, ""], dtype=object)
 
     def _of_each(self, call: Callable[[Model], T]) -> list[T]:
+        """Return the result of `call` for each model, and issue each distinct warning once."""
         with held_back() as warnings:
             results = [call(model) for model in self._models.values()]
         for warning in {warning.message: warning for warning in warnings}.values():
@@ -188,5 +192,5 @@ class Classifier:
 
 
 def classifier_of(categories: tuple[Hashable, ...], models: list[Model]) -> Classifier:
-    """Return the classifier with these models, which belong to the last of the categories."""
+    """Return a classifier with a model for each category, or for only the second of two."""
     return Classifier(categories, dict(zip(categories[-len(models) :], models, strict=True)))

@@ -20,7 +20,7 @@ EXPONENTS = (0.0, 2.0)
 def with_best_exponent(
     observation: M, data: Batched, loss: Callable[[M, Sequence[Batch]], float]
 ) -> tuple[M, float]:
-    """Return the observation model with its best Box-Cox exponent, and how far that moved.
+    """Return the observation model with its best Box-Cox exponent, and the exponent's change.
 
     A model with any other transform is returned unchanged. `loss` takes a trial model and its
     batches, and returns the negative log-likelihood of the transformed values.

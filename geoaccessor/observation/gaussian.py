@@ -66,7 +66,7 @@ class Gaussian(ObservationModel):
         return left_out.variances[:, None] * np.square(self._spreads[batch.rows])
 
     def conditioned(self, fitting: Fitting) -> Conditioned:
-        """Return the model as it is, with a warning if it takes many ties for values."""
+        """Return the model unchanged, with a warning if it treats many ties as exact values."""
         if not self.transform.ties(values := self.samples.values).any():
             return Conditioned(self)
         share = self.transform.ties(values).sum() / np.isfinite(values).sum()

@@ -28,8 +28,8 @@ class HeavyTailed(Latent):
 
     def _measure(self) -> Measurements:
         values = self.transform.forward(self.samples.values[:, 0])
-        # The first guess scales the starts and priors of the search, so outliers are cut back in
-        # it.
+        # The starts and priors of the search are scaled by the first guess, so outliers are clipped
+        # in that guess.
         low, high = np.quantile(values, [0.1, 0.9])
         guess = values.clip(2 * low - high, 2 * high - low) if high > low else values
         measured = Measurements.with_limits(

@@ -52,11 +52,12 @@ from geoaccessor.solvers.kernel import Kernel
 # figure is its error per value. With neighbours, the second is its total error, which corresponds
 # to estimates a third of a standard error from the maximum.
 _PRECISION_PER_VALUE, _PRECISION_FROM_NEIGHBORS = 1e-8, 0.05
-# A map is matched to the rows to within this many standard errors, in at most this many steps.
+# `Linked.matched` stops when the map agrees with the rows to within this many standard errors, or
+# after this many steps.
 _MATCHED, _MOST_MATCHING_STEPS = 0.05, 60
 _UNMATCHED = Note(
     "The map did not settle on the totals of the rows, so it may not add up to them. The field "
-    "varies too much within their shapes: use smaller ones, or hold a smaller sill.",
+    "varies too much within their shapes: use smaller ones, or fix the sill at a smaller value.",
     ApproximationWarning,
 )
 
@@ -84,7 +85,7 @@ class Latent(ObservationModel):
 
     @abstractmethod
     def _measure(self) -> Measurements:
-        """Return what the rows tell about their latent values."""
+        """Return the rows' measurements, with a first guess at their latent values."""
 
     def _approximation(self, restricted: bool) -> Approximation:
         return Propagation()
@@ -231,7 +232,10 @@ class Latent(ObservationModel):
         return np.where(self.exact_rows, self.transform.log_slope(self.samples.values[:, 0]), 0.0)
 
     def _measured_in(self, batch: Batch) -> Measurements:
-        """Return a batch's measurements, with `base` set to all that the batch's values lack."""
+        """Return a batch's measurements, with `base` set to what was subtracted from its values.
+
+        That is the batch's trend or known mean, plus the samples' offsets.
+        """
         rows = batch.rows[:, 0]
         base = self._subtracted_from(batch) + self.samples.offsets[rows, 0]
         return replace(self.measurements[rows], base=base)
@@ -301,12 +305,14 @@ class Linked(_ScoredByProbability):
         return Observations(sites=samples.sites, values=guess, replicates=samples.replicates)
 
     def matched(self, map_rows: RowMapper, nugget: Any) -> Conditioned:
-        """Move the pseudo-observations until the measurements agree with the map's mean rates.
+        """Adjust the pseudo-observations of areas until the map agrees with the measurements.
 
-        A row's rate is the average of the inverse link, which for counts is more than the inverse
-        link of the average. Newton's method finds the map at which each measurement's score, taken
-        at the map's rate over its row, balances the pull of the other rows. Poisson counts then add
-        up to their total. The map keeps the variances that the fit gave it.
+        The fit treats an area's rate as the inverse link of its average latent value. The map's
+        rate over the area is instead the average of the inverse link, which for counts is larger.
+        Newton's method corrects for that. At its solution, the derivative of each measurement's log
+        density, taken at the map's rate over the area, equals `V⁻¹r` for that row (`pulls`). With
+        Poisson counts, the map then adds up to their total. The error variances from the fit are
+        kept, so that the map's variances do not change.
         """
         values, kept_errors = self._pseudo_or_guess.T
         model, errors, measured = self, kept_errors, self.measurements
@@ -356,7 +362,7 @@ class Censored(_ScoredByProbability):
         return np.where(self.exact_rows, [[-np.inf], [np.inf]], self._given_limits())
 
     def transforms_to_try(self, values: Array) -> list[TransformName]:
-        """Name the usual transforms but normal scores, as the ties here are the limits."""
+        """Name the usual transforms, except normal scores: these ties are already censored."""
         return [name for name in super().transforms_to_try(values) if name != "normal_score"]
 
     def _given_limits(self) -> Array:
@@ -366,8 +372,8 @@ class Censored(_ScoredByProbability):
 
 def _unsettled_note(restricted: bool) -> Note:
     return Note(
-        "The latent field did not settle, so the map is unsure. Hold a smaller sill, as in "
-        "ga.covariance('exponential', sill=2)"
+        "The iteration for the latent field did not settle, so the map is unreliable. Fix the sill "
+        "at a smaller value, as in ga.covariance('exponential', sill=2)"
         + (", or fit with method='ml'." if restricted else "."),
         FitWarning,
     )

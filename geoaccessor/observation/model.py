@@ -73,17 +73,19 @@ class Conditioned(NamedTuple):
 
 
 class RowAverages(NamedTuple):
-    """What a map gives over each row of samples that are averages.
+    """The averages of a map over the supports of the samples, for `ObservationModel.matched`.
 
     Attributes
     ----------
     signal
-        The kriged average of the field, on the transformed scale.
+        The kriged average of the field over each row's support, on the transformed scale.
     linked
-        The transform of the map's average on the original scale.
+        The map's average over each support on the original scale, after it has been transformed.
     supports
-        The rows' supports, with the offsets between those two. Their trend is weighted by the slope
-        of the back-transform, which moves the `signal` by `shifts`.
+        The rows' supports, with offsets that allow for averaging after the back-transform instead
+        of before it. In them, the trend is weighted by the slope of the back-transform.
+    shifts
+        The change in each `signal` that those new weights cause.
     """
 
     signal: Array
@@ -92,7 +94,8 @@ class RowAverages(NamedTuple):
     shifts: Array
 
 
-# A function that maps the rows from an observation model, with a further variance for each row.
+# A function that kriges the nodes of each row under an observation model, and averages the results.
+# Its second argument is a variance for each row, to add before the back-transform.
 RowMapper = Callable[["ObservationModel", Array], RowAverages]
 
 
@@ -121,7 +124,7 @@ class ObservationModel(PicklesWithoutCaches, ABC):
     evaluation: ClassVar[type[Evaluation]] = Evaluation
     # Whether a constant replicate is predicted as that constant, and so needs no warning.
     handles_constant_replicates: ClassVar[bool] = False
-    # Whether `matched` makes the map average to the rows, so that they need fewer nodes.
+    # Whether `matched` makes the map average to the samples. Their supports then need fewer nodes.
     matches_its_map: ClassVar[bool] = False
     # Whether outliers get little weight, so that they need no warning.
     resists_outliers: ClassVar[bool] = False
@@ -137,7 +140,7 @@ class ObservationModel(PicklesWithoutCaches, ABC):
     # The inputs of the linear algebra.
 
     def over(self, supports: SampleSupports | None) -> Self:
-        """Return the model of the same rows with other nodes or weights."""
+        """Return the same model with other supports, that is, other nodes or weights."""
         if supports is self.samples.supports:
             return self
         return replace(self, samples=replace(self.samples, supports=supports))
@@ -173,7 +176,7 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         return Observations(sites=samples.sites, values=values, replicates=samples.replicates)
 
     def usable_rows(self, data: Batched, categories: Mapping[Hashable, Array]) -> Array:
-        """Mark the rows from which a trend can be estimated, or raise an error if none can.
+        """Return a mask of the rows whose trend has a finite estimate. Raise an error if none has.
 
         `categories` has each row's label in each of the trend's categorical columns.
         """
@@ -196,7 +199,7 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         return 0.0
 
     def parameter_size(self, path: Path) -> float:
-        """Return the size of which the declared start of a structure's parameter is a multiple."""
+        """Return the size by which the declared start of the parameter at `path` is multiplied."""
         return 1.0
 
     @property
@@ -215,7 +218,7 @@ class ObservationModel(PicklesWithoutCaches, ABC):
 
     @abstractmethod
     def refined(self, fitting: Fitting, profiled: bool) -> tuple[Self, float]:
-        """Return a copy with its best parameters for the kernel, and how far they moved.
+        """Return a copy whose own parameters are optimal for the kernel, and how far they moved.
 
         `profiled` says whether the common scale of the kernel's variances is profiled out.
         """
@@ -225,7 +228,7 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         return Conditioned(self)
 
     def unconditioned(self) -> Self:
-        """Return the model with the `values` that it had before it knew any kernel."""
+        """Undo `conditioned`, so that the `values` no longer depend on any kernel."""
         return self
 
     def matched(self, map_rows: RowMapper, nugget: Any) -> Conditioned:
@@ -253,7 +256,7 @@ class ObservationModel(PicklesWithoutCaches, ABC):
 
     @property
     def is_linear(self) -> bool:
-        """Whether predictions are of the Gaussian field itself, and not of a curved function."""
+        """Whether predictions are of the Gaussian field itself, with no back-transform."""
         return self.transform.is_identity
 
     def replicate_scales(self, batch: Batch, squares: Callable[[], Array]) -> Array:
@@ -280,7 +283,7 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         if not (self.transform.is_identity and (predictive.means < 0).any()):
             return
         samples, auto = self.samples, " or auto=True" if offers_auto else ""
-        drift = " Transform a drift in the same unit alike, as in trend='sqrt(radar)'."
+        drift = " If a covariate has the same unit, transform it too, as in trend='sqrt(radar)'."
         for index, (name, values) in enumerate(zip(samples.names, samples.values.T, strict=True)):
             lowest, margin = np.nanmin(values), _BELOW_ZERO * np.nanmean(values) + 1e-300
             if lowest >= 0 and (predictive.means[:, index] < -margin).any():

@@ -40,8 +40,9 @@ def observation_model(
 ) -> ObservationModel:
     """Return the observation model that the options describe, before any of it is estimated.
 
-    Ties count as limits under normal scores, and with `auto` under the square root too. That needs
-    a fit that `has_likelihood`, and one variable with neither known errors nor scales.
+    Frequent ties are treated as censored values under normal scores. With `auto`, so are frequent
+    zeros under the square root. Both need a fit by likelihood, as `has_likelihood` says, and a
+    single variable that has neither known error variances nor `scale=`.
     """
     require_in_domain(chosen := as_transform(transform), samples)
     chosen = chosen.learned(samples.values)
@@ -111,8 +112,8 @@ def discernible(samples: Samples, family: Family | None) -> Discernible:
     if latent_class(family) is not Linked:
         return Discernible(nugget)
     measured = Linked(samples=samples, transform=Transform(), family=family).measurements
-    # Over areas the field itself gives the extra scatter, and a nugget would keep part of each
-    # count out of the map.
+    # For counts over areas, the field itself explains the overdispersion. A nugget would take a
+    # part of each count, and that part would be missing from the map.
     nugget = nugget and samples.supports is None
     return Discernible(nugget, smoothness=measured.is_one_sided.mean() <= 0.5)
 

@@ -1,4 +1,4 @@
-"""The observation model for a transform under which many equal values are limits.
+"""The observation model that treats frequently tied values as censored.
 
 Under the square root, every negative value of the field gives a zero. A zero therefore tells only
 that the field is negative there. Likewise, tied values tell only that their normal scores lie
@@ -18,8 +18,9 @@ from geoaccessor.observation.latent import Latent
 from geoaccessor.observation.predictive import Predictive
 from geoaccessor.plugin.family import Family
 
-# An open limit is closed at this many standard deviations of all the latent values. That changes no
-# likelihood to speak of, but it gives a replicate that is dry everywhere a finite mean.
+# An infinite limit is replaced by one this many standard deviations from the mean of all the latent
+# values. That hardly changes the likelihood, but it gives a finite mean to a replicate that has
+# only zeros, such as a dry day.
 _FARTHEST = 8.0
 # The steps of the EM algorithm for the first guess. It is slow where nearly all values are tied.
 _GUESSING_STEPS = 200

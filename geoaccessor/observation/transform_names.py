@@ -17,7 +17,7 @@ TransformName: TypeAlias = Literal["log", "sqrt", "boxcox", "logit", "normal_sco
 
 
 def transform(name: TransformName, /, **options: Any) -> Transform:
-    """Make a transform for `fit(transform=...)`. A name alone stands for its defaults.
+    """Make a transform with options. Without options, `fit(transform=name)` does the same.
 
     Parameters
     ----------
@@ -25,7 +25,8 @@ def transform(name: TransformName, /, **options: Any) -> Transform:
         `"log"`, `"sqrt"` or `"boxcox"` for skewed values, `"logit"` for bounded ones, and
         `"normal_score"` for any distribution. `"none"` keeps `auto=True` from choosing one.
     options
-        For `"logit"`, `limits=(low, high)`; by default 0 and 1.
+        Only `"logit"` has an option: `limits=(low, high)`, between which all the values must lie.
+        The default limits are 0 and 1.
 
     Returns
     -------

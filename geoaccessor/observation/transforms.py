@@ -23,8 +23,8 @@ from geoaccessor.plugin.family import Family
 # The slope of the square root is infinite at 0. In the Jacobian, values are therefore raised to at
 # least this share of the median positive value.
 _AS_GOOD_AS_ZERO = 1e-3
-# Equal values are a tie if the repeats make up this share of all values. Taking fewer for plain
-# values changes no mean probability by more than this.
+# Equal values count as a tie if their repeats make up at least this share of all the values.
+# Treating rarer repeats as exact values changes no mean probability by more than this share.
 _TIED_SHARE = 0.05
 
 
@@ -33,8 +33,8 @@ class Transform:
     """The identity transform, and the base class of the others.
 
     `refuses` names the kind of value that a transform cannot take, and `mend` tells the user what
-    to do about one. Both go into the error of `require_in_domain`. `ties_warning` is the warning for
-    a fit that takes `ties` for plain values, with a place for their share.
+    to do about one. Both go into the error of `require_in_domain`. `ties_warning` is the warning
+    for a fit that treats the `ties` as exact values. Their share is filled in with `str.format`.
     """
 
     name: ClassVar[str | None] = None
@@ -189,9 +189,10 @@ class Sqrt(Curved):
 
     name, refuses, span, has_kinks = "sqrt", "negative value", (0.0, np.inf), True
     ties_warning = (
-        "{:.0%} of the values are zeros, which a plain square root takes for exact values. The "
-        "probability of a value above zero will then be far too high. To take them as limits, fit "
-        "with auto=True or transform='normal_score'; for catches, try family='tweedie'."
+        "{:.0%} of the values are zeros, which a plain square root treats as exact values. The "
+        "probability of a value above zero will then be far too high. To treat them as censored, "
+        "fit with auto=True or transform='normal_score'. For amounts such as catches of fish, try "
+        "family='tweedie'."
     )
 
     def forward(self, values: Array) -> Array:
@@ -346,7 +347,10 @@ def require_in_domain(chosen: Transform, samples: Samples) -> None:
 
 
 def is_a_tie(count: Any, total: Any) -> Any:
-    """Return whether `count` equal values among a `total` are a tie. One value alone is none."""
+    """Return whether `count` equal values out of `total` are frequent enough to be a tie.
+
+    There is no tie if all the values are equal.
+    """
     return (count - 1 >= _TIED_SHARE * total) & (count > 2) & (count < total)
 
 

@@ -29,46 +29,61 @@ class Plugin(Component):
     Attributes
     ----------
     state
-        What `learn` derived from the data. Like every field, it is saved with the model, so it may
-        hold only numbers, text, arrays, geometries, CRSs, pandas tables, xarray objects, and
-        lists and dicts of those.
+        What `learn` derived from the data, or None before that. Like every field, it is saved with
+        the model, so it may hold only numbers, text, arrays, geometries, CRSs, pandas tables,
+        xarray objects, and lists and dicts of those.
     """
 
     state: Mapping[str, Any] | None = field(default=None, repr=False, compare=False)
 
     @Flag
     def needs_time(self) -> bool:
-        """Whether the plugin reads times, so that a fit needs `time=`. Set `needs_time = True`."""
+        """Whether the plugin reads times. If it does, set `needs_time = True` in its class.
+
+        A fit then requires `time=`. The times are in `Sites.time`, and their differences in
+        `Lags.time`.
+        """
         return False
 
     def required_columns(self) -> tuple[Hashable, ...]:
-        """Return the columns that samples and targets must have. They appear in `Sites.columns`."""
+        """Return the names of the columns that the samples and the targets must have.
+
+        The plugin can then read them with `sites.numbers(name)` or `sites.column(name)`.
+        """
         return ()
 
     def label_columns(self) -> tuple[Hashable, ...]:
-        """Return those `required_columns` that hold labels, of which a target may have a new one.
+        """Return those `required_columns` that hold labels, such as the names of groups.
 
-        Targets that lack such a column all get one label that no sample has, provided that some
-        other term of the covariance relates them to the samples.
+        A target may have a label that no sample has. The targets may also lack such a column,
+        provided that another term of the covariance relates them to the samples. They then all get
+        the same new label.
         """
         return ()
 
     def learn(self, observations: Observations) -> Self:
-        """Check the data once before a fit, and return a copy of the plugin with `state` set."""
+        """Look at the samples before a fit, and return a copy of the plugin with `state` set.
+
+        Make the copy with `dataclasses.replace(self, state={...})`. This is also the place to raise
+        a `DataError` if the samples do not suit the plugin. Calls such as `ga.simulate` have only
+        sites, so `observations.values` may have no columns. A plugin that was taken from a fitted
+        model already has a `state`, and may return itself to keep it.
+        """
         return self
 
     def learned_parameters(self) -> float:
         """Return the effective number of parameters that `learn` estimated from the values.
 
-        The AIC counts them.
+        The AIC counts them. What `learn` takes from the sites alone does not count.
         """
         return 0.0
 
     def relearn(self, observations: Observations) -> Self:
-        """Learn again from a subset of the data, so that cross-validation has not seen the rest.
+        """Learn again from the training rows of a cross-validation, and return the new copy.
 
-        This is called only if `learned_parameters` is not zero. The fitted parameters must keep
-        their meaning.
+        This keeps the values of the tested rows out of `state`. It is called only if
+        `learned_parameters` is not zero, and by default it calls `learn`. The parameters are not
+        estimated again, so they must mean the same under the new `state`.
         """
         return hooks(self).learn(observations)
 
@@ -80,10 +95,11 @@ class Plugin(Component):
         return ()
 
     def parameter_sizes(self, sites: Sites) -> Mapping[str, float]:
-        """Return, by name, a typical size of each parameter that depends on the samples' units.
+        """Return a typical size, by name, for each parameter that depends on the samples' units.
 
-        Its declared `start`, `search` and `prior` are then multiples of that size. Parameters whose
-        unit is `"distance"`, `"time"` or `"variance"` are scaled without this.
+        The `start`, `search` and `prior` that such a parameter declares are then multiples of its
+        size. A parameter whose `unit` is `"distance"`, `"time"` or `"variance"` needs no entry,
+        because it is scaled automatically.
         """
         return {}
 
@@ -94,14 +110,55 @@ class Plugin(Component):
 
 @dataclass(frozen=True, kw_only=True)
 class Distance(Plugin):
-    """A distance plugin. Define `name`, `validity` and `between`; the rest is optional.
+    """The base class of a distance plugin, which says how far apart two sites are.
+
+    Write a subclass with the decorator `@dataclass(frozen=True, kw_only=True)`, and define:
+
+    - `name`, a class attribute by which users and saved models refer to the plugin;
+    - `between`, which computes the distances;
+    - `validity`, which states what is proven of them, and so decides which covariances are allowed.
+
+    All the other methods are optional. Declare each number that a fit can estimate as a field with
+    `ga.parameter`, and any other option as an ordinary field. No derivatives are needed.
+
+    A fit first calls `learn` with the samples, and converts their sites with `coordinates`. It then
+    calls `between` or `pairwise` many times, on copies of the plugin that hold trial values of the
+    parameters. Methods may be called from several threads at once, and must not write to their
+    arguments. If you override `__post_init__`, call the inherited one.
+
+    Pass an instance as `distance=`, and test it with `ga.testing.check_distance`. To use the plugin
+    by name, list its class in a hook `geostat_distances`, as `ga.register` explains. A saved model
+    loads wherever the class is registered or has been imported.
 
     Attributes
     ----------
     power
-        The distance is raised to this power. The core applies it, so `between` must not.
+        The distance is raised to this power, which is 1 by default. geoaccessor applies it to the
+        result of `between`, and allows for it in judging validity, so your methods must ignore it.
     planar
-        Whether the plugin treats the coordinates as planar. If so, degrees cause a warning.
+        A class attribute that says whether the plugin treats the coordinates as those of a flat
+        map. If it does, which is the default, longitudes and latitudes cause a warning.
+    state
+        What `learn` derived from the data, or None before that. Like every field, it is saved with
+        the model, so it may hold only numbers, text, arrays, geometries, CRSs, pandas tables,
+        xarray objects, and lists and dicts of those.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> import numpy as np
+    >>> import geoaccessor as ga
+    >>> @dataclass(frozen=True, kw_only=True)
+    ... class CityBlocks(ga.Distance):
+    ...     name = "city_blocks"
+    ...
+    ...     def validity(self, ndim):
+    ...         return ga.DistanceValidity(max_power=1.0)
+    ...
+    ...     def between(self, a, b):
+    ...         return np.abs(a - b).sum(axis=-1)
+    >>> ga.check(CityBlocks(), "exponential").valid, ga.check(CityBlocks(), "gaussian").valid
+    (True, False)
     """
 
     kind: ClassVar[str] = "distance"
@@ -109,39 +166,51 @@ class Distance(Plugin):
     power: float = parameter(start=1.0, search=(0.05, 2.0), fixed=True)
 
     def validity(self, ndim: int) -> DistanceValidity:
-        """Return what is proven of this distance at its current parameters, on `ndim` axes."""
+        """Return what is proven of this distance, at the current values of its parameters.
+
+        `ndim` is the number of coordinates that the sites have, which is 3 with `use_z=True`. The
+        default claims nothing, so that a fit refuses every covariance that reads this distance.
+        """
         return DistanceValidity()
 
     def between(self, a: Array, b: Array) -> Array:
-        """Return the distances between coordinates on the last axis. The other axes broadcast.
+        """Return the distances between the points `a` and `b`, which come from `coordinates`.
 
-        Infinity means that two sites are not connected, and so have no covariance.
+        The last axis of each array holds a point's `k` coordinates, and the other axes broadcast.
+        So the shapes `(n, 1, k)` and `(1, m, k)` give `(n, m)`, and two arrays of `(n, k)` give
+        `(n,)`. Distances must be symmetric, not negative, and 0 from a point to itself. Infinity
+        means that two sites are not connected, and so have no covariance.
         """
         raise NotImplementedError(f"{type(self).__name__} must define between(a, b).")
 
     def coordinates(self, sites: Sites) -> Array:
-        """Convert sites to the `(n, k)` floats that `between` takes.
+        """Convert `n` sites to the `(n, k)` floats that `between` takes.
 
-        A site that cannot be placed gets NaN. This runs once for a set of sites, so it must not
-        depend on an estimated parameter.
+        By default these are x and y, and z with `use_z=True`. Return a row of NaN for a site that
+        cannot be placed. This runs once for the samples and once for each chunk of targets, so a
+        site's row must depend neither on the other sites in the call nor on an estimated parameter.
         """
         return sites.coordinates
 
     def pairwise(self, a: Array, b: Array) -> Array:
-        """Return the `(len(a), len(b))` matrix of `between`. Override it with any faster way."""
+        """Return the `(len(a), len(b))` matrix of the distances between two lists of points.
+
+        The default calls `between`. Override it if you can compute the same matrix faster.
+        """
         return self.between(a[:, None, :], b[None, :, :])
 
     def search_coordinates(self, coordinates: Array) -> Array:
-        """Return points whose straight-line distances rank pairs about as this distance does.
+        """Convert the result of `coordinates` to points for the search for nearest neighbours.
 
-        The search for nearest neighbours uses these points. Where the rankings differ, more
-        candidates are fetched and `between` decides. A Euclidean distance should return the points
-        between which it is the straight line.
+        The straight lines between these points should rank pairs roughly as this distance does.
+        Where the rankings differ, the search fetches more candidates and lets `between` choose
+        among them. If the distance is Euclidean, return points whose straight-line distances equal
+        it.
         """
         return coordinates
 
     def footprint(self) -> gpd.GeoSeries | None:
-        """Return the polygons to which maps are confined, or None if they are not confined."""
+        """Return the polygons to which maps are confined, such as a lake, or None for no limit."""
         return None
 
     def routes(self) -> gpd.GeoDataFrame | None:
@@ -149,7 +218,11 @@ class Distance(Plugin):
         return None
 
     def along_flow(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """Return `Lags.to_junction` and `Lags.share`, if the distance declares itself a stream."""
+        """Return the arrays `to_junction` and `share` that `Lags` describes, for pairs of points.
+
+        `a` and `b` are as for `between`. Only a distance whose `validity` has `stream=True` needs
+        this.
+        """
         return np.zeros(()), np.ones(())
 
     def describe_at(self, spacing: float) -> list[str]:
@@ -161,9 +234,11 @@ class Distance(Plugin):
 
     @Flag
     def confined(self) -> bool:
-        """Whether paths keep to some geometry.
+        """Whether paths must stay within some geometry, such as water or roads.
 
-        If they do, `auto=True` also tries adding a term with the straight-line distance.
+        By default this is true if there is a `footprint`. Set `confined = True` in the class
+        otherwise. With such a distance, `auto=True` also tries adding a term on the straight-line
+        distance.
         """
         return hooks(self).footprint() is not None
 
@@ -174,25 +249,31 @@ class Distance(Plugin):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Lags:
-    """The separations of pairs of sites, as `Covariance.between` gets them. The arrays broadcast.
+    """The separations of pairs of sites, which `Covariance.between` receives.
+
+    The arrays broadcast against each other, and may have any number of axes.
 
     Attributes
     ----------
     distance
-        The distances, raised to their `power`; always finite.
+        The distances, already raised to their `power`. They are always finite. Sites that are not
+        connected appear with the distance 0, and their covariance is set to 0 afterwards.
     ndim
-        The dimension in which the distance is Euclidean, or else the number of coordinates.
+        If the distance is Euclidean, the dimension of its space. Otherwise, the number of
+        coordinates.
     time
-        Absolute time lags, if the covariance has `needs_time`.
+        The absolute differences in time. They are set if the covariance has `needs_time`.
     offsets
-        Absolute differences along each of the distance's `search_coordinates`, on the last axis,
-        if the covariance has `needs_offsets`.
+        The absolute differences in each of the distance's `search_coordinates`, along an extra last
+        axis. They are set if the covariance has `needs_offsets`.
     a, b
-        The covariance's `features` at the two sites of each pair, on the last axis, if it has any.
+        The covariance's `features` at the first and at the second site of each pair, along an extra
+        last axis. They are set if the covariance has features.
     to_junction, share
-        These are set if the covariance has `needs_flow`. `to_junction` is the distance from the
-        junction of the two sites to the nearer of them, which is 0 if one flows into the other.
-        In that case, `share` is the upstream site's share of the flow at the downstream site.
+        These describe pairs on a stream, and are set if the covariance has `needs_flow`.
+        `to_junction` is the distance from the junction of the two sites to the nearer of them,
+        which is 0 if one flows into the other. In that case, `share` is the upstream site's share
+        of the flow at the downstream site.
     """
 
     distance: Array
@@ -207,16 +288,57 @@ class Lags:
 
 @dataclass(frozen=True, kw_only=True)
 class Covariance(Plugin):
-    """A covariance plugin. Define `name`, `validity` and `correlation`; the rest is optional.
+    """The base class of a covariance plugin, which says how correlation falls with distance.
 
-    `a + b` and `a * b` combine covariances, and `a.on(distance)` gives one its own distance.
+    Write a subclass with the decorator `@dataclass(frozen=True, kw_only=True)`, and define:
+
+    - `name`, a class attribute by which users and saved models refer to the plugin;
+    - `correlation`, a function of `distance / range`. A covariance that also depends on time,
+      direction or covariates defines `between` instead;
+    - `validity`, which states what is proven of it, and so decides which distances are allowed.
+
+    All the other methods are optional. The parameters `sill` and `range` are inherited, and the
+    nugget belongs to the model, so leave it out. Declare each further number that a fit can
+    estimate as a field with `ga.parameter`, and any other option as an ordinary field. No
+    derivatives are needed.
+
+    A fit first calls `learn` with the samples, and then `features`. It then calls `between` many
+    times, on copies of the plugin that hold trial values of the parameters. Methods may be called
+    from several threads at once, and must not write to their arguments. If you override
+    `__post_init__`, call the inherited one.
+
+    Pass an instance as `covariance=`, and test it with `ga.testing.check_covariance`. To use the
+    plugin by name, list its class in a hook `geostat_covariances`, as `ga.register` explains. A
+    saved model loads wherever the class is registered or has been imported. Any two covariances can
+    be combined as `a + b` or `a * b`, and `a.on(distance)` gives one of them a distance of its own.
 
     Attributes
     ----------
     sill
-        The variance without the nugget; a matrix in cokriging.
+        The variance of the field without the nugget, which is also called the partial sill. In
+        cokriging it is a matrix, but the plugin's methods still see a number.
     range
         The length by which distances are divided before they are passed to `correlation`.
+    state
+        What `learn` derived from the data, or None before that. It is saved with the model, and may
+        hold the same kinds of value as the `state` of a `Distance`.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> import geoaccessor as ga
+    >>> @dataclass(frozen=True, kw_only=True)
+    ... class Hyperbolic(ga.Covariance):
+    ...     name = "hyperbolic"
+    ...     decay: float = ga.parameter(start=1.0)
+    ...
+    ...     def validity(self):
+    ...         return ga.CovarianceValidity(needs_power=1.0)
+    ...
+    ...     def correlation(self, t):
+    ...         return (1 + t) ** -self.decay
+    >>> ga.check("great_circle", Hyperbolic()).valid
+    True
     """
 
     kind: ClassVar[str] = "covariance"
@@ -226,43 +348,65 @@ class Covariance(Plugin):
 
     @Flag
     def needs_offsets(self) -> bool:
-        """Whether `between` reads `Lags.offsets`. Set `needs_offsets = True`."""
+        """Whether `between` reads `Lags.offsets`. If so, set `needs_offsets = True`."""
         return False
 
     @Flag
     def needs_flow(self) -> bool:
-        """Whether `between` reads `Lags.to_junction` and `share`. Set `needs_flow = True`."""
+        """Whether `between` reads `Lags.to_junction` and `Lags.share`, which describe a stream.
+
+        If so, set `needs_flow = True` in the class.
+        """
         return False
 
     def validity(self) -> CovarianceValidity:
-        """Return what is proven of this covariance at its current parameters."""
+        """Return what is proven of this covariance, at the current values of its parameters.
+
+        A fit keeps the parameters among the values for which this matches the distance's
+        `validity`. The default claims nothing, so that the covariance is refused with every
+        distance.
+        """
         return CovarianceValidity()
 
     def correlation(self, t: Array) -> Array:
-        """Return the correlation at `t = distance / range`. It is 1 at 0. Do not write to `t`."""
+        """Return the correlation at each `t = distance / range`, in an array of the same shape.
+
+        `t` may have any shape. The result must be finite, and 1 where `t` is 0. Do not write to
+        `t`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define correlation(t).")
 
     def between(self, lags: Lags) -> Array:
-        """Return the covariances of pairs. Override it to use more than distance, such as time."""
+        """Return the covariance of each pair of sites in `lags`, without the nugget.
+
+        The default is `sill * correlation(lags.distance / range)`. Override it to use more than the
+        distance, such as time lags or `features`. The result must be proportional to `sill`, and
+        each pair's covariance must not depend on the other pairs.
+        """
         return self.sill * self.correlation(lags.distance * (1.0 / self.range))
 
     def features(self, sites: Sites) -> Array | None:
-        """Return `(n, k)` floats that describe the sites, for `Lags.a` and `Lags.b`, or None.
+        """Return `(n, k)` floats that describe `n` sites, such as their covariates, or None.
 
-        They must not depend on an estimated parameter.
+        `between` receives them as `Lags.a` and `Lags.b`. They are computed once for a set of sites,
+        so they must not depend on an estimated parameter.
         """
         return None
 
     def effects_design(self, sites: Sites) -> tuple[Sequence[Hashable], Any] | None:
-        """Return the names of the term's random effects and their design matrix, if it has any.
+        """Return the names of the term's random effects and their design matrix, or None.
 
-        With that `(n, effects)` matrix `Z`, which may be sparse, the covariance must be
-        `sill · Z Z'`. `Model.random_effects` then has the estimates.
+        The matrix `Z` has a row for each site and a column for each effect, and may be sparse. The
+        covariance must equal `sill · Z Z'`. `Model.random_effects` then lists the estimated
+        effects.
         """
         return None
 
     def target_warnings(self, sites: Sites) -> list[str]:
-        """Return any warnings about predicting at these targets. A map gives each only once."""
+        """Return the text of any warnings about predicting at these targets.
+
+        This is called for each chunk of targets, but a map issues each distinct text only once.
+        """
         return []
 
     def spectral_density(self, wavenumbers: ArrayLike, ndim: int = 2) -> Array:
@@ -285,9 +429,9 @@ class Covariance(Plugin):
             density = unit_spectrum(self.correlation, numbers * self.range, ndim)
         if density is None:
             raise InvalidModelError(
-                f"{self!r} has no spectral density to give in {ndim} dimensions. That takes one "
-                "variable, and a covariance of the distance alone that is valid there and dies "
-                "away."
+                f"{self!r} has no spectral density in {ndim} dimensions that can be computed. "
+                "The covariance must be of one variable, depend on the distance alone, be valid "
+                "in that many dimensions, and decay to zero without oscillating."
             )
         return self.sill * self.range**ndim * density
 

@@ -17,28 +17,29 @@ from geoaccessor.plugin.parameters import Estimate, Parameter
 Path = tuple[str | int, ...]
 T = TypeVar("T")
 
-# Fields that only hold the tree together are left out of parameter names.
+# These fields only nest one component in another, and are left out of parameter names.
 _UNNAMED = frozenset({"terms", "distance", "covariance"})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Component(PicklesWithoutCaches):
-    """A named, immutable holder of parameters.
+    """A named, immutable object with parameters. Every plugin is one.
 
-    Subclass it directly for a piece of a plugin. If a field holds a component, or a tuple of them,
-    their parameters are named with that field as a prefix, as in `temporal.shape`.
+    Subclass it directly for a piece of a plugin, such as an interchangeable function in a
+    covariance's formula. If a field holds a component, or a tuple of them, their parameters are
+    named with that field as a prefix, as in `temporal.shape`.
 
-    A saved model finds the class again by `kind` and `name`. A field that is named in
-    `later_fields` is saved only if it differs from its default, so that older versions can still
-    open the models that do not use it.
-
-    A built-in plugin that came after version 0.2.0 sets `_gives_way`. A third party may already
-    have a plugin of its name, which then keeps that name.
+    A saved model finds the class again by its class attributes `kind` and `name`. If you add a
+    field in a later version of your plugin, list its name in the class attribute `later_fields`. It
+    is then saved only if it differs from its default, so that the earlier version can still open
+    the models that do not use it.
     """
 
     kind: ClassVar[str] = "piece"
     name: ClassVar[str] = ""
     later_fields: ClassVar[tuple[str, ...]] = ()
+    # A built-in plugin sets this if a third party may already have a plugin of the same name. The
+    # third party's plugin then keeps the name.
     _gives_way: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -46,7 +47,8 @@ class Component(PicklesWithoutCaches):
         # @dataclass would otherwise give each subclass a repr that lists every default.
         if "__repr__" not in vars(cls):
             cls.__repr__ = cls.__repr__  # type: ignore[method-assign]
-        # A field without a default would otherwise take the hook of the same name as its default.
+        # A field that has no default may share its name with an inherited hook. @dataclass would
+        # take that hook for the field's default, so hide it.
         for name in _annotated_names(cls) - vars(cls).keys():
             if isinstance(inspect.getattr_static(cls, name, None), FunctionType | Flag):
                 setattr(cls, name, dataclasses.field())
@@ -70,9 +72,10 @@ class Component(PicklesWithoutCaches):
         return f"{self.name or type(self).__name__}({', '.join(shown)})"
 
     def _lowest_format(self) -> int:
-        """Return the version of the model file from which readers understand this component.
+        """Return the earliest version of the model file that can store this component.
 
-        A built-in plugin overrides this where it has gained an option or an entry of its state.
+        A built-in plugin overrides this if one of its options, or an entry of its state, needs a
+        later version.
         """
         return 2 if {*hooks(self).later_fields} & {*saved_fields(self)} else 1
 
@@ -97,7 +100,7 @@ class Slot:
 
     @property
     def name(self) -> str:
-        """The parameter's dotted name, without the steps that only hold the tree together."""
+        """The parameter's dotted name, without the steps that are listed in `_UNNAMED`."""
         *parents, last = self.path
         return ".".join(map(str, [*(step for step in parents if step not in _UNNAMED), last]))
 

@@ -27,9 +27,10 @@ class Embeddability:
     euclidean
         Whether some points of a Euclidean space have exactly these distances.
     dim
-        The fewest dimensions that hold those points; None where there are no such points.
+        The fewest dimensions that can hold those points, or None if there are no such points.
     negative_type
-        Whether the distances are conditionally negative definite, as the exponential needs.
+        Whether the distances are conditionally negative definite. If they are, the exponential
+        covariance is valid with them.
     eigenvalues
         The eigenvalues of `-J D² J / 2`, largest first. `J` is the centring matrix, and `D²` holds
         the squared distances.
@@ -47,7 +48,8 @@ def embeddability(matrix: ArrayLike, *, tolerance: float = 1e-9) -> Embeddabilit
     Parameters
     ----------
     matrix
-        Square, symmetric, finite and not negative, with zeros on its diagonal.
+        The distances. The matrix must be square, symmetric, finite and not negative, with zeros on
+        its diagonal.
     tolerance
         Eigenvalues smaller than this share of the largest count as zero. The distances between
         neighbouring places are first scaled to 1, so that one distant place cannot hide a

@@ -16,9 +16,9 @@ import numpy as np
 
 T = TypeVar("T")
 
-# These hooks are as old as their base classes, so any function under such a name is meant as the
-# hook, even if a field holds it. Do not add to this list. A hook that was added later is overridden
-# only by a method with a matching signature.
+# These hooks have been in the base classes from the start, so a callable under such a name is
+# always meant as the hook, even if a field holds it. Do not add to this list. A plugin may use the
+# name of any other hook by chance, so only a method with a matching signature overrides those.
 _ORIGINAL_HOOKS = frozenset({
     "required_columns", "learn", "idle_parameters", "describe", "validity", "between",
     "coordinates", "pairwise", "search_coordinates", "footprint", "unit", "correlation",

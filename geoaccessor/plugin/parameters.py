@@ -19,19 +19,20 @@ Scale = Literal["linear", "log", "reciprocal"]
 class Estimate(float):
     """Marks a parameter to be estimated, optionally with a start, bounds and a prior.
 
-    Until a fit replaces it, it behaves as a number: `start`, or else the plugin's own starting
-    value.
+    Until a fit replaces it with the estimate, it behaves as a float. Its value is `start`, or the
+    plugin's own starting value if no start is given.
 
     Parameters
     ----------
     start
         Where the search begins. By default that is chosen from the data.
     bounds
-        The lowest and highest value to consider; either may be None. The search also stays where
-        the model is valid.
+        The lowest and the highest value to consider. Either may be None. The search also keeps to
+        the values for which the model is proven valid.
     prior
-        A frozen `scipy.stats` distribution of the parameter, in its own unit. The fit then finds
-        the mode of the likelihood times this density. `loglik` is still the likelihood alone.
+        A frozen `scipy.stats` distribution of the parameter, in the parameter's own unit. The
+        fit then maximises the likelihood times this density. The model's `loglik` is still the
+        log-likelihood without the prior.
 
     Examples
     --------
@@ -90,7 +91,10 @@ def standing_at(
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter's declaration; `parameter` explains the fields."""
+    """A parameter's declaration. The function `parameter` explains the fields.
+
+    `prior_or_maker` is its argument `prior`: a distribution, a function that returns one, or None.
+    """
 
     lower: float
     upper: float
@@ -159,37 +163,48 @@ def parameter(
     fixed: bool = False,
     prior: Any = None,
 ) -> Any:
-    """Declare a field of a plugin as a parameter: fixed if given a number, else estimated.
+    """Declare a field of a plugin as a parameter, as in `shape: float = ga.parameter(upper=2.0)`.
 
-    The field may also hold a dict of names to numbers or `Estimate`s: a family of parameters with
-    one declaration, such as a coefficient for each covariate.
+    If the user gives the field a number, the parameter is fixed. If the user leaves it out or gives
+    `ga.Estimate(...)`, a fit estimates it. Either way, the plugin's methods read it as a float.
+
+    The field may also hold a dict that maps names to numbers or `Estimate`s, such as a coefficient
+    for each covariate. Each entry is then a parameter with this declaration.
 
     Parameters
     ----------
     lower, upper
-        The values that the parameter may take.
+        The least and the greatest value that the parameter may take. Others cause an error. Unless
+        the scale is linear or the parameter is a variance, 0 itself is not allowed.
     start
-        Where an estimate begins. Give several where the likelihood may have several optima.
+        The value at which the search begins. Give several if the likelihood may have several
+        optima. The default is 1 if that lies strictly between the limits, and otherwise a value
+        between them.
     search
-        The interval in which to estimate, within `lower` to `upper`. By default it is all of that,
-        but an open end is cut off at a factor of 1,000 from the start, or on the linear scale at
-        a difference of 1,000.
+        The interval in which a fit searches, which must lie within the limits. By default it is the
+        whole of them. An end that the scale cannot reach, such as infinity or the logarithm of 0,
+        is then cut off at a factor of 1,000 from the start, or on the linear scale at a difference
+        of 1,000.
     scale
-        The coordinate for the search: `"linear"`, `"log"` or `"reciprocal"` (which reaches
-        infinity). By default it is `"log"`, unless the limits are finite and include 0.
+        The scale on which the optimiser moves: `"linear"`, `"log"` or `"reciprocal"`. The last lets
+        the parameter reach infinity. The default is `"log"` if `lower` is positive or the limits
+        are 0 and infinity, and otherwise `"linear"`.
     unit
-        A label for the summary. Three units also make `start` and `search` multiples of a size
-        taken from the data: `"distance"` and `"time"` (their extent), and `"variance"`.
-        The unit `"speed"` is shown as the samples' unit of length per unit of time.
-        A covariance must be proportional to its one parameter of unit `"variance"`.
+        A label for the summary. With three of the labels, `start` and `search` are multiples of a
+        size that is taken from the samples: their extent for `"distance"` and `"time"`, and their
+        variance for `"variance"`. A covariance must be proportional to its one parameter of the
+        unit `"variance"`. The label `"speed"` is shown as the samples' unit of length per unit of
+        time.
     periodic
-        Whether `upper` wraps round to `lower`, as an angle does.
+        Whether `upper` wraps round to `lower`, as it does for an angle.
     fixed
-        Whether the parameter stays at `start` unless the user passes `Estimate()`.
+        Whether the parameter stays at `start` when the user leaves it out. It is then estimated
+        only if the user passes `ga.Estimate()`.
     prior
         A frozen `scipy.stats` distribution, in the same multiples as `start`. Every fit that
-        estimates the parameter uses it, unless the user gives another as `Estimate(prior=...)`. A
-        function that returns the distribution puts off importing `scipy.stats` until such a fit.
+        estimates the parameter uses it, unless the user gives another as `Estimate(prior=...)`. You
+        can also pass a function that returns the distribution, so that `scipy.stats` is imported
+        only when a fit needs it.
     """
     if scale is None:
         scale = "log" if lower > 0 or (lower == 0 and upper == math.inf) else "linear"

@@ -37,7 +37,7 @@ def described(distribution: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """The prior of a quantity, which has the frozen `distribution` when it is divided by `unit`."""
+    """A prior under which a quantity, divided by `unit`, has the frozen `distribution`."""
 
     distribution: Any
     unit: float = 1.0
@@ -48,7 +48,7 @@ class Prior:
 
     @cached_property
     def span(self) -> tuple[float, float]:
-        """The interval outside which the prior has no weight to speak of."""
+        """The interval that holds all of the prior's probability but `_TAIL` at each end."""
         ends = self.distribution.ppf(_TAIL), self.distribution.isf(_TAIL)
         return self.unit * float(ends[0]), self.unit * float(ends[1])
 
@@ -71,6 +71,7 @@ class Prior:
         return max(below - 2 * middle + above, 0.0) / step**2 * np.outer(moves, moves)
 
     def cut_to(self, low: float, high: float) -> "CutPrior":
+        """Return the prior truncated to the interval from `low` to `high`."""
         ends = np.array([low, high]) / self.unit
         below, above = self.distribution.cdf(ends), self.distribution.sf(ends)
         # The difference is taken in the nearer tail, where the probabilities keep their precision.
@@ -80,9 +81,11 @@ class Prior:
 
 @dataclass(frozen=True, eq=False)
 class CutPrior:
-    """A prior that is confined to `limits`, with its probability below, within and above them.
+    """A prior that is truncated to `limits`.
 
-    A value's score is the standard Gaussian quantile at the level that the value has in this prior.
+    `below`, `mass` and `above` are the whole prior's probabilities below, within and above the
+    limits. `score_of` turns a value into its normal score under the truncated prior, and `value_at`
+    is the inverse of that.
     """
 
     prior: Prior

@@ -23,6 +23,8 @@ _hookspec = pluggy.HookspecMarker(GROUP)
 
 
 class Hooks:
+    """The hooks that a package of plugins may implement."""
+
     @_hookspec
     def geostat_distances(self) -> Iterable[type[Distance]]:
         """Return the package's `Distance` subclasses."""
@@ -58,7 +60,11 @@ class Entry:
 
 
 class Registry:
-    """The plugins found so far. A faulty plugin causes a warning, and the others still load."""
+    """The plugins found so far. A faulty plugin causes a warning, and the others still load.
+
+    `displaceable` keeps the built-in classes that set `_gives_way`, by name, so that they can still
+    be made after a third party has taken their names.
+    """
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
@@ -71,7 +77,8 @@ class Registry:
             (point.dist.name if point.dist else point.name, point)
             for point in entry_points(group=GROUP)
         ]
-        # This distribution goes first, so that no other can take a built-in name.
+        # geoaccessor's own plugins are loaded first, so that a clash of names is decided in their
+        # favour unless they set `_gives_way`.
         for package, point in sorted(points, key=lambda f: (f[0] != GROUP, f[0], f[1].name)):
             try:
                 module = point.load()
@@ -150,7 +157,7 @@ def is_built_in(plugin: Plugin) -> bool:
 
 
 def built_in_covariance(name: str, **options: Any) -> Covariance:
-    """Make one of the later built-in covariances, even if a third party has taken its name."""
+    """Make a built-in covariance that sets `_gives_way`, even if a third party has its name."""
     return cast(Covariance, registry().displaceable[name](**options))
 
 
@@ -168,7 +175,11 @@ def registry() -> Registry:
 def register(module: object) -> None:
     """Add the plugins of a module, or of any object with hooks, without installing a package.
 
-    In a notebook, `ga.register(sys.modules[__name__])` takes the hooks defined there.
+    A hook is a function named `geostat_distances`, `geostat_covariances` or `geostat_families`,
+    which is marked with `@ga.hookimpl` and returns a list of plugin classes. In a notebook,
+    `ga.register(sys.modules[__name__])` adds the hooks that are defined there. An installed package
+    needs no such call if it names its module under `[project.entry-points.geoaccessor]` in its
+    `pyproject.toml`.
     """
     registry().add(module, getattr(module, "__name__", type(module).__name__))
 

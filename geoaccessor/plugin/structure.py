@@ -41,7 +41,7 @@ class Term(PicklesWithoutCaches):
 
     @cached_property
     def declarations(self) -> tuple[DistanceValidity, CovarianceValidity]:
-        """What is declared valid for the distance, raised to its power, and for the covariance."""
+        """What is proven of the distance, raised to its power, and of the covariance."""
         of_distance = raised(self.distance.validity(self.ndim), self.distance.power)
         return of_distance, self.covariance.validity()
 
@@ -57,13 +57,17 @@ class Term(PicklesWithoutCaches):
 
     @property
     def measures_time(self) -> bool:
-        """Whether the distance is one of time alone. One of space and time has more dimensions."""
+        """Whether the distance is of time alone.
+
+        A distance of both space and time also reads times, but has more dimensions than the sites.
+        """
         return hooks(self.distance).needs_time and self.euclidean_dim <= self.ndim
 
     @cached_property
     def intrinsic(self) -> bool:
         """Whether the covariance is a variogram without a sill."""
-        # This avoids `declarations`, for which a distance may have to embed its geometry.
+        # This does not use `declarations`, because a distance may have to embed its geometry to
+        # state its validity.
         return self.covariance.validity().intrinsic
 
     @cached_property
@@ -123,7 +127,7 @@ class Structure(Component):
 
     @cached_property
     def products(self) -> list[tuple[Term, ...]]:
-        """The factors of each product in the sum that the covariance multiplies out to."""
+        """The covariance multiplied out into a sum of products, as the factors of each product."""
         terms = iter(self.terms)
 
         def of_node(node: Covariance) -> list[tuple[Term, ...]]:
@@ -223,7 +227,11 @@ class Structure(Component):
         return tuple(dict.fromkeys(names))
 
     def optional_columns(self) -> frozenset[Hashable]:
-        """Return the `label_columns` that targets can do without."""
+        """Return the `label_columns` that the targets may lack.
+
+        No plugin may need such a column for anything but labels. Some part of the covariance must
+        also be free of all of them, or the targets would be unrelated to the samples.
+        """
 
         def of(term: Term, hook: str) -> set[Hashable]:
             plugins = (term.covariance, term.distance)
@@ -269,7 +277,7 @@ class Structure(Component):
         return sum(hooks(plugin).learned_parameters() for plugin in self.plugins.values())
 
     def relearned(self, observations: Observations) -> Self:
-        """Return a copy in which the plugins that learned from values have seen only these."""
+        """Return a copy in which the plugins that learn from values have relearned from these."""
         structure = self
         for path, plugin in self.plugins.items():
             if hooks(plugin).learned_parameters():
@@ -281,8 +289,8 @@ class Structure(Component):
     def with_one_sill_per_product(self) -> Self:
         """Return a copy in which only one factor of each product keeps a free scale.
 
-        The data identify only the product of the sills. So in every further factor whose sills are
-        all free, the first sill is fixed at 1.
+        The data identify only the product of the sills. So if several factors have only free sills,
+        each of them but the first has its first sill fixed at 1.
         """
         held: dict[Path, float] = {}
         for factors in self._factors():

@@ -1,9 +1,9 @@
 """Finding the values of the free parameters for which a structure is proven valid.
 
 A plugin only says whether given values are valid, so the edges of the valid region are found by
-bisection. The parameters are settled one after another, those of distances first. Each gets the
-interval in which the later ones can still be made valid. That turns a region with slanted edges,
-such as `shape <= alpha`, into a box.
+bisection. The parameters are given values one after another, those of distances first. Given the
+earlier values, each parameter may lie in the interval in which the later ones can still be made
+valid. An optimiser can thus treat a region with slanted edges, such as `shape <= alpha`, as a box.
 """
 
 import itertools
@@ -63,10 +63,11 @@ class ValidParameters:
         return settled
 
     def spikes(self) -> dict[Path, float]:
-        """Find starting values that allow a later parameter a wider interval than nearby ones do.
+        """Return the starting values at which the valid region has a spike of no width.
 
-        For example, an α-norm is valid with any Matérn only at exactly α = 2. A continuous search
-        would never land on such a value.
+        At such a value of one parameter, a later parameter has a wider valid interval than at any
+        value beside it. For example, an α-norm is valid with every Matérn smoothness only if α is
+        exactly 2. A continuous search would never land on that value.
         """
         witness, isolated = self.witness(), {}
         for index, path in enumerate(self.paths):

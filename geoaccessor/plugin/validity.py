@@ -11,18 +11,24 @@ _SLACK = 1 + 4e-16
 
 @dataclass(frozen=True, kw_only=True)
 class DistanceValidity:
-    """What is proven of a distance `d`. The default claims nothing.
+    """What is proven of a distance `d`, as `Distance.validity` returns it.
+
+    Set every attribute that a theorem supports. The default claims nothing.
 
     Attributes
     ----------
     max_power
-        `d**p` is conditionally negative definite for every `p` up to this.
+        The largest `p` for which `d**p` is conditionally negative definite. It is 1 for city
+        blocks, great circles and paths on a tree, which are said to be of negative type. A
+        covariance is valid with `d` if its `needs_power` is at most this.
     euclidean_dim
-        `d` is the straight-line distance in a space of this many dimensions.
+        If `d` is the straight-line distance between points in some space, the dimension of that
+        space. This implies a `max_power` of 2.
     sphere_radius
-        `d` is the great-circle distance on a sphere of this radius.
+        If `d` is the great-circle distance on a sphere, the radius of that sphere.
     stream
-        `d` is the length along a tree that drains one way, which `along_flow` describes.
+        Whether `d` is the length along a branching stream that drains one way. The plugin must then
+        define `along_flow`.
     """
 
     max_power: float | None = None
@@ -42,24 +48,32 @@ class DistanceValidity:
 
 @dataclass(frozen=True, kw_only=True)
 class CovarianceValidity:
-    """What is proven of a covariance. The default claims nothing.
+    """What is proven of a covariance, as `Covariance.validity` returns it.
+
+    Set every attribute that a theorem supports. The default claims nothing.
 
     Attributes
     ----------
     needs_power
-        It is a completely monotone function of `d**needs_power`.
+        A power `p` for which the covariance is a completely monotone function of `d**p`, where `d`
+        is the distance. It is 1 for the exponential, and 2 for the Gaussian. The covariance is then
+        valid with every distance whose `max_power` is at least `p`.
     max_dim
-        It is valid in Euclidean spaces up to this dimension, which may be `math.inf`.
+        The largest dimension in which the covariance is valid with the Euclidean distance. It may
+        be `math.inf`.
     on_sphere
-        It is valid with the great-circle distance, on spheres of at least `min_radius`.
+        Whether the covariance is valid with the great-circle distance.
     min_radius
-        The radius of the smallest sphere on which it is valid.
+        With `on_sphere`, the radius of the smallest sphere on which the covariance is valid.
     intrinsic
-        It is a variogram without a sill, and `between` returns minus the semivariance.
+        Whether the model is a variogram without a sill. `between` must then return minus the
+        semivariance.
     on_stream
-        It is a moving average along a stream (Ver Hoef and Peterson 2010).
+        Whether this is the covariance of a moving average along a stream (Ver Hoef and Peterson
+        2010).
     ignores_distance
-        It is positive definite in its `features` alone, and does not read the distance.
+        Whether the covariance is a positive definite function of its `features` alone. It is then
+        valid with every distance.
     """
 
     needs_power: float | None = None
@@ -86,16 +100,20 @@ class CovarianceValidity:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Whether a covariance is proven valid with a distance. It is true or false as `valid` is.
+    """Whether a covariance is proven valid with a distance.
+
+    In a condition, a verdict counts as true if it is `valid`. Printing it shows the `reason`.
 
     Attributes
     ----------
     valid
-        Whether the pair is proven. With parameters left to estimate: whether it is for some values.
+        Whether the pair is proven valid. If parameters are left to estimate, it is enough that the
+        pair is valid for some of their values.
     reason
-        The proof, or what is missing and which choices would work.
+        Why the pair is valid, or else why it is not proven and which choices would work.
     disproven
-        Whether a counter-example was found. A pair may be neither proven nor disproven.
+        Whether sites were found at which the covariance matrix is not positive definite. A pair may
+        be neither proven nor disproven.
     """
 
     valid: bool

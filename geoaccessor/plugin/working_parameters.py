@@ -16,7 +16,8 @@ from geoaccessor.plugin.parameters import Estimate
 from geoaccessor.plugin.priors import Prior
 from geoaccessor.plugin.valid_parameters import Interval
 
-# A nugget is searched on a log scale down to this share of the variance, then linearly to zero.
+# The scale on which a nugget is searched is logarithmic above this share of the variance, and
+# linear below it, so that it reaches zero.
 _NUGGET_FLOOR = 1e-4
 
 

@@ -66,7 +66,7 @@ def require_enough(problem: Problem, structure: Structure) -> None:
                 f"{counted(terms, 'trend term')}. Add samples, or simplify the trend."
             )
     dof = sum(b.values.size - b.offset.size for b in problem.likelihood_batches)
-    # A parameter with a prior needs no rows.
+    # A parameter with a prior can be estimated without any residual degrees of freedom.
     without_prior = [
         n for n, slot in structure.free.items() if not (slot.value.prior or slot.declared.prior)
     ]
@@ -79,7 +79,7 @@ def require_enough(problem: Problem, structure: Structure) -> None:
     if "nugget" not in structure.free and not nuggets.any() and len(rows := problem.repeated_rows):
         raise DataError(
             f"Rows {samples.sites.name_rows(rows)} are at repeated sites, which a model with "
-            "nugget=0 cannot hold. Leave the nugget out so that it is estimated, or average the "
+            "nugget=0 cannot fit. Leave the nugget out so that it is estimated, or average the "
             "repeats. If they are separate surveys, give each its own label in a column, and name "
             "that with by=."
         )
@@ -107,8 +107,8 @@ def _warn_of_limited_replicates(problem: Problem) -> None:
     if idle and problem.informative_batches and not problem.observation.handles_constant_replicates:
         warn(
             f"The replicates {some(labels[sorted(idle)])} of {name!r} are constant or have too few "
-            "rows, so they tell nothing of the covariance. They are mapped with that of the "
-            "others.",
+            "rows, so they say nothing about the covariance. They are mapped with the covariance "
+            "that the other replicates give.",
             DataWarning,
         )
     if with_idle_terms := [batch for batch in problem.batches if batch.terms.idle.any()]:

@@ -19,7 +19,7 @@ _SPACING_PAIRS = 101
 
 
 def locate(structure: Structure, samples: Samples) -> Points:
-    """Return the samples as points, or as sums over their nodes."""
+    """Return the samples as points. A sample that is an average is a weighted sum of nodes."""
     points = Points.locate(structure, samples.sites).require_placed(samples.sites)
     if (supports := samples.supports) is None:
         return points
@@ -43,7 +43,10 @@ def placed_supports(structure: Structure, samples: Samples) -> SampleSupports | 
 
 
 def node_steps(supports: SampleSupports) -> Array:
-    """Return about how far apart each row's nodes are. It is 0 if they are the whole support."""
+    """Return the typical spacing of each row's nodes.
+
+    It is 0 for a row that has only one node, or whose support consists of separate points.
+    """
     field = supports.of_field
     probes = field.edges[:-1] + np.outer([0.2, 0.5, 0.8], field.counts).astype(int)
     steps = np.median([_nearest_others(field, nodes)[1] for nodes in probes], axis=0)
@@ -51,7 +54,11 @@ def node_steps(supports: SampleSupports) -> Array:
 
 
 def _spacing(supports: SampleSupports, nodes: Points) -> NodeSpacing | None:
-    """Pick pairs of neighbouring nodes, from each row in proportion to the ground it covers."""
+    """Pick pairs of neighbouring nodes that show the typical spacing of all the nodes.
+
+    Each row supplies pairs in proportion to the area that it covers. Return None if no row has a
+    spacing.
+    """
     field = supports.of_field
     covered = np.cumsum((np.square(node_steps(supports)))[field.owner])
     if not covered[-1]:
@@ -64,7 +71,7 @@ def _spacing(supports: SampleSupports, nodes: Points) -> NodeSpacing | None:
 
 
 def _nearest_others(field: Supports[Sites], nodes: Array) -> tuple[Array, Array]:
-    """Given one node of each support, return its nearest other node there, and how far that is."""
+    """Given one node of each support, return its nearest neighbour there and their distance."""
     places = straight_coordinates(field.nodes.coordinates, field.nodes.crs)
     gaps = np.linalg.norm(places - places[nodes][field.owner], axis=1)
     gaps[gaps == 0] = np.inf

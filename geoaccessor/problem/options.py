@@ -68,8 +68,8 @@ Validity: TypeAlias = Literal["proven", "numerical"]
 class FitOptions:
     """The options of a fit as the user gave them. `geostat.fit` documents each one.
 
-    `negligible_gain` is not the user's. It lets a fit that serves mainly to predict stop when
-    that much log-likelihood is left to gain.
+    `negligible_gain` is internal. The search may stop when less than this much log-likelihood is
+    left to gain, which saves time in a fit that serves mainly to predict.
     """
 
     value: Names = None
@@ -106,7 +106,9 @@ class FitOptions:
         if self.support == "area" and self.use_z:
             raise GeostatError("Not supported: support='area' with use_z. Leave one of them out.")
         if self.weights is not None and self.support != "area":
-            raise GeostatError("weights= weights an average, so it needs support='area'.")
+            raise GeostatError(
+                "weights= applies to averages over areas, so it needs support='area'."
+            )
         require_scale(self.scale, self.by)
         require_flags(use_z=self.use_z, auto=self.auto)
         if isinstance(self.nugget, Mapping):

@@ -107,7 +107,8 @@ def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[P
     )
     structure = structure.learned(observation.for_plugins())
     if (supports := samples.supports) is not None:
-        # Three nodes along each side keep the estimates within a few percent of their limit.
+        # Three nodes along each side of a shape keep the estimates within a few percent of those
+        # from infinitely many. Two are enough if the map is matched to the rows afterwards.
         side = 2 if observation.matches_its_map else 3
         observation = observation.over(
             supports.started(structure.footprints(), samples.sites, side)
@@ -124,7 +125,7 @@ def pose(samples: Samples, structure: Structure, options: FitOptions) -> tuple[P
 
 
 def _with_usable_rows(problem: Problem, structure: Structure) -> Problem:
-    """Leave out the rows that cannot inform the trend, with any categories that only they have."""
+    """Leave out the rows whose trend has no finite estimate, and record the categories lost."""
     trend, samples = problem.trend, problem.samples
     categories = category_labels(trend, samples.sites) if trend else {}
     if (usable := problem.observation.usable_rows(problem, categories)).all():
@@ -160,7 +161,7 @@ def _warn_of_degrees(sites: Sites, planar: str) -> None:
 
 
 def _trend(options: FitOptions) -> str | Sequence[Hashable] | None:
-    """Return the formula of the trend. With a known mean it has no terms but offsets."""
+    """Return the formula of the trend. With a known mean, it is None or has only offsets."""
     if options.trend is None:
         return "1" if options.mean is None else None
     if options.support == "area" and parse(options.trend).has_offset:

@@ -169,7 +169,10 @@ class Problem(PicklesWithoutCaches):
 
     @cached_property
     def repeated_rows(self) -> Array:
-        """The rows that share a site with another of their replicate, both without known error."""
+        """The rows that share a site with another row of the same replicate.
+
+        Rows with a known error variance do not count.
+        """
         repeated = [
             batch.rows[entries].ravel() for batch in self.batches for entries in batch.repeats
         ]

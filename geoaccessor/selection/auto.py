@@ -30,7 +30,8 @@ from geoaccessor.targets.layout import Places
 from geoaccessor.validation.folds import Plan
 from geoaccessor.validity.verdict import valid_parameters
 
-# A candidate's fit stops with this much log-likelihood left to gain. A change must gain 2 or more.
+# A candidate's fit stops when less than this much log-likelihood is left to gain. That is small
+# beside the gain of 2 or more that a change needs in order to be kept.
 _NEGLIGIBLE_GAIN = 0.05
 
 

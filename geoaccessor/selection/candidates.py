@@ -24,17 +24,18 @@ from geoaccessor.solvers.points import extent
 from geoaccessor.validation.outliers import are_harmful, find_outliers
 from geoaccessor.validity.verdict import can_be_valid
 
-# An improvement in AIC of this size hardly ever arises by chance. A smaller threshold would change
-# the model, or warn about it, more often.
+# A model is clearly better if it lowers the AIC by this much, which hardly ever happens by chance.
+# A smaller threshold would change the model, or warn about it, more often.
 CLEAR_AIC_GAIN = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """One change to the best model so far. Fields that are None are left as they are.
+    """One change to the best model so far. A field that is None changes nothing.
 
-    `after` names candidates that must have been kept. `has_heavy_tails` gives the errors Student's
-    t, or makes them Gaussian again.
+    The change is tried only if all the candidates that `after` names were kept. If
+    `has_heavy_tails` is True, the errors follow Student's t, and if it is False, they become
+    Gaussian again.
     """
 
     name: str
@@ -45,7 +46,11 @@ class Candidate:
     after: tuple[str, ...] = ()
 
     def is_worth_trying(self, best: Fitted, kept: Collection[str]) -> bool:
-        """Return whether to try this on the `best` fit, which has the changes named `kept`."""
+        """Return whether to try this change on the `best` fit, which has the changes in `kept`.
+
+        Heavy tails are tried only if outliers harm that fit. Outliers depend on the model, so the
+        final fit looks for its own.
+        """
         if not set(self.after) <= set(kept):
             return False
         return not self.has_heavy_tails or are_harmful(find_outliers(best), best)
@@ -70,8 +75,9 @@ def candidates(
     """Yield the changes to try. A transform, distance or covariance that the user gave is kept.
 
     `start` is the fit of the default model. Nested terms are tried before anisotropy, because on
-    survey lines anisotropy could otherwise mimic them. One of the nested terms starts at the extent
-    of the data, because near rows would pull both to short ranges.
+    survey lines an anisotropy could otherwise imitate them. The range of one nested term starts at
+    the extent of the data. Otherwise the many close pairs of rows would pull both terms to short
+    ranges.
     """
     may_change_covariance = options.covariance is None and not (
         specified.needs_time or options.predictors
@@ -118,10 +124,11 @@ def vertical_anisotropy() -> Distance:
 
 
 def _anisotropy_ratio_prior() -> Any:
-    """Return a prior for the ratio of an anisotropy, whose log density is `-log(ratio)² / 2`.
+    """Return a prior against very thin anisotropies, with the log density `-log(ratio)² / 2`.
 
-    A few extreme values always line up in some direction, and a very thin ellipse would fit them. A
-    ratio of a quarter costs about 1 in log-likelihood, and one of a hundredth costs over 10.
+    A few extreme values always line up in some direction, and a very thin ellipse would fit them.
+    Under this prior, a ratio of 1/4 costs about 1 in log-likelihood, and a ratio of 1/100 costs
+    over 10.
     """
     return scipy.stats.lognorm(1, scale=2.72)
 
@@ -129,12 +136,12 @@ def _anisotropy_ratio_prior() -> Any:
 def _distributions(
     samples: Samples, specified: Structure, options: FitOptions, start: Fitted
 ) -> Iterator[Candidate]:
-    """Yield the changes to the distribution of the values, as far as the values allow them.
+    """Yield the transforms and the heavy-tailed errors that these values allow.
 
-    The likelihood is taken to have one peak along the Box-Cox powers, where the logarithm lies
-    beyond the square root. So the logarithm is tried only if the root was kept. Heavy tails are for
-    outliers that no transform explains. The transform may then have been chosen for the outliers
-    alone.
+    The likelihood is assumed to have a single peak over the Box-Cox exponents 1, 1/2 and 0. So the
+    logarithm is tried only if the square root was kept. Heavy tails are for outliers that no
+    transform explains. If they are kept, the transform may have been chosen only because of the
+    outliers, so the raw values are tried again.
     """
     is_gaussian, possible = not start.observation.has_family, []
     if options.transform is None and _may_be_transformed(specified, options):
@@ -155,8 +162,9 @@ def _distributions(
 def _may_be_transformed(specified: Structure, options: FitOptions) -> bool:
     """Return whether the values can be transformed without changing what the user specified.
 
-    A given mean, error variance, non-zero sill or nugget, or a start, bound or prior for one, is on
-    the scale of the values. So are averages over areas.
+    They cannot if the user gave anything on the scale of the raw values. That is a mean, an error
+    variance, a sill or nugget other than 0, or a start, bound or prior for a sill or nugget. Nor
+    can they if they are averages over areas.
     """
     variances = (s for s in specified.parameters.values() if s.declared.unit == "variance")
     given = any(not is_unguided(s) if s.free else np.any(s.value) for s in variances)

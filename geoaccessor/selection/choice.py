@@ -22,7 +22,8 @@ from geoaccessor.solvers.algebra import is_automatic
 from geoaccessor.targets.layout import Places
 from geoaccessor.validity.verdict import valid_parameters
 
-# The last fit for a raster's gaps stops when its mean log score has less than this to gain.
+# The final fit for filling a raster stops when less than this much log-likelihood per row is left
+# to gain.
 _NEGLIGIBLE_GAIN_PER_ROW = 1e-4
 # A fit with predictors stops with this much log-likelihood left to gain for each of its many
 # parameters, which leaves them about a seventh of a standard error from their best values.
@@ -34,8 +35,9 @@ def choose_and_fit(
 ) -> Fitted:
     """Read the samples and fit the specified model, or with `auto=True` the best candidate.
 
-    `targets` are those of the map, if they are known. Candidates are judged in gaps like theirs.
-    `for_gaps` says that the model is to fill a raster.
+    `targets` are the places to be mapped, if they are known. The candidates are then
+    cross-validated at the same distances from the samples as those targets have. `for_gaps` says
+    that the model is for filling the gaps in a raster.
     """
     samples, specified = specify(source, options)
     if options.predictors:
@@ -82,13 +84,15 @@ def _fit_to_subset(
 def _rough_or_smooth(samples: Samples, specified: Structure, options: FitOptions) -> Fitted:
     """Fit the default Matérn to averages, with a smoothness of 0.5, or 1.5 if clearly better.
 
-    Averages hardly tell the smoothness, and one that is too high gives far too narrow intervals at
-    points. So it is not estimated freely, and the rough model has the benefit of the doubt.
+    Averages carry little information about the smoothness, and one that is too high gives far too
+    narrow intervals at points. So the smoothness is not estimated freely, and the rough model is
+    preferred in case of doubt.
     """
     with held_back() as warnings:
         fitted = fit(samples, specified, options)
     smooth = replace(fitted.specified, covariance=covariance("matern", smoothness=1.5))
-    # Averages that are nearly independent, which is what exhausts the nodes, tell no smoothness.
+    # An ApproximationWarning suggests that the averages need more nodes than are allowed. That
+    # happens when they are nearly independent, and they then say nothing about the smoothness.
     is_resolved = not any(warning.category is ApproximationWarning for warning in warnings)
     if is_resolved and options.method != "wls" and not valid_parameters(smooth).unprovable:
         with held_back() as of_rival:
@@ -122,7 +126,7 @@ def _one_term_or_two(samples: Samples, specified: Structure, options: FitOptions
 
 
 def _may_gain_a_term(samples: Samples, specified: Structure, options: FitOptions) -> bool:
-    """Return whether the data are large and plain, and the user has left the model to us."""
+    """Return whether `_one_term_or_two` applies: to a default model of one large variable."""
     is_default = (
         options.covariance is None and is_automatic(options.neighbors) and not options.predictors
     )

@@ -55,7 +55,8 @@ def straight_line(sites: Sites) -> Distance:
 
 def _default_covariance(options: FitOptions, can_tell_smoothness: bool) -> Covariance:
     if options.value is None:
-        # Only distances are wanted. The exponential is valid with the widest range of them.
+        # Without a value, the caller only wants distances. The exponential is chosen because it is
+        # valid with more distances than the other usual covariances are.
         return as_covariance("exponential")
     if options.auto and options.time is not None:
         return as_covariance("gneiting")

@@ -12,20 +12,22 @@ from geoaccessor.validation.cross_validation import predictions, tabulated
 from geoaccessor.validation.folds import Plan
 from geoaccessor.validation.scores import scores
 
-# A change must gain this much when summed over the rows, which is what 4 in the AIC amounts to, and
-# at least this share. Smaller gains arise by chance.
+# To be kept, a change must improve the scores by the larger of two shares. One is the first figure
+# divided by the number of values, which corresponds to 4 in the AIC. The other is the second
+# figure. Smaller gains arise by chance.
 _LEAST_TOTAL_GAIN, _LEAST_GAIN = 2.0, 0.005
-# No change is kept that makes any score worse by this share, or by the second share if it is needed
-# to make the probabilities right.
+# A change is dropped if it makes any score worse by the first share. The second share applies
+# instead to a change that reduces the bias of the probabilities.
 _MOST_LOSS, _MOST_LOSS_FOR_CALIBRATION = 0.05, 0.1
-# Among tied values, a mean probability may miss the share above its threshold by this much.
+# A `probability_bias` up to this size is ignored.
 _TOLERATED_BIAS = 0.03
+# The number of quantiles of the values at which that bias is measured.
 _THRESHOLDS = 25
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """How well a candidate does.
+    """The cross-validation scores of a candidate.
 
     Attributes
     ----------
@@ -35,8 +37,9 @@ class Scores:
         For each cross-validation, the proper score and the RMSE, as `(2, variables)`. The proper
         score is the CRPS, or a family's log score.
     probability_bias
-        If many values are tied, the largest difference between the mean probability above a
-        threshold and the share of the values above it. Otherwise it is 0.
+        The largest difference, over many thresholds, between the mean predicted probability of
+        exceeding a threshold and the share of the values that do exceed it. It comes from the first
+        cross-validation, and is 0 unless many values are tied.
     """
 
     fitted: Fitted
@@ -77,10 +80,13 @@ class Scores:
 def verdict(new: Scores, old: Scores) -> tuple[bool, str]:
     """Return whether the new candidate beats the old one, and the figures that decided it.
 
-    Each score's loss is the logarithm of its ratio. Half the change of the AIC, divided by the
-    number of values, is on the same scale. It counts for small data, where the likelihoods compare.
-    The parameters are estimated from the tested rows too, so each added one flatters the scores by
-    about one part in the number of values, which is taken back.
+    The loss in each score is the logarithm of the ratio of the new score to the old, and these
+    losses are averaged. On small data whose likelihoods can be compared, the AIC gets a third of
+    the weight. Its change is divided by twice the number of values `n`, which puts it on the same
+    scale. The parameters were estimated from the tested rows too, so each added parameter makes the
+    scores look better by about `1 / n`, and that is added back to the loss.
+
+    If the two candidates differ clearly in their `probability_bias`, that decides instead.
     """
     observation, values = new.fitted.observation, new.fitted.problem.samples.values
     name = observation.proper_score.label
@@ -97,14 +103,10 @@ def verdict(new: Scores, old: Scores) -> tuple[bool, str]:
         loss = (2 * (loss + added / count) + change / (2 * count)) / 3
         figures.insert(0, f"AIC {change:+.1f}")
     wins = loss < -max(_LEAST_TOTAL_GAIN / count, _LEAST_GAIN) and worst < _MOST_LOSS
-    new_bias, old_bias = (
-        max(new.probability_bias, _TOLERATED_BIAS),
-        max(old.probability_bias, _TOLERATED_BIAS),
-    )
+    new_bias, old_bias = (max(each.probability_bias, _TOLERATED_BIAS) for each in (new, old))
     if abs(new_bias - old_bias) > _TOLERATED_BIAS / 3:
-        figures.append(
-            f"bias of probabilities {new.probability_bias:.2f} instead of {old.probability_bias:.2f}"
-        )
+        biases = f"{new.probability_bias:.2f} instead of {old.probability_bias:.2f}"
+        figures.append(f"bias of probabilities {biases}")
         wins = new_bias < old_bias and worst < _MOST_LOSS_FOR_CALIBRATION
     return bool(wins), "; ".join(figures)
 
@@ -117,6 +119,7 @@ def _probability_bias(fitted: Fitted, tested: Array, gaussians: Array) -> float:
     values = fitted.problem.samples.values[tested, 0]
     predictive = observation.predictive(*gaussians[:, None, tested, 0])
     levels = np.unique(np.quantile(values, np.linspace(0, 1, _THRESHOLDS), method="lower"))
-    # Values that are rounded or tied leave empty stretches, whose other ends are thresholds too.
+    # Rounded or tied values leave gaps between them. The bias can be largest at either end of a
+    # gap, so a threshold is also put just below each level.
     thresholds = [*levels, *np.nextafter(levels[1:], -np.inf)]
     return float(max(abs(np.mean(predictive.survival(t) - (values > t))) for t in thresholds))

@@ -1,4 +1,4 @@
-"""The note by which a fit names its outliers."""
+"""The note in a model's summary that names its outliers."""
 
 from dataclasses import replace
 
@@ -7,8 +7,9 @@ from geoaccessor.common.errors import DataWarning, counted, some, warn
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.validation.outliers import are_harmful, find_outliers
 
-# Outliers that harm the map get a warning, and not only a note in the summary, if one has a z-score
-# above this. The true extremes of skewed data seldom do, and a slipped decimal point usually does.
+# Outliers always get a note in the summary. They also cause a warning if they harm the map and one
+# has a z-score above this. The true extremes of skewed data seldom do, but a misplaced decimal
+# point usually does.
 _GROSS_ZSCORE = 12.0
 _CHECK = "Nothing was dropped. Check those values for typing errors."
 _REMEDIES = "If they are right, try a transform, family='student_t' or auto=True."
@@ -17,7 +18,8 @@ _REMEDIES = "If they are right, try a transform, family='student_t' or auto=True
 def with_outliers_named(fitted: Fitted) -> Fitted:
     """Return the fit with a note that names any outliers, and warn if they are gross.
 
-    Counts and the like are not checked, and neither is a model that has not yet been evaluated.
+    The check is skipped for very large data, for values such as counts that do not measure the
+    field itself, and for a model whose likelihood has not been computed.
     """
     samples, observation, report = fitted.problem.samples, fitted.observation, fitted.report
     is_large = fitted.problem.largest_batch >= thresholds.SEARCH_ON_A_PART_FROM

@@ -26,20 +26,20 @@ from geoaccessor.validation.nndm import (
     read_targets,
 )
 
-# The number of folds of holes, each of which costs a kriging from all the rows, and the number of
-# random targets whose distances to the samples the holes imitate.
+# The number of folds of holes, and the number of random targets. Each fold costs one kriging from
+# all the rows. The holes are sized to match the distances from those targets to the samples.
 _FOLDS, _TARGETS = 2, 20_000
-# Wide gaps are blocks, with this many along each side of the data. In large data, only this many of
-# their rows are tested.
+# To test predictions across wide gaps, the data are cut into this many blocks along each side. On
+# large data, at most this many of the hidden rows are tested.
 _BLOCKS_ACROSS, _MOST_TESTED = 3, 1_000
 
 
 def plans_for(fitted: Fitted, targets: Places) -> dict[str, Plan]:
-    """Return the plans, each under the words that say where it tests, such as `"in gaps"`.
+    """Return the plans of cross-validation, each under a label such as `"in gaps"`.
 
-    Small data are left out one by one, and large data in holes like the gaps among the samples.
-    Both are also left out in wide blocks. If the `targets` of the map are known, gaps like theirs
-    replace the holes and the blocks.
+    Small data get leave-one-out. Large data instead get holes that are as wide as the gaps among
+    the samples. Both also get wide blocks. If the `targets` of the map are known, one plan that
+    matches their distances to the samples replaces the holes and the blocks.
     """
     is_small = fitted.problem.largest_batch <= thresholds.EXACT_FIT_UP_TO
     plans: dict[str, Plan] = {"leave-one-out": OneByOne()} if is_small else {}

@@ -18,7 +18,8 @@ from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.validity.verdict import can_be_valid
 
-# The rows to learn from come in groups of this many neighbours, which show the short distances.
+# The subset for estimation is drawn in groups of this many neighbouring rows, so that it includes
+# short distances.
 _ROWS_TOGETHER = 4
 
 
@@ -56,10 +57,12 @@ def learned_effects(options: FitOptions) -> Covariance:
 
 
 def with_effects(structure: Structure, effects: Covariance, has_own_field: bool) -> Structure:
-    """Return the structure with the predictors' effects, in place of its covariance or beside it.
+    """Return the structure with the covariance of the predictors' effects.
 
-    If the structure `has_own_field`, the effects are added to its covariance without their own
-    spatial field. They then vary in space only if the exponential is valid with its distance.
+    Normally that covariance replaces the structure's, because it includes a spatial field. With
+    `has_own_field`, it is added to the structure's covariance instead, without that field. The
+    effects then vary in space only if the exponential covariance is valid with the structure's
+    distance.
     """
     if has_own_field:
         is_local = can_be_valid(structure.distance, effects, structure.ndim)
@@ -70,8 +73,8 @@ def with_effects(structure: Structure, effects: Covariance, has_own_field: bool)
 def rows_to_learn_from(samples: Samples) -> Array | None:
     """Return the rows from which to estimate a model with predictors, or None for all of them.
 
-    An effect relates rows all over the map, which the likelihood from nearest neighbours misses. So
-    large data are fitted exactly, on a part.
+    The effect of a predictor correlates rows all over the map, and a likelihood from nearest
+    neighbours misses that. So on large data the exact likelihood of a subset is used instead.
     """
     if samples.largest_replicate <= thresholds.EXACT_FIT_UP_TO:
         return None

@@ -38,8 +38,9 @@ from geoaccessor.validation.folds import Folds, InFolds, OneByOne, Plan, assign_
 from geoaccessor.validation.loo_optimism import warn_of_loo_optimism
 from geoaccessor.validation.nndm import plan_like, read_targets
 
-# For leave-one-out, plugins that learn from the values learn again without each of this many groups
-# of stations. More groups leave more stations to learn from, but each costs a round of learning.
+# Some plugins learn from the values. For leave-one-out, the stations are split into this many
+# groups, and such plugins learn again without each group. More groups leave more stations to learn
+# from, but each costs a round of learning.
 _STATION_GROUPS = 5
 
 
@@ -164,7 +165,8 @@ def _relearned(fitted: Fitted, kept: Array) -> Fitted:
             structure = fitted.structure.relearned(problem.observation[kept].for_plugins())
     except DataError as error:
         warn(
-            f"The scores flatter the model, which cannot be learned from a fold alone. {error}",
+            "The scores flatter the model: it has learned from the tested rows too, because the "
+            f"training rows of a fold were not enough. {error}",
             ScoreWarning,
         )
         return fitted

@@ -35,20 +35,20 @@ _LEAST_KEPT = 0.2
 # Leaving out k rows together costs about k³ operations. If the sum over all rows exceeds this,
 # which takes about ten seconds, holes are used instead.
 _MOST_WORK = 1e12
-# The number of folds of holes, the share of the rows that each aims to hide, and the largest share
-# in one hole. Each fold costs a kriging. Hiding more rows in a fold would thin out the samples from
-# which its holes are predicted.
+# The number of folds of holes, the share of the rows that each fold aims to hide, and the largest
+# share that one hole may hide. Each fold costs a kriging. Hiding more rows in a fold would thin out
+# the samples from which its holes are predicted.
 _FOLDS, _HIDDEN_SHARE, _LARGEST_HOLE = 4, 0.2, 0.4
-# The number of hole radii, and the limits on the tested rows: a count, and one in so many of all
-# rows. More radii give a closer match. More tested rows give steadier scores, but a looser match.
+# The number of different radii of holes, the most rows that are tested, and the number of rows for
+# each one that may be tested. More radii match the targets' distances more closely. More tested
+# rows give steadier scores, but a looser match.
 _HOLE_SIZES, _MOST_TESTED, _ONE_TESTED_IN = 10, 6_000, 8
 
 
 def plan_like(fitted: Fitted, targets: Points, rng: np.random.Generator) -> Plan:
     """Return a plan whose prediction distances resemble those of the targets.
 
-    It matches row by row if the data are few enough, and otherwise cuts
-    holes.
+    It matches them row by row if the data are few enough, and otherwise cuts holes.
     """
     places, target_places = (
         by_metric(fitted, points) for points in (fitted.problem.points, targets)
@@ -93,10 +93,10 @@ def read_targets(fitted: Fitted, like: Places) -> Points:
 
 
 def among_the_samples(fitted: Fitted, count: int) -> tuple[Points, Array]:
-    """Return up to `count` random targets in the samples' convex hull, and a nearest row to each.
+    """Return up to `count` random targets in the samples' convex hull, and the nearest rows.
 
-    The targets also lie within the footprints of the plugins. Each takes its height, time and
-    covariates from its row.
+    The targets also lie within the footprints of the distances. Each target takes its height, time
+    and covariates from its nearest row.
     """
     sites, rng = fitted.problem.samples.sites, np.random.default_rng(0)
     order = fitted.problem.order

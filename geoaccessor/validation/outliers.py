@@ -22,13 +22,13 @@ from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.validation.cross_validation import by_folds, leave_out, tabulated
 from geoaccessor.validation.folds import Fold, InFolds, OneByOne
 
-# The level of the test, over all the rows together. The z-scores are correlated and the covariance
-# is estimated, so data that follow the model are said to have an outlier about twice as often.
+# The significance level of the test, for all the rows together. The z-scores are correlated and the
+# covariance is estimated, so in practice false alarms are about twice as frequent as this.
 _FALSE_ALARMS = 0.004
-# At most this share of the values can be suspects. More are no outliers, but the wrong model.
+# At most this share of the values can be suspects. If more are extreme, the model is wrong.
 _MOST_SUSPECTS = 0.1
-# Outliers harm a map if their squared z-scores add this share to those of all the rows. They then
-# inflate the variances by about as much.
+# Outliers count as harmful if the sum of their squared z-scores exceeds this share of the number of
+# rows. They then inflate the estimated variances by about that share.
 _HARMFUL_SHARE = 0.1
 
 
@@ -65,7 +65,10 @@ def find_outliers(fitted: Fitted) -> Outliers:
 
 
 def _confirmed(fitted: Fitted, suspects: Array, critical: float) -> Outliers | None:
-    """Clear suspects whose z-scores are under `least`, until all the others or none are left."""
+    """Retest the suspects, and clear those whose z-scores do not exceed `critical`.
+
+    Repeat that until all the remaining suspects are confirmed. Return None if none remains.
+    """
     while len(suspects):
         retested = _retested(fitted, suspects)
         if (is_confirmed := np.abs(retested.zscores) > critical).all():
@@ -75,7 +78,10 @@ def _confirmed(fitted: Fitted, suspects: Array, critical: float) -> Outliers | N
 
 
 def _retested(fitted: Fitted, suspects: Array) -> Outliers:
-    """Predict the suspects from the other rows, with variances that are rescaled to fit those."""
+    """Predict the suspects from the other rows, and return them with their new z-scores.
+
+    The variances are rescaled so that the other rows have a mean squared z-score of 1.
+    """
     others = np.delete(np.arange(len(fitted.problem.samples)), suspects)
     rest = replace(fitted, problem=fitted.problem[others])
     of_rest = _zscores(rest, np.arange(len(others)), leave_out(rest, OneByOne()))
@@ -109,11 +115,12 @@ def _zscores(fitted: Fitted, rows: Array, gaussians: Array) -> Array:
 
 
 def _suspects(zscores: Array) -> tuple[Array, float]:
-    """Return the suspect rows by Rosner's (1983) test, and the least z-score of an outlier.
+    """Return the suspect rows by Rosner's (1983) test, and the critical z-score of an outlier.
 
-    Each of the largest z-scores is divided by the root mean square of all the smaller ones, and is
-    compared with Student's t at Bonferroni's level. The last that passes makes suspects of all
-    before it too, so that several outliers cannot hide each other.
+    The largest z-scores are taken in falling order. Each is divided by the root mean square of all
+    the smaller ones, and compared with Student's t at a Bonferroni-corrected level. The last one
+    that is significant is a suspect, and so are all the larger ones. Several outliers therefore
+    cannot mask each other.
     """
     squares, count = np.square(zscores.ravel()), int(np.count_nonzero(zscores))
     order = np.argsort(-squares)[:count]

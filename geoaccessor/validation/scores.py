@@ -25,8 +25,10 @@ def scores(table: pd.DataFrame) -> pd.Series:
         The root mean squared error `rmse`, the mean absolute error `mae` and the mean continuous
         ranked probability score `crps`, for all of which lower is better; the `coverage` of the 95%
         intervals, which should be near 0.95; and the `mean_squared_zscore`, which should be near 1.
-        A family's table gives `log_score` in place of `crps`, and presence data add `brier`. A
-        cokriging table gives `<value>_rmse` and so on for each variable.
+        Under any family but one of heavy-tailed errors, `log_score` replaces `crps`, and presence
+        data also get the `brier` score. A cokriging table gives `<value>_rmse` and so on for each
+        variable. A table from `Classifier.cross_validate` gives `accuracy`, `brier` and
+        `log_score`.
 
     Examples
     --------

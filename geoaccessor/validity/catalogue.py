@@ -16,8 +16,8 @@ from geoaccessor.validity.verdict import default_plugins, valid_parameters
 def plugins() -> pd.DataFrame:
     """Return a table of the registered plugins.
 
-    Its columns are `name`, `kind`, `package`, `validity` and `error`. The last says why a plugin
-    did not load.
+    Its columns are `name`, `kind`, `package`, `validity` and `error`. `validity` says what is
+    proven of a plugin, and `error` says why a plugin did not load.
     """
     defaults: dict[type[Component], Plugin] = {
         type(p): p for kind in ("distance", "covariance") for p in default_plugins(kind)
@@ -32,8 +32,9 @@ def plugins() -> pd.DataFrame:
 def valid_pairs(ndim: int = 2) -> pd.DataFrame:
     """Return a table of which covariances (rows) are proven valid with which distances (columns).
 
-    It lists the plugins that need no options. A cell is `"yes"`, `"no"`, or the limits of the
-    parameters within which the pair is proven valid.
+    It lists the plugins that need no options, for sites with `ndim` coordinates. A cell is `"yes"`,
+    `"no"`, or the limits of the parameters within which the pair is proven valid. It is `"for some
+    values"` if the limits of one parameter depend on the value of another.
     """
     distances = [d for d in default_plugins("distance") if not hooks(d).needs_time]
     return pd.DataFrame.from_dict(

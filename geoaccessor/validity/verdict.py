@@ -20,7 +20,8 @@ from geoaccessor.plugin.validity import Verdict, why_unproven
 from geoaccessor.plugin.working_parameters import WorkingScalar
 from geoaccessor.validity.counterexample import counterexample, designs
 
-# More sites find more counter-examples, and delay the refusal by their cube.
+# The search for a counter-example uses about this many of the samples. More would find more
+# counter-examples, but the time grows with the cube of their number.
 _SITES_TO_TRY = 150
 
 
@@ -30,15 +31,15 @@ def check(distance: Distance | str, covariance: Covariance | str, ndim: int = 2)
     Parameters
     ----------
     distance, covariance
-        Plugins or their names. With parameters left out, the pair is valid if it is for some
-        values, because a fit keeps to those.
+        The two plugins, or their names. If parameters are left to estimate, the pair counts as
+        valid if it is valid for some of their values, because a fit keeps to those values.
     ndim
-        The number of coordinates.
+        The number of coordinates that the sites have, which is 3 for a fit with `use_z=True`.
 
     Returns
     -------
     Verdict
-        It is true if the pair is proven valid, and prints the reason.
+        It counts as true if the pair is proven valid. Print it to see the reason.
 
     Examples
     --------

@@ -33,7 +33,7 @@ from geoaccessor.variogram.tally import Bins, Measure, tally, tiles_within
 # More bins show more of the variogram's shape, but each bin is noisier.
 DEFAULT_BINS = 15
 DEFAULT_TIME_LAGS = 6
-# By default, lags reach this share of the data's extent. Longer ones occur only between opposite
+# By default, lags reach this share of the data's extent. Longer lags occur only between opposite
 # edges of the data, and are misleading.
 DEFAULT_SHARE_OF_EXTENT = 1 / 3
 # This internal value of `estimator` applies Matheron's estimator to the sums of pairs instead of

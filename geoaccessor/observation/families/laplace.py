@@ -33,8 +33,8 @@ _TREND_TOLERANCE = 3e-3
 class Slopes(NamedTuple):
     """Each measurement's log density, and its derivatives with respect to the latent value.
 
-    `score` is the first derivative, `information` is minus the second, `W`, and `information_slope` is
-    the derivative of that, `W'`.
+    `score` is the first derivative, `information` is minus the second, `W`, and `information_slope`
+    is the derivative of that, `W'`.
     """
 
     value: Array
@@ -59,7 +59,10 @@ class Slopes(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SettledWithFamily(Settled):
-    """Pseudo-observations that depend on a parameter of the family only through its density."""
+    """Converged pseudo-observations under a family whose density may have free parameters.
+
+    The derivatives with respect to those parameters come from `family_changes`.
+    """
 
     def derivatives(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]:
         errors, changes = [self.kriged.pseudo.errors] * len(nearby), {}
@@ -73,8 +76,10 @@ class SettledWithFamily(Settled):
         if changes:
             by_row, block = np.array([*changes.values()]), np.ix_([*changes], [*changes])
             gradient[[*changes]] = by_row.sum(axis=1)
-            # The pseudo-observations tell of the family only through their error variances. The
-            # rows' own scores also have what the shape of the density tells, such as its zeros.
+            # The Gaussian information about the family's parameters comes only from the error
+            # variances. The outer product of the rows' scores also includes what the shape of the
+            # density reveals, such as its share of zeros. So the information is raised to that
+            # product in the directions where the product is larger.
             sizes = np.sqrt(np.square(by_row).sum(axis=1)).clip(1e-150)
             scaling = np.outer(sizes, sizes)
             excess, axes = np.linalg.eigh((by_row @ by_row.T - information[block]) / scaling)
@@ -83,9 +88,10 @@ class SettledWithFamily(Settled):
 
     @abstractmethod
     def family_changes(self, moved: Measurements, here: Slopes, there: Slopes) -> Array:
-        """Return each row's share of the change of `value`, if the family becomes that of `moved`.
+        """Return each row's part of the change in `value` under the family of `moved`.
 
-        `here` and `there` are the slopes at the kriged latent values, under the two families.
+        `here` and `there` are the slopes at the kriged latent values, under the current family and
+        under that one.
         """
 
 

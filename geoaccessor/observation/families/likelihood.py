@@ -28,7 +28,8 @@ from geoaccessor.solvers.kernel import Kernel
 # first figure is for exact algebra, and the second for neighbours. The error of the likelihood is
 # of the order of its square.
 _TOLERANCE, _TOLERANCE_WITH_NEIGHBORS = 5e-4, 1e-2
-# With neighbours, the likelihood's changes and its gradient disagree by about this times √rows.
+# With nearest neighbours, a change in the likelihood can differ from the change that its gradient
+# predicts by about this figure times the square root of the number of rows.
 _SLACK = 0.01
 
 
@@ -85,9 +86,9 @@ class FamilyLikelihood:
     def spurious_gain(self, kernel: Kernel) -> float:
         """Return the gain in log-likelihood that the gradient's bias alone could predict.
 
-        Pseudo-observations bias the gradient of Vecchia's likelihood, so that it leads up the ridge
-        of sill and range. The search should not pursue a gain that is smaller than the error of the
-        approximation.
+        With pseudo-observations, the gradient of Vecchia's likelihood is biased, and points along
+        the ridge on which the sill and the range grow together. The search should therefore not
+        pursue a gain that is smaller than the error of the approximation.
         """
         return self.vecchia_kl(kernel)
 

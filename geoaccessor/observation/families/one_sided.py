@@ -37,8 +37,8 @@ class OneSided:
     share
         The share of the rows that are one-sided, by which the prior is weighted.
     loose_coefficients
-        The number of trend coefficients that are left once each of the other rows has determined
-        one.
+        The number of trend coefficients less the number of rows that are not one-sided, or 0 if
+        that is negative. Each such row determines one coefficient, which then needs no penalty.
     """
 
     share: float = 0.0
@@ -68,6 +68,10 @@ class OneSided:
 
 
 def _share_of_the_field(kernel: Kernel) -> float:
-    """Return `v / (v + c)`. `v` is the variance among the samples, which needs no sill to exist."""
+    """Return `v / (v + c)`, the field's share of the variance.
+
+    `v` is the nugget plus the mean semivariance among the samples, so it also exists without a
+    sill.
+    """
     variance = kernel.semivariances(kernel.extent_sample.pairs).mean() + kernel.structure.nugget
     return float(variance / (variance + _NOISE))

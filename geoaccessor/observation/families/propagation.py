@@ -22,8 +22,8 @@ from geoaccessor.solvers.kernel import Kernel
 # Expectation propagation matches the moments to this multiple of the tolerance, measured in each
 # latent value's own standard deviation.
 _MOMENT_TOLERANCE_FACTOR = 5.0
-# The start is a mode whose last Newton step was this long, so its error is about the square of
-# this.
+# Expectation propagation starts from a rough mode, at which Newton's method stopped with a step
+# shorter than this. The error of that mode is about the square of the step.
 _NEAR_THE_MODE = 0.5
 # The share of the rows' total information that expectation propagation may leave unmatched. It must
 # be small for presence data, where the relative error of the sill is several times as large.
@@ -96,8 +96,9 @@ class Propagation(Approximation):
     ) -> PseudoObservations:
         """Return the pseudo-observations near the mode, if the measurements have a density.
 
-        The quadrature finds a row's density only if its pseudo-observation is within about a
-        standard error of it, which for a large count is very near.
+        The quadrature nodes are centred by the current pseudo-observation. They miss the peak of a
+        row's density unless the pseudo-observation is within about a standard error of it, and the
+        standard error of a large count is tiny.
         """
         if measured.limits is not None:
             return guess

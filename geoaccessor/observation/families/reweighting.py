@@ -28,16 +28,17 @@ from geoaccessor.solvers.kernel import Kernel
 
 # The relative step of the finite difference that gives the slope of the density.
 _DIFFERENCE = 1e-4
-# In the first few rounds, each row chooses anew between being an outlier and being trusted, in this
-# many steps for each choice. Later rounds only refine that, so that rows cannot swap for ever.
+# For this many rounds, each row is classed afresh as an outlier or a sound value, by an inner
+# iteration of this many steps. Later rounds only refine the variances, so that rows cannot keep
+# switching between the two.
 _ROUNDS_OF_CHOICE, _STEPS_OF_A_CHOICE = 4, 12
 
 
 class Tangents(NamedTuple):
-    """The Gaussian curves that touch an error density, in units of the nugget.
+    """The Gaussian curves that touch an error density, with the nugget as the unit of variance.
 
-    `squares` are the squared errors at which they touch it, and `variances` are theirs. Each is a
-    Gaussian density times the exponential of its `log_heights`.
+    Each curve touches the density at the squared error in `squares`. It is the Gaussian density
+    with the variance in `variances`, multiplied by `exp(log_heights)`.
     """
 
     squares: Array
@@ -60,7 +61,7 @@ class _Reweighted(Settled):
     tangents: Tangents
 
     def derivatives(self, nearby: Sequence[Kernel]) -> tuple[Array, Array]:
-        # The bound is at its best over the points of contact, so they can be held.
+        # The points of contact maximise the bound, so to first order they can be held fixed.
         moved = [Tangents.at(self.tangents.squares, self.measured.under(k).family) for k in nearby]
         errors = [_errors(t, self.measured, k) for t, k in zip(moved, nearby, strict=True)]
         gradient, information = self.gaussian_derivatives(nearby, errors)
@@ -69,7 +70,7 @@ class _Reweighted(Settled):
 
 
 class Reweighting(Approximation):
-    """Kriging the values themselves, each with the error variance of its own tangent."""
+    """The approximation that kriges the measured values, each with its tangent's variance."""
 
     name = "reweighting"
 
@@ -121,8 +122,9 @@ def _best_tangents(
 ) -> Tangents:
     """Return each row's best tangent, given what the other rows predict for it.
 
-    A row far from that prediction has two explanations: an unusual field, or a large error. The
-    bound has a peak for each, so both are climbed, and the higher is kept.
+    A value far from that prediction has two explanations: an unusual field, or a large error. The
+    bound has a local maximum for each, so both are found, and the higher is kept. `unit` is the
+    nugget plus a small floor, and serves as the unit of variance.
     """
     means, variances = kriged.given_the_others()
     # A row that alone determines a trend coefficient has no prediction, and is trusted.

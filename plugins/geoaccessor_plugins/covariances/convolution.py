@@ -14,7 +14,7 @@ from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.pieces import CompletelyMonotone, Stable
 from geoaccessor_plugins.pieces._checks import require_pieces
 
-# For each formula of a scalar, the field that holds its coefficients.
+# The fields that hold the coefficients of the formulas for the range and the standard deviation.
 _EFFECTS = {"log_range": "range_effects", "log_sd": "sd_effects"}
 # The two fields that hold the coefficients of the anisotropy formula.
 _STRETCHES = ("axial_effects", "diagonal_effects")
@@ -33,10 +33,11 @@ class Convolution(ga.Covariance):
     Parameters
     ----------
     log_range, log_sd
-        Formulas in covariates, for the logarithms of `r` and `σ`. Their terms are standardised over
-        the samples, so `range` and `sill` apply where every term is at its mean.
+        Formulas as for `trend=`, which give the logarithms of `r` and `σ`. Their terms are
+        standardised over the samples, so `range` and `sill` apply where every term is at its mean.
     range_effects, sd_effects
-        The formulas' coefficients by term, per standard deviation of the term.
+        The coefficients of those formulas, as dicts by the name of the term. Each is the change in
+        the logarithm per standard deviation of its term. They are estimated unless they are given.
     anisotropy
         A formula for the direction and ratio of a local anisotropy; `"1"` gives the same anisotropy
         everywhere. It needs the straight-line distance on a projected CRS. The local range is then
@@ -44,7 +45,8 @@ class Convolution(ga.Covariance):
     axial_effects, diagonal_effects
         The coefficients of `a` and of `b`, which stretch along x and along the north-east diagonal.
     spatial
-        A completely monotone piece; by default the exponential.
+        A `CompletelyMonotone` function from `geoaccessor_plugins.pieces`, which gives the shape of
+        the correlation. The default gives the exponential covariance.
     """
 
     name = "convolution"

@@ -13,8 +13,8 @@ def column_names(*columns: Hashable) -> tuple[Hashable, ...]:
     for name in columns:
         if not isinstance(name, Hashable):
             raise ga.InvalidModelError(
-                f"A family takes the name of a column, not a {type(name).__name__}. Assign it to "
-                "one."
+                f"A family takes the name of a column, not a {type(name).__name__}. Assign the "
+                "values to a column first."
             )
     return tuple(name for name in columns if name is not None)
 

@@ -11,8 +11,9 @@ from geoaccessor_plugins._typing import Array
 from geoaccessor_plugins.families._checks import Columns, refuse
 from geoaccessor_plugins.families._rates import Rates
 
-# A series is summed over this many evenly spaced terms, which reach this many standard deviations
-# to each side of the largest. The density needs nearly full precision, and a z-score far less.
+# For the density and for the distribution function: the number of evenly spaced terms over which a
+# series is summed, and how many standard deviations they reach to each side of the largest term.
+# The density needs nearly full precision, and a z-score needs far less.
 _OF_DENSITY, _OF_CUMULATIVE = (96, 9.0), (24, 5.0)
 
 
@@ -76,7 +77,8 @@ class Tweedie(Rates):
         super().check(values, columns, sites)
 
     def parameter_sizes(self, values: Array, columns: Columns) -> dict[str, float]:
-        # At this dispersion, an amount with the mean of the data has about one part.
+        # At this dispersion, an amount equal to the mean of the data is the sum of about one gamma
+        # part.
         return {"dispersion": 2 * float(values.mean() or 1.0) ** (2 - self.power)}
 
     def log_density(self, latent: Array, values: Array, columns: Columns) -> Array:
@@ -125,9 +127,10 @@ def _log_series(amounts: bytes, power: float, dispersion: float) -> Array:
 
 
 def _around(centre: Array, spread: Array, count: int, reach: float) -> tuple[Array, Array]:
-    """Return `count` counts round each centre, along a new first axis, and their step.
+    """Return `count` evenly spaced whole numbers round each centre, and the step between them.
 
-    A bell-shaped series that is much wider than the step is that step times the sum of these terms.
+    The numbers lie along a new first axis. If the terms of a series form a bell that is much wider
+    than the step, its sum is the step times the sum of the terms at these numbers.
     """
     step = np.ceil(2 * reach * spread / count).clip(1)
     first = np.floor(centre - step * (count // 2 - 1)).clip(1)

@@ -13,9 +13,10 @@ from geoaccessor_plugins._typing import Array
 class StudentT(ga.Family):
     """Values that are the field plus an error from Student's t, after any `transform`.
 
-    A value that the others contradict gets little weight, so an outlier hardly moves the map. Small
-    errors count as they would under a Gaussian nugget: the t's squared scale is the nugget times
-    `(df + 1) / df`. The degrees of freedom `df` are 4 unless they are given or marked `Estimate()`.
+    A value that the others contradict gets little weight, so an outlier hardly moves the map. The
+    squared scale of the t distribution is the nugget times `(df + 1) / df`, so that small errors
+    get the same weight as under a Gaussian nugget. The degrees of freedom `df` are 4, unless you
+    give a number or `ga.Estimate()`.
     """
 
     name = "student_t"

@@ -16,7 +16,10 @@ def exponent(start: float = 0.5) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Bernstein(ga.Component):
-    """A Bernstein function `ψ` with `ψ(0) = 0`. Formulas that divide by one use `1 + ψ`."""
+    """The base class of Bernstein functions `ψ` with `ψ(0) = 0`. Define `name` and `__call__(t)`.
+
+    A formula that needs a positive Bernstein function, to divide by it, uses `1 + ψ`.
+    """
 
     kind = "bernstein function"
 

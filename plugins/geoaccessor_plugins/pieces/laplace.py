@@ -10,7 +10,10 @@ from geoaccessor_plugins.pieces.monotone import CompletelyMonotone
 
 @dataclass(frozen=True, kw_only=True)
 class Laplace(ga.Component):
-    """The Laplace transform `L(a, b) = E exp(-a U - b V)` of non-negative random `U` and `V`."""
+    """The base class of bivariate Laplace transforms. Define `name` and `__call__(a, b)`.
+
+    The transform of non-negative random variables `U` and `V` is `L(a, b) = E exp(-a U - b V)`.
+    """
 
     kind = "laplace transform"
 

@@ -13,7 +13,10 @@ from geoaccessor_plugins.pieces.bernstein import Bernstein, exponent
 
 @dataclass(frozen=True, kw_only=True)
 class CompletelyMonotone(ga.Component):
-    """A completely monotone `φ` with `φ(0) = 1`. `φ(d²)` is valid in any dimension."""
+    """The base class of completely monotone `φ` with `φ(0) = 1`. Define `name` and `__call__(s)`.
+
+    For a Euclidean distance `d` in any dimension, `φ(d²)` is a valid correlation.
+    """
 
     kind = "completely monotone function"
 

@@ -11,7 +11,7 @@ from geoaccessor_plugins._typing import Array
 
 @dataclass(frozen=True, kw_only=True)
 class Basis(ga.Covariance):
-    """`sill · ψ(s)'ψ(t)`, where `ψ` holds the columns of a formula.
+    """`sill · ψ(s)'ψ(t)`, where `ψ(s)` holds the columns of a formula at the site `s`.
 
     This is a trend whose coefficients are independent and normal, with the mean 0 and the variance
     `sill`. Multiplied by a spatial covariance, it gives coefficients that vary in space. Multiplied

@@ -12,28 +12,32 @@ from geoaccessor_plugins._typing import Array
 # A predictor that is more skewed than this is compressed by an inverse hyperbolic sine, so that a
 # few extreme rows do not decide its slope.
 _MOST_SKEWNESS = 2.0
-# Straight effects go on for this many standard deviations beyond the samples, and then level off.
+# Linear effects continue for this many standard deviations beyond the samples' range, and then
+# level off.
 _REACH = 0.5
 # Curved effects are sums of this many cosines of the ranks.
 _COSINES = 4
-# The ranks are those under a normal distribution of this many standard deviations. The samples' own
-# ranks are irregular, and a narrower distribution would flatten the ends of every curve.
+# A value's rank is its level under a normal distribution that is this many times as wide as the
+# samples. The empirical ranks would be irregular, and a narrower distribution would flatten the
+# ends of every curve.
 _RANK_SPREAD = 1.5
 # Only this many of the commonest categories have effects.
 _MOST_CATEGORIES = 50
 
 
 class Encoded(NamedTuple):
-    """One predictor at some sites. Each array has a row for each site, and a mean square of 1.
+    """The features of one predictor at some sites.
+
+    Each array has a row for each site. At the samples, its columns have a total variance of 1.
 
     Attributes
     ----------
     straight
         The standardised values, for linear effects.
     ranked
-        The standardised ranks, between which the interactions measure distances.
+        The standardised ranks. The interaction term is a function of the distances between them.
     curved
-        Cosines of the ranks, for smooth effects. Categories have none.
+        Cosines of the ranks, for smooth effects. A categorical predictor has none.
     """
 
     straight: Array
@@ -61,7 +65,7 @@ class Numbers:
         return Encoded(straight[:, None], _scaled_as_samples(ranks, of_samples), curved)
 
     def standardised(self, values: Array) -> Array:
-        """Return the values with any skew tamed, in standard deviations from the samples' mean."""
+        """Return the values in standard deviations from the mean, after reducing a strong skew."""
         values, at_samples = values[:, None], self.values[:, None]
         if abs(np.mean(_scaled_as_samples(at_samples, at_samples) ** 3)) > _MOST_SKEWNESS:
             low, median, high = np.quantile(at_samples, [0.25, 0.5, 0.75])
@@ -72,10 +76,10 @@ class Numbers:
 
 @dataclass(frozen=True, eq=False)
 class Categories:
-    """The encoding of a categorical predictor, by the `shares` that its labels have.
+    """The encoding of a categorical predictor. `shares` holds each label's share of the samples.
 
-    The features are centred indicators. The last is that of a label that no sample has, whose
-    effect is therefore as uncertain as any category's was before the data.
+    The features are centred indicators of the labels. A last feature marks the labels that no
+    sample has, so that their effect keeps its full prior variance.
     """
 
     shares: pd.Series
@@ -100,9 +104,9 @@ def _cosines(ranks: Array) -> Array:
 
 
 def _scaled_as_samples(columns: Array, at_samples: Array) -> Array:
-    """Centre and scale columns as would give the samples a mean of 0 and a total variance of 1.
+    """Centre and scale `columns` by the mean and the total variance of the columns `at_samples`.
 
-    Columns that are constant at the samples become 0.
+    If all the columns are constant at the samples, the result is 0.
     """
     spread = np.sqrt(at_samples.var(axis=0).sum()) if np.ptp(at_samples, axis=0).any() else np.inf
     return (columns - at_samples.mean(axis=0)) / spread

@@ -21,8 +21,8 @@ class Group(ga.Covariance):
     Parameters
     ----------
     column
-        The column of labels, such as stations or years. A target with a new label, or without the
-        column, gets no group's effect, and its variance includes that of a new one.
+        The column of labels, such as stations or years. If a target has a new label, or lacks the
+        column, its prediction includes no group effect, and its variance includes `sill`.
     """
 
     name = "group"

@@ -19,13 +19,17 @@ from geoaccessor_plugins.covariances.effects.encoding import Categories, Numbers
 from geoaccessor_plugins.distances._labels import read_labels, some
 from geoaccessor_plugins.distances.chordal import cartesian
 
-# A target is unlike the samples if it is this many times as far from the nearest, by its
-# predictors, as any sample is from the nearest other. So many of each are compared.
+# Distances here are between the values of the predictors. A target is unlike the samples if its
+# distance to the nearest one is over this many times the largest distance from a sample to its
+# nearest neighbour. About this many targets and samples are compared.
 _UNLIKE, _COMPARED = 1.5, 1_000
 
 
 def _lognormal(mode: float, spread: float, unit: str = "") -> Any:
-    """Declare a parameter whose logarithm has a normal penalty about `mode`."""
+    """Declare a parameter with a lognormal prior that peaks at `exp(mode)`.
+
+    `spread` is the standard deviation of the parameter's logarithm.
+    """
     start = math.exp(mode)
     return ga.parameter(
         start=start,
@@ -48,19 +52,21 @@ class Predictors(ga.Covariance):
         varying · L exp(-d / varying_range)                slopes that vary in space
         joint · (1 + h) exp(-h - d / joint_range)          interactions
 
-    Here `L = Σ r z(s) z(t)` and `h² = Σ r (u(s) - u(t))² / joint_scale²`. The sums are over the
-    predictors, whose standardised values are `z`, whose standardised ranks `Φ(z / 1.5)` are
-    `u`, and whose `b` are cosines of those ranks. `r` is a predictor's `weight` over their
-    number.
+    Here `s` and `t` are two sites, and `p` is a site's standardised position. Also,
+    `L = Σ r z(s) z(t)` and `h² = Σ r (u(s) - u(t))² / joint_scale²`. Each `Σ` is a sum over the
+    predictors. For one predictor, `z` is its standardised value, `u` is its rank `Φ(z / 1.5)` after
+    standardising, and `b` holds cosines of that rank. `r` is its `weight` divided by the number of
+    predictors. All the parameters are estimated, and all but `sill` have priors.
 
     Parameters
     ----------
     columns
         The predictors. Text is categorical, and so is a numeric column that is written `"C(name)"`.
     has_field
-        Whether to include the first two terms.
+        Whether to include the first two terms, the spatial field and the slope across the map.
     is_local
-        Whether the effects may vary in space. If not, and without the field, any distance will do.
+        Whether the effects may vary in space. If both this and `has_field` are false, the
+        covariance does not depend on the distance, and so is valid with any.
     """
 
     name = "predictors"
@@ -230,9 +236,10 @@ def _labels(sites: ga.Sites, name: Hashable) -> Array:
 
 
 def _most_unlike(samples: Array, targets: Array) -> int:
-    """Return the column in which a target that is unlike the samples differs most, or else -1.
+    """Find the target that is least like the samples, and return the column that differs most.
 
-    Of many samples or targets only some are compared, among them the extremes of each column.
+    Return -1 if no target is unlike the samples. If there are many samples or targets, only some
+    are compared, and those include the extremes of each column.
     """
 
     def compared(rows: Array) -> Array:

@@ -64,7 +64,8 @@ class ByAxes(SpaceTime):
         if not (isinstance(self.ranges, Mapping) and set(self.ranges) <= named):
             raise ga.InvalidModelError(
                 f"ranges must be a dict for some of the axes {sorted(named)} that the components "
-                f"name, such as {{'y': ga.Estimate()}}, not {self.ranges!r}. That of x is range."
+                f"name, such as {{'y': ga.Estimate()}}, not {self.ranges!r}. The range "
+                "along x is the option range."
             )
 
     def _range_along(self, axis: str) -> float:

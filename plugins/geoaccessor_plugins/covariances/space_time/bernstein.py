@@ -30,8 +30,8 @@ class Bernstein(ByAxes):
     Parameters
     ----------
     shape, time_shape
-        Exponents above 0 and at most 2. The distance to the power `shape` must be of negative
-        type.
+        The two exponents, which are above 0 and at most 2. A fit keeps `shape` within what the
+        distance allows, which is up to 1 for great circles and city blocks.
     laplace
         A Laplace transform; by default Fréchet's. `Joint(of=φ)` gives `φ(ψ₁(γ_s) + ψ₂(γ_t))`, and
         `Joint(of=Composed(outer=φ, inner=ψ₃))` applies `ψ₃` to that sum first.
@@ -39,8 +39,9 @@ class Bernstein(ByAxes):
         Bernstein functions; by default the identity. With `temporal=None` the model is purely
         spatial.
     axes
-        Components such as `("x", "y")` or `("xy", "z")`. `spatial` is then a tuple with a function
-        for each, and the first argument of `laplace` is their sum.
+        Splits the spatial lag into components, such as `("x", "y")` or `("xy", "z")`. `spatial` may
+        then be a tuple with a function for each component, and the first argument of `laplace` is
+        the sum of their results. This needs a Euclidean distance.
     ranges
         Separate ranges for `"y"` or `"z"`, as in `{"y": ga.Estimate()}`.
     """

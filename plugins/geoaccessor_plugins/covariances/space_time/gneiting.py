@@ -18,8 +18,8 @@ class Gneiting(SpaceTime):
     """Gneiting's family: `g^-delta · ψ^(-d/2) · spatial(h² / ψ)`.
 
     Here `g = 1 + u^(2 alpha)` and `ψ = g^beta`, with `h = distance / range` Euclidean in `d`
-    dimensions and `u = time lag / time_range`. So the `a` of the literature is
-    `time_range^(-2 alpha)`.
+    dimensions and `u = time lag / time_range`. The parameter that Gneiting calls `a`
+    equals `time_range^(-2 alpha)`.
 
     Parameters
     ----------
@@ -30,7 +30,8 @@ class Gneiting(SpaceTime):
     delta
         The exponent of the purely temporal decay.
     spatial
-        A completely monotone piece; by default the exponential.
+        A `CompletelyMonotone` function from `geoaccessor_plugins.pieces`, which gives the shape of
+        the correlation in space. The default gives the exponential covariance.
     """
 
     name = "gneiting"

@@ -328,8 +328,8 @@ class Covariance(Plugin):
     >>> from dataclasses import dataclass
     >>> import geoaccessor as ga
     >>> @dataclass(frozen=True, kw_only=True)
-    ... class Hyperbolic(ga.Covariance):
-    ...     name = "hyperbolic"
+    ... class PowerLaw(ga.Covariance):
+    ...     name = "power_law"
     ...     decay: float = ga.parameter(start=1.0)
     ...
     ...     def validity(self):
@@ -337,7 +337,7 @@ class Covariance(Plugin):
     ...
     ...     def correlation(self, t):
     ...         return (1 + t) ** -self.decay
-    >>> ga.check("great_circle", Hyperbolic()).valid
+    >>> ga.check("great_circle", PowerLaw()).valid
     True
     """
 

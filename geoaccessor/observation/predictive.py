@@ -150,6 +150,19 @@ class PredictiveOfAverages(Predictive):
         return means, np.sqrt(variances)
 
 
+@dataclass(frozen=True, eq=False)
+class DrawnAverages(PredictiveOfAverages):
+    """Averages whose quantiles and probabilities come from `draws`, along the first axis."""
+
+    draws: Array = field(default_factory=lambda: np.empty(0))
+
+    def quantile(self, level: float) -> Array:
+        return np.quantile(self.draws, level, axis=0)
+
+    def survival(self, threshold: Array | float) -> Array:
+        return np.where(np.isnan(self.mean), np.nan, (self.draws > threshold).mean(axis=0))
+
+
 def _quantile(means: Array, spreads: Array, level: float) -> Array:
     """Return a quantile of an equal mixture of Gaussians, which lie along the first axis.
 

@@ -17,7 +17,7 @@ from geoaccessor.common.threads import slices
 from geoaccessor.common.typing import Array
 from geoaccessor.data.supports.supports import Supports, similar_sizes
 from geoaccessor.estimation.fitted import Fitted
-from geoaccessor.prediction.sums import as_points
+from geoaccessor.prediction.sums import SumFunction, as_points
 from geoaccessor.prediction.target_points import TargetPoints
 from geoaccessor.problem.problem import Problem
 from geoaccessor.targets.blocks import Blocks
@@ -37,6 +37,9 @@ _SEARCHED_UP_TO = 600
 # The nodes are enough when the variance of their error is at most this share of the kriging
 # variance. The correction removes most of that.
 _TOLERANCE = 0.04
+# The part of the error that is not linear in the field hardly moves the mean, and its correction is
+# right to about this share of itself. So only this share counts towards the tolerance.
+_SHARE_OF_HIGHER_ORDERS = 0.25
 # The variance of the error is inversely proportional to about this power of the number of nodes.
 # The true power is 1 for a short range, and 1.5 or more for a long one.
 _CONVERGENCE = 1.25
@@ -59,6 +62,9 @@ class SumPredictor(Protocol):
         in_sample: Array,
         partners: Supports[TargetPoints] | None = None,
     ) -> Array: ...
+    def for_sums(
+        self, sums: Supports[TargetPoints], layers: int, compute: SumFunction
+    ) -> Array: ...
 
 
 class Averages(NamedTuple):
@@ -67,13 +73,15 @@ class Averages(NamedTuple):
     Attributes
     ----------
     moments
-        The means and the variances on the original scale, as `(2, fits, variables, replicates,
-        blocks)`.
+        The means and the variances on the original scale, and the variances' linear parts, as
+        `(3, fits, variables, replicates, blocks)`.
     shown, placed, used
         The share of each block that is within the mask, the share that is also within the
         distance's domain, and the share that also has its covariates.
     is_resolved
         Whether each block had enough nodes.
+    counts
+        The number of nodes that each block was given.
     """
 
     moments: Array
@@ -81,6 +89,7 @@ class Averages(NamedTuple):
     placed: Array
     used: Array
     is_resolved: Array
+    counts: Array
 
 
 def averages(predictor: SumPredictor, blocks: Blocks) -> Averages:
@@ -107,7 +116,20 @@ def averages(predictor: SumPredictor, blocks: Blocks) -> Averages:
         counts[pending] *= 4
         pending = pending[(result.is_resolved[pending] == 0) & (counts[pending] <= _MOST_NODES)]
     assert result is not None
-    return result._replace(is_resolved=result.is_resolved > 0)
+    return result._replace(is_resolved=result.is_resolved > 0, counts=result.counts.astype(int))
+
+
+def usable_nodes(
+    predictor: SumPredictor, blocks: Blocks, supports: Supports[Array]
+) -> tuple[Supports[TargetPoints], Array]:
+    """Return the nodes that can be kriged, with the three shares of `Averages`."""
+    targets, share = blocks.read(supports)
+    located = targets.at(predictor.locate(targets.nodes))
+    placed, used = (
+        share * located.sum(mask * 1.0)
+        for mask in (located.nodes.points.placed, located.nodes.usable)
+    )
+    return located.only(located.nodes.usable), np.round([share, placed, used], 12)
 
 
 def _first_counts(blocks: Blocks, cells: Array, problem: Problem) -> Array:
@@ -151,27 +173,23 @@ class _Round:
             nodes = self._with_mean_design(nodes)
         if self.counts.max() > _SELF_PAIRED_UP_TO and earlier is not None:
             partners = self._located(blocks.of_field(np.array([_SELF_PAIRED_UP_TO])))[0]
-            means, variances, _ = self.predictor.sums(nodes, is_twin, partners)
+            means, variances, _, linear, _ = self.predictor.sums(nodes, is_twin, partners)
             is_coarse = np.square(means - earlier[0]) > _SETTLED**2 * variances
         else:
             others = self._located(blocks.of_field(self.counts, staggered=True))[0]
-            means, variances, gains = self.predictor.sums(nodes, is_twin)
-            errors = gains * self._error_variances(nodes, others)[:, :, None]
-            is_coarse = errors > _TOLERANCE * variances
-            variances = variances - np.minimum(errors, variances / 2)
+            means, variances, gains, linear, linear_gains = self.predictor.sums(nodes, is_twin)
+            errors = self._error_variances(nodes, others)[:, :, None]
+            counted = errors * (linear_gains + _SHARE_OF_HIGHER_ORDERS * (gains - linear_gains))
+            is_coarse = counted > _TOLERANCE * variances
+            variances = variances - np.minimum(errors * gains, variances / 2)
+            linear = linear - np.minimum(errors * linear_gains, linear / 2)
         is_missed = (placed == 0) | ((used > 0) & (used < 1))
         is_coarse = is_coarse.any(axis=(0, 1, 2)) | (is_missed & (self.counts < _SEARCHED_UP_TO))
-        return Averages(np.array([means, variances]), shown, placed, used, is_twin | ~is_coarse)
+        moments = np.array([means, variances, linear])
+        return Averages(moments, shown, placed, used, is_twin | ~is_coarse, self.counts)
 
     def _located(self, supports: Supports[Array]) -> tuple[Supports[TargetPoints], Array]:
-        """Return the nodes that can be kriged, with the three shares of `Averages`."""
-        targets, share = self.blocks.read(supports)
-        located = targets.at(self.predictor.locate(targets.nodes))
-        placed, used = (
-            share * located.sum(mask * 1.0)
-            for mask in (located.nodes.points.placed, located.nodes.usable)
-        )
-        return located.only(located.nodes.usable), np.round([share, placed, used], 12)
+        return usable_nodes(self.predictor, self.blocks, supports)
 
     def _with_mean_design(self, nodes: Supports[TargetPoints]) -> Supports[TargetPoints]:
         """Give every node its block's trend terms, averaged over all the cells of the covariates.

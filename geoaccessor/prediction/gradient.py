@@ -122,9 +122,9 @@ class _Slopes(PicklesWithoutCaches):
         nodes = quotients.at(self.predictor.locate(Targets(quotients.nodes, replicates)))
         rows = np.flatnonzero(nodes.nodes.usable.reshape(-1, 2).all(axis=1))
         moments = self.predictor.sums(nodes[rows], np.zeros(len(rows), dtype=bool))[:, 0]
-        result = np.full((3, *moments.shape[1:3], len(nodes)), np.nan)
+        result = np.full((*moments.shape[:-1], len(nodes)), np.nan)
         result[..., rows] = moments
-        slopes, variances, gains = result
+        slopes, variances, gains, *_ = result
         if self.has_variances and len(rows):
             # The quotient smooths away variation that is finer than its step. The data say nothing
             # about that variation, so its whole prior variance is added.

@@ -20,8 +20,9 @@ from geoaccessor.data.supports.supports import Supports
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.observation.predictive import Bounded, Predictive
 from geoaccessor.prediction.averages import averages
+from geoaccessor.prediction.drawn_averages import drawn_averages
 from geoaccessor.prediction.map_warnings import BEYOND_THE_RIDGE, MapWarnings
-from geoaccessor.prediction.sums import SumKriging
+from geoaccessor.prediction.sums import Moments, SumFunction, SumKriging
 from geoaccessor.prediction.target_points import TargetPoints, data_at, limits_at
 from geoaccessor.problem.problem import Problem
 from geoaccessor.regression.batch import Batch
@@ -126,19 +127,23 @@ class Predictor(PicklesWithoutCaches):
 
     def average(self, blocks: Blocks) -> tuple[Array, Array]:
         """Return the layers of the blocks' averages or totals, and a mask of the blocks shown."""
-        (means, variances), shown, placed, used, is_resolved = averages(self, blocks)
+        moments, shown, placed, used, is_resolved, counts = averages(self, blocks)
         lacking = (1 - used / placed.clip(1e-300))[used > 0].max(initial=0.0)
         if lacking > (_TOLERATED_IN_A_TOTAL if self.totals else _TOLERATED_MISSING_SHARE):
             words = ("hundredth", "totals") if self.totals else ("tenth", "averages")
             self._warnings.issue(_PARTIAL_BLOCKS.format(*words))
         if not is_resolved.all():
             self._warnings.issue(_TOO_FEW_NODES, ApproximationWarning)
-        predictive = self.problem.observation.predictive_of_averages(means, variances)
+        predictive = self.problem.observation.predictive_of_averages(*moments[:2])
         crs = self.problem.samples.sites.crs
-        sizes: Array | float = 1.0
+        sizes = np.ones(len(blocks))
         if self.totals:  # A polygon just off the domain is snapped to it, but has no area in it.
             sizes = np.where(blocks.are_outside(), np.nan, used * blocks.shapes.measures(crs))
-        return self._layers(predictive, sizes), shown > 0
+        layers = self._layers(predictive, sizes)
+        if self.quantiles or self.thresholds:
+            for rows, drawn in drawn_averages(self, blocks, counts, predictive, moments[2]):
+                layers[..., rows] = self._layers(drawn, sizes[rows])
+        return layers, shown > 0
 
     def sums(
         self,
@@ -146,13 +151,28 @@ class Predictor(PicklesWithoutCaches):
         in_sample: Array,
         partners: Supports[TargetPoints] | None = None,
     ) -> Array:
-        """Return the `Moments` of some sums, as `(3, fits, variables, replicates, sums)`.
+        """Return the `Moments` of some sums, as `(5, fits, variables, replicates, sums)`.
 
         The arguments are as for `SumKriging`. A sum that cannot be predicted gets NaN.
         """
+
+        def moments(kriging: SumKriging, served: Supports[TargetPoints], rows: Array) -> Array:
+            if partners is None:
+                return np.array(kriging(served, in_sample[rows]))
+            others = _served(partners, partners.nodes.served_by(kriging.batch))
+            is_complete = others.counts[rows].all()
+            return np.array(kriging(served, in_sample[rows], others[rows] if is_complete else None))
+
+        return self.for_sums(sums, len(Moments._fields), moments)
+
+    def for_sums(self, sums: Supports[TargetPoints], layers: int, compute: SumFunction) -> Array:
+        """Call `compute` for each fit, variable and batch, on the sums that the batch serves.
+
+        The results are gathered as `(layers, fits, variables, replicates, sums)`.
+        """
         located, problem = sums.nodes, self.problem
         shape = (len(self.fits), problem.variables, located.replicate_count(problem), len(sums))
-        result = np.full((3, *shape), np.nan)
+        result = np.full((layers, *shape), np.nan)
         for index, fitted in enumerate(self.fits):
             for batch, nodes, kriging in self.krigings(fitted, located):
                 served = _served(sums, nodes)
@@ -161,17 +181,13 @@ class Predictor(PicklesWithoutCaches):
                 if (served.weights >= 0).all():  # A slope is known even if the sill is not.
                     self._warnings.check_extrapolation(fitted, kriging, served.nodes.points)
                 served = served if len(rows) == len(sums) else served[rows]
-                others = (
-                    None if partners is None else _served(partners, partners.nodes.served_by(batch))
-                )
-                others = others[rows] if others is not None and others.counts[rows].all() else None
                 for variable, nugget in enumerate(self.nuggets(fitted)):
                     with self.algebra.blas_threads(problem.largest_batch):
-                        moments = SumKriging(fitted, kriging, variable, nugget)(
-                            served, in_sample[rows], others
+                        values = compute(
+                            SumKriging(fitted, batch, kriging, variable, nugget), served, rows
                         )
                     out, first_nodes = result[:, index, variable], served.edges[:-1]
-                    served.nodes.store(out, batch, first_nodes, np.array(moments), rows)
+                    served.nodes.store(out, batch, first_nodes, values, rows)
         return result
 
     def gaussian(self, fitted: Fitted, located: TargetPoints) -> Array:

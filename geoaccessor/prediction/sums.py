@@ -5,9 +5,10 @@ one target. Otherwise, and where it is wider than a neighbourhood, each node is 
 variance is summed over the pairs of nodes.
 """
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from geoaccessor.common.typing import Array
 from geoaccessor.data.supports.supports import Supports, similar_sizes
 from geoaccessor.estimation.fitted import Fitted
 from geoaccessor.prediction.target_points import TargetPoints
-from geoaccessor.regression.kriging import Kriging
+from geoaccessor.regression.batch import Batch
+from geoaccessor.regression.kriging import Kriged, Kriging
 from geoaccessor.solvers.points import Points
 
 # A Hermite term is left out if it carries less than this share of the variance of the first.
@@ -32,13 +34,21 @@ _PARTS = 4
 class Moments(NamedTuple):
     """The results for some sums on the original scale, each as `(replicates, sums)`.
 
-    `gains` are the factors that convert a small variance of the sum from the transformed scale to
-    the original one.
+    Attributes
+    ----------
+    gains
+        The factors that convert a small variance of the sum from the transformed scale to the
+        original one.
+    linear_variances, linear_gains
+        The parts of the variances and the gains that are linear in the kriging errors. Without a
+        transform, those are the whole.
     """
 
     means: Array
     variances: Array
     gains: Array
+    linear_variances: Array
+    linear_gains: Array
 
 
 class _Expansion(NamedTuple):
@@ -68,6 +78,7 @@ class SumKriging:
     """
 
     fitted: Fitted
+    batch: Batch
     kriging: Kriging
     variable: int
     nugget: float
@@ -104,13 +115,9 @@ class SumKriging:
         design = problem.design_for(sums.sum(sums.nodes.design), targets.variable)
         kriged = self.kriging(targets, design)
         scales = np.square(kriged.spreads)
-        return Moments(
-            kriged.means
-            + problem.mean[self.variable] * sums.total_weights
-            + sums.sum(sums.nodes.offsets),
-            kriged.variances * scales,
-            scales,
-        )
+        means = kriged.means + problem.mean[self.variable] * sums.total_weights
+        variances = kriged.variances * scales
+        return Moments(means + sums.sum(sums.nodes.offsets), variances, scales, variances, scales)
 
     def _by_nodes(
         self, sums: Supports[TargetPoints], partners: Supports[TargetPoints] | None
@@ -125,12 +132,12 @@ class SumKriging:
         others, b = (sums, a) if partners is None else (partners, self._expanded(partners))
         shares = np.nansum(np.square(a.terms[..., 1:]), axis=(0, 1))
         orders = 1 + np.flatnonzero(shares >= _NEGLIGIBLE * shares[0]).max(initial=0)
-        variances = np.empty((len(sums), a.terms.shape[1]))
+        variances = np.empty((2, len(sums), a.terms.shape[1]))
 
         def fill(rows: Array) -> None:
             nodes_a = a.weighted(*sums.padded(rows))
             nodes_b = nodes_a if partners is None else b.weighted(*others.padded(rows))
-            variances[rows] = self._covariances(nodes_a, nodes_b, len(rows), orders)
+            variances[:, rows] = self._covariances(nodes_a, nodes_b, len(rows), orders)
 
         along = a.points.table[sums.edges[:-1], 0]
         for alike in similar_sizes(sums.counts):
@@ -138,10 +145,24 @@ class SumKriging:
             with one_blas_thread if len(parts) > 1 else nullcontext():
                 threaded(fill, parts)
         sizes = sums.reweighted(np.sign(sums.weights))
-        gains = sizes.sum(np.square(a.terms[..., 1] / (a.spreads * sums.nodes.spreads)[:, None]))
-        return Moments(sums.sum(a.terms[..., 0]).T, variances.T.clip(0.0), gains.T)
+        by_order = self._gains(a) / np.square(sums.nodes.spreads)[:, None, None]
+        gains, linear_gains = sizes.sum(by_order.sum(axis=2)).T, sizes.sum(by_order[..., 0]).T
+        linear, total = variances.swapaxes(1, 2).clip(0.0)
+        return Moments(sums.sum(a.terms[..., 0]).T, total, gains, linear, linear_gains)
 
-    def _expanded(self, sums: Supports[TargetPoints]) -> _Expansion:
+    def _gains(self, nodes: _Expansion) -> Array:
+        """Return the mean squared slope of each node's value along its signal, split by order.
+
+        That is the derivative of Mehler's formula for the covariance of a node with a close
+        neighbour. Under a skewed transform, the higher orders can hold nearly all of it.
+        """
+        variances, orders = np.square(nodes.spreads), np.arange(1, nodes.terms.shape[-1])
+        of_signal = (1 - self.nugget / variances).clip(0.0)
+        factors = orders * of_signal[:, None] ** (orders - 1) / variances[:, None]
+        return np.square(nodes.terms[..., 1:]) * factors[:, None]
+
+    def kriged_nodes(self, sums: Supports[TargetPoints]) -> tuple[Points, Kriged]:
+        """Return the nodes of the sums, and their kriging on the transformed scale."""
         located, problem = sums.nodes, self.fitted.problem
         nodes = np.arange(len(located.points))
         points, design = located.entries(nodes, self.variable, problem)
@@ -150,26 +171,31 @@ class SumKriging:
             # neighbours places them all at the first node.
             points = points[sums.edges[:-1][sums.owner]].over(Supports.of_points(points))
         kriged, _ = self.fitted.trusted(self.kriging(points, design))
-        kriged = located.restored(kriged, nodes, problem.mean[self.variable])
+        return points, located.restored(kriged, nodes, problem.mean[self.variable])
+
+    def _expanded(self, sums: Supports[TargetPoints]) -> _Expansion:
+        points, kriged = self.kriged_nodes(sums)
         spreads = np.sqrt((kriged.variances + self.nugget).clip(1e-300))
         variances = np.square(spreads * kriged.spreads)
         terms = self.fitted.observation.predictive(kriged.means, variances).hermite_terms()
         return _Expansion(points, spreads, kriged.trend_errors, terms.swapaxes(0, 1))
 
     def _covariances(self, a: _Expansion, b: _Expansion, count: int, orders: int) -> Array:
-        """Return, as `(count, replicates)`, the covariance of each group of `a` with that of `b`.
+        """Return the covariance of each group of `a` with the same group of `b`.
 
-        `a` and `b` each hold `count` groups of nodes of equal size, one after another.
+        Each holds `count` groups of nodes of equal size, one after another. The result has the
+        shape `(2, count, replicates)`: first the part that is linear in the errors, then the whole.
         """
         rows, columns = (np.arange(len(x.points)).reshape(count, -1) for x in (a, b))
         # The first order is linear in the covariances, so the trend's part needs no pairs.
         linear_a, linear_b = (x.terms[..., 1] / x.spreads[:, None] for x in (a, b))
         of_a = linear_a[rows].swapaxes(1, 2) @ a.trend_errors[rows]
-        total = (of_a * (linear_b[columns].swapaxes(1, 2) @ b.trend_errors[columns])).sum(axis=2)
+        linear = (of_a * (linear_b[columns].swapaxes(1, 2) @ b.trend_errors[columns])).sum(axis=2)
+        higher = np.zeros_like(linear)
         for block in self.kriging.system.error_covariances(a.points, b.points, rows, columns):
             i, j, covariances = block.rows, block.columns, block.covariances
             groups = i[:, 0] // rows.shape[1]
-            total[groups] += (linear_a[i] * (covariances @ linear_b[j])).sum(axis=1)
+            linear[groups] += (linear_a[i] * (covariances @ linear_b[j])).sum(axis=1)
             if orders == 1:
                 continue
             correlations = covariances + a.trend_errors[i] @ b.trend_errors[j].swapaxes(1, 2)
@@ -179,8 +205,15 @@ class SumKriging:
             ).copy()
             for order in range(2, orders + 1):
                 power *= correlations
-                total[groups] += (a.terms[i, :, order] * (power @ b.terms[j, :, order])).sum(axis=1)
-        return total
+                higher[groups] += (a.terms[i, :, order] * (power @ b.terms[j, :, order])).sum(
+                    axis=1
+                )
+        return np.array([linear, linear + higher])
+
+
+# A function of a kriging, the sums that it serves, and their positions among all the sums. It
+# returns an array of the shape `(layers, replicates, sums)`.
+SumFunction: TypeAlias = Callable[[SumKriging, Supports[TargetPoints], Array], Array]
 
 
 def as_points(sums: Supports[TargetPoints], in_sample: Array | bool = False) -> Points:

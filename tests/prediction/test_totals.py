@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from scipy.spatial.distance import cdist
 
 import geoaccessor as ga
 from tests import catalogue
@@ -127,3 +128,49 @@ def test_a_total_at_given_times(rng):
     fine = model.predict(resolution=10, bounds=(0, 0, 500, 500), times=[1, 2.5]).prediction
     totals = model.total(shapely.box(0, 0, 500, 500), times=[1, 2.5])
     np.testing.assert_allclose(totals.prediction, 100 * fine.sum(["x", "y"]), rtol=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sill", "nugget", "neighbors"), [(4, 0, None), (3, 0.5, None), (4, 0, 39)]
+)
+def test_the_total_of_a_very_skewed_field_has_the_spread_and_tails_of_brute_force(
+    sill, nugget, neighbors, rng
+):
+    def covariances(a, b):
+        return sill * np.exp(-cdist(a, b) / 150)
+
+    sites, axis = rng.uniform(0, 1000, (40, 2)), np.arange(10, 1000, 20)
+    cells = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    among = covariances(sites, sites) + nugget * np.eye(40)
+    logs = np.linalg.cholesky(among) @ rng.standard_normal(40)
+    weights = np.linalg.solve(among, covariances(sites, cells))
+    errors = covariances(cells, cells) - covariances(cells, sites) @ weights
+    fields = np.linalg.cholesky(errors) @ rng.standard_normal((len(cells), 6_000))
+    totals = 400 * np.exp(fields.T + logs @ weights + nugget / 2).sum(axis=1)
+    means = 400 * np.exp(logs @ weights + (errors.diagonal() + nugget) / 2)
+
+    covariance = ga.covariance("exponential", sill=sill, range=150)
+    model = points(sites, z=np.exp(logs)).geostat.fit(
+        "z", transform="log", mean=0, covariance=covariance, nugget=nugget, neighbors=neighbors
+    )
+    square, low = gpd.GeoSeries([shapely.box(0, 0, 1000, 1000)], crs=UTM), np.quantile(totals, 0.1)
+    total = model.total(square, quantiles=[0.025, 0.975], exceeds=low).iloc[0]
+    assert total.variance == pytest.approx(means @ np.expm1(errors) @ means, rel=0.1)
+    assert (totals < total["quantile_0.025"]).mean() == pytest.approx(0.025, abs=0.01)
+    assert (totals > total["quantile_0.975"]).mean() == pytest.approx(0.025, abs=0.01)
+    assert total.filter(like="exceeds").item() == pytest.approx(0.9, abs=0.02)
+
+
+@pytest.mark.slow
+def test_drawn_quantiles_do_not_depend_on_the_other_shapes_or_replicates(samples):
+    years = pd.concat([samples.assign(year=1), samples.assign(year=2, z=samples.z + 1)])
+    covariance = ga.covariance("exponential", sill=3, range=150)
+    model = years.assign(z=np.exp(years.z)).geostat.fit(
+        "z", by="year", transform="log", covariance=covariance, nugget=0
+    )
+    shapes = gpd.GeoSeries([shapely.box(0, 0, 10, 10), REGION], crs=UTM)
+    together, alone = (model.total(some, quantiles=0.05) for some in (shapes, shapes[1:]))
+    first, second = alone["quantile_0.05"]
+    assert together.loc[1, "quantile_0.05"].tolist() == pytest.approx([first, second], rel=1e-4)
+    assert second == pytest.approx(np.e * first, rel=1e-4)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from geoaccessor.common.progress import progress
 from geoaccessor.common.threads import slices
@@ -125,10 +126,11 @@ def usable_nodes(
     """Return the nodes that can be kriged, with the three shares of `Averages`."""
     targets, share = blocks.read(supports)
     located = targets.at(predictor.locate(targets.nodes))
-    placed, used = (
-        share * located.sum(mask * 1.0)
-        for mask in (located.nodes.points.placed, located.nodes.usable)
-    )
+    # A plugin cannot place a node that lacks one of its covariates, but that node is in the domain.
+    is_in_domain = located.nodes.points.placed
+    for column in targets.nodes.sites.columns.values():
+        is_in_domain |= pd.isna(column)
+    placed, used = (share * located.sum(x * 1.0) for x in (is_in_domain, located.nodes.usable))
     return located.only(located.nodes.usable), np.round([share, placed, used], 12)
 
 

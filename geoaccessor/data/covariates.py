@@ -10,7 +10,7 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
-from geoaccessor.common.errors import DataError, DataWarning, GeostatError, offer, warn
+from geoaccessor.common.errors import DataError, DataWarning, GeostatError, held_back, offer, warn
 from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
 from geoaccessor.data.columns import find_column, has_column
@@ -40,12 +40,18 @@ def read_covariate_layers(
     """
     rasters, used = as_rasters(covariates), list(used)
     for raster in rasters:
+        if isinstance(raster, xr.DataArray) and raster.name is None:
+            raise GeostatError(
+                "covariates= has a raster without a name. Pass a dict of single bands, such as "
+                "{'height': dem}. For a file of several bands, pass "
+                "stack.to_dataset('band').rename({1: 'height', 2: 'slope'})."
+            )
         # Without this check, a raster whose name the model does not use would be silently ignored.
         if isinstance(raster, xr.DataArray) and raster.name not in used:
             raise GeostatError(
                 f"covariates= has a raster named {raster.name!r}, which the model does not use. "
-                f"{offer(raster.name, used) + ' ' if used else ''}Fit with it in the trend, or "
-                "give it the trend's name with .rename(...) or in a dict."
+                f"{offer(raster.name, used) + ' ' if used else ''}Leave it out, use it in the "
+                "model, or give it the model's name with .rename(...) or in a dict."
             )
     return read_layers(rasters, [name for name in used if name not in at_hand], keys, crs)
 
@@ -109,12 +115,41 @@ def with_layers(table: Table, covariates: Covariates, selection: Selection) -> T
             "effects learned with predictors=True.",
             DataWarning,
         )
+    if selection.values and table.shapes is None:
+        for name in at_hand:
+            _warn_if_contradicted(table, name, as_rasters(covariates), keys)
     if table.shapes is not None and layers:
         return _averaged_layers(replace(table, columns=columns), table.shapes, layers, keys)
     for name, layer in layers.items():
         columns[name] = layer.at(table.coordinates, table.crs, keys)
         _require_some(name, columns[name].notna().to_numpy())
     return replace(table, columns=columns)
+
+
+def _warn_if_contradicted(
+    table: Table, name: Hashable, rasters: Sequence[Mapped], keys: Mapping[Hashable, pd.Series]
+) -> None:
+    """Warn if a raster has the name of a numeric column, and quite other values at the rows.
+
+    The fit then reads the column and the map reads the raster, which may be in another unit. The
+    two contradict each other if the raster is a worse guess at the column than its mean is.
+    """
+    column = find_column(table.columns, name)
+    try:
+        with held_back():
+            layer = read_layers(rasters, [name], list(keys), table.crs)[name]
+            given = column.to_numpy(float, na_value=np.nan)
+            mapped = layer.at(table.coordinates, table.crs, keys).astype(float)
+    except (KeyError, TypeError, ValueError):  # There is no such raster, or they are not numbers.
+        return
+    given, mapped = (values[np.isfinite(given + mapped)] for values in (given, mapped))
+    if len(given) and np.square(given - mapped).mean() > given.var() > 0:
+        warn(
+            f"The column {name!r} and the raster of that name disagree at the samples, where their "
+            f"means are {given.mean():.4g} and {mapped.mean():.4g}. The fit uses the column, so a "
+            "map from the raster would be wrong. Check their units, or drop the column.",
+            DataWarning,
+        )
 
 
 def _averaged_layers(

@@ -43,3 +43,44 @@ def test_the_error_for_a_stack_of_bands_shows_a_call_that_works(samples, easting
         "height",
         "slope",
     }
+
+
+@pytest.fixture
+def counties(rng):
+    centres = SQUARE.sample_points(12, rng=rng)
+    shapes = centres.voronoi_polygons(extend_to=SQUARE[0]).intersection(SQUARE[0])
+    people = rng.lognormal(8, 1.5, 12).round()
+    cases = rng.poisson(people * 0.01 * np.exp(shapes.centroid.x / 700))
+    return gpd.GeoDataFrame({"people": people, "cases": cases}, geometry=shapes)
+
+
+@pytest.mark.parametrize("crs", [UTM, 4326])
+def test_polygons_as_weights_give_the_rate_of_the_people_in_a_zone(counties, crs):
+    covariance = ga.covariance("exponential", sill=0.3, range=500)
+    family = ga.family("poisson", exposure="people")
+    model = counties.geostat.fit("cases", support="area", family=family, covariance=covariance)
+    zones = gpd.GeoSeries([SQUARE[0], shapely.Point(300, 400).buffer(280)], crs=UTM)
+    weights = counties[["people", "geometry"]].to_crs(crs)
+    state, circle = model.predict(zones.to_crs(crs), weights=weights).prediction
+    assert state == pytest.approx(counties.cases.sum() / counties.people.sum(), rel=0.01)
+
+    axis = np.arange(5, 1000, 10)
+    cells = gpd.GeoDataFrame(
+        geometry=gpd.points_from_xy(*np.reshape(np.meshgrid(axis, axis), (2, -1)), crs=UTM)
+    )
+    cells = cells.clip(zones[1]).sjoin(counties.assign(density=counties.people / counties.area))
+    rates = model.predict(cells[["geometry"]]).prediction
+    assert circle == pytest.approx(np.average(rates, weights=cells.density), rel=0.01)
+
+
+def test_polygons_as_weights_serve_lines_cells_and_shapes_beyond_them(counties, samples, given):
+    model, west = samples.geostat.fit("z", **given), shapely.box(0, 0, 500, 1000)
+    weights = gpd.GeoDataFrame({"people": [7]}, geometry=[west], crs=UTM)
+    shapes = gpd.GeoSeries([shapely.LineString([(0, 0), (1000, 900)]), SQUARE[0]], crs=UTM)
+    weighted, cut = model.predict(shapes, weights=weights), model.predict(shapes.intersection(west))
+    assert (abs(weighted.prediction - cut.prediction) < 0.2 * np.sqrt(cut.variance)).all()
+    with pytest.warns(ga.DataWarning, match="no positive weight"):
+        grid = model.predict(bounds=(0, 0, 1000, 1000), resolution=500, block=True, weights=weights)
+    assert grid.prediction.notnull().all()
+    with pytest.warns(ga.DataWarning, match="no positive weight"):
+        model.predict(SQUARE.translate(600), weights=weights)

@@ -122,7 +122,8 @@ class Accessor:
             the map still shows the field at points. Some of the samples may be points.
         weights
             With `support="area"`, what the averages are weighted by, such as the population: a
-            raster, or points with one numeric column.
+            raster, or points or polygons with one numeric column. A polygon's weight is spread
+            evenly over it.
         method
             `"reml"`, `"ml"`, or `"wls"` for weighted least squares on the variogram.
         neighbors

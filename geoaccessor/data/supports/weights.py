@@ -1,4 +1,4 @@
-"""Reading the option `weights=`: a raster, or points with one numeric column."""
+"""Reading the option `weights=`: a raster, or points or polygons with one numeric column."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +16,7 @@ from geoaccessor.common.memory import require_memory
 from geoaccessor.common.typing import Array
 from geoaccessor.data.covariates import read_layer
 from geoaccessor.data.crs import full_turn, transform_coordinates, wrap_longitudes
-from geoaccessor.data.geometry import active_geometry, point_coordinates
+from geoaccessor.data.geometry import active_geometry, is_polygon, point_coordinates
 from geoaccessor.data.layer import Layer
 from geoaccessor.data.supports.shapes import Shapes, Weighting
 from geoaccessor.data.supports.supports import Supports
@@ -27,6 +27,8 @@ Weights: TypeAlias = xr.DataArray | xr.Dataset | gpd.GeoDataFrame | None
 _MANY_CELLS = 1_024
 # In a smaller polygon, or along a line, the raster is read at this many places for each cell.
 _READS_PER_CELL = 16
+# An overlap with a polygon is round-off if its size is under this share of the shape's extent.
+_SLIVER = 1e-4
 
 
 def read_weights(weights: Weights, crs: pyproj.CRS | None) -> Weighting | None:
@@ -45,18 +47,38 @@ def read_weights(weights: Weights, crs: pyproj.CRS | None) -> Weighting | None:
         return RasterWeights(read_layer(weights, (), crs), crs)
     if not isinstance(weights, gpd.GeoDataFrame):
         raise GeostatError(
-            "weights= takes a raster, or a GeoDataFrame of points with one numeric column such as "
-            f"their population, not a {type(weights).__name__}."
+            "weights= takes a raster, or a GeoDataFrame of points or polygons with one numeric "
+            f"column such as their population, not a {type(weights).__name__}."
         )
     numbers = weights.select_dtypes("number")
     if numbers.shape[1] != 1:
         name = repr(numbers.columns[-1]) if numbers.shape[1] else "'population'"
         raise DataError(
-            f"The points of weights= need exactly one numeric column, and have "
-            f"{some(numbers.columns) or 'none'}. Pass points[[{name}, 'geometry']]."
+            f"The frame in weights= needs exactly one numeric column, and has "
+            f"{some(numbers.columns) or 'none'}. Pass frame[[{name}, 'geometry']]."
         )
     values = numbers.iloc[:, 0].to_numpy(float, na_value=np.nan)
-    return _at_points(point_coordinates(active_geometry(weights)), values, weights.crs, crs)
+    geometry = active_geometry(weights)
+    if is_polygon(geometry).any():
+        return _in_polygons(geometry, values, crs)
+    return _at_points(point_coordinates(geometry), values, weights.crs, crs)
+
+
+def _in_polygons(
+    geometry: gpd.GeoSeries, values: Array, crs: pyproj.CRS | None
+) -> "PolygonWeights":
+    """Return the polygons that have a positive weight, converted to `crs`."""
+    is_kept = (_checked(values) > 0) & ~(geometry.isna() | geometry.is_empty).to_numpy()
+    geometry = geometry[is_kept]
+    if geometry.crs is not None and crs is not None:
+        geometry = geometry.to_crs(crs)
+    shapes = Shapes.of(geometry.set_crs(crs, allow_override=True))
+    if (is_other := shapes.dimensions < 2).any():
+        raise DataError(
+            f"weights= holds polygons, but rows {some(geometry.index[is_other])} have no area. "
+            "Give only polygons, or only points."
+        )
+    return PolygonWeights(shapes.as_geometry(), values[is_kept] / shapes.measures(None))
 
 
 def _at_points(
@@ -129,6 +151,38 @@ class PointWeights(PicklesWithoutCaches):
     @cached_property
     def _tree(self) -> shapely.STRtree:
         return shapely.STRtree(shapely.points(self.coordinates))
+
+
+@dataclass(frozen=True, eq=False)
+class PolygonWeights:
+    """Weights that are spread evenly over polygons, such as the populations of counties.
+
+    `densities` holds each polygon's weight for a unit of its area.
+    """
+
+    polygons: Array
+    densities: Array
+    is_discrete = False
+
+    def within(self, shapes: Shapes, counts: Array) -> Supports[Array]:
+        """Cut the shapes along the polygons, and share out the nodes by each piece's weight."""
+        geometry = shapes.as_geometry()
+        owner, polygon = shapely.STRtree(self.polygons).query(geometry, "intersects")
+        overlaps = shapely.intersection(geometry[owner], self.polygons[polygon])
+        is_cut = _spans(overlaps, shapes[owner])
+        pieces = Shapes.of(gpd.GeoSeries(overlaps[is_cut], crs=shapes.crs))
+        owner, weights = owner[is_cut], self.densities[polygon[is_cut]] * pieces.measures(None)
+        shares = weights / np.bincount(owner, weights, len(shapes))[owner]
+        nodes = pieces.spread(np.ceil(shares * counts[owner]).astype(int))
+        counts = np.bincount(owner, nodes.counts, len(shapes)).astype(int)
+        return Supports(nodes.nodes, nodes.weights * shares[nodes.owner], counts)
+
+
+def _spans(overlaps: Array, shapes: Shapes) -> Array:
+    """Mark the overlaps that hold a real part of their shape, and are not just where it touches."""
+    extents = shapes.sides.max(axis=1)
+    is_area = shapely.area(overlaps) > np.square(_SLIVER * extents)
+    return np.where(shapes.dimensions == 2, is_area, shapely.length(overlaps) > _SLIVER * extents)
 
 
 def _checked(values: Array) -> Array:

@@ -84,3 +84,12 @@ def test_polygons_as_weights_serve_lines_cells_and_shapes_beyond_them(counties, 
     assert grid.prediction.notnull().all()
     with pytest.warns(ga.DataWarning, match="no positive weight"):
         model.predict(SQUARE.translate(600), weights=weights)
+
+
+def test_averages_without_the_weights_of_the_fit_are_warned_of(counties, given, tmp_path):
+    people = counties[["people", "geometry"]]
+    counties.geostat.fit("cases", support="area", weights=people, **given).save(tmp_path / "model")
+    model = ga.load(tmp_path / "model")
+    model.predict(SQUARE, weights=people), model.total(SQUARE), model.predict(resolution=200)
+    with pytest.warns(ga.PredictionWarning, match="fitted with weights="):
+        model.predict(SQUARE)

@@ -152,6 +152,8 @@ class Samples:
         target in such a category is predicted as NaN.
     mapped_labels
         The columns of labels that were read from `covariates=`, and that targets must have too.
+    is_weighted
+        Whether the values are averages that were weighted by `weights=`.
     """
 
     selection: Selection
@@ -169,6 +171,7 @@ class Samples:
     axis: Axis | None = None
     blank_categories: tuple[tuple[Hashable, Hashable], ...] = ()
     mapped_labels: tuple[Hashable, ...] = ()
+    is_weighted: bool = False
 
     @property
     def names(self) -> tuple[Hashable, ...]:

@@ -45,6 +45,10 @@ _PARTIAL_BLOCKS = (
     "A covariate is missing over more than a {} of some shapes, whose {} are of the rest alone. "
     "Fill the covariate's raster first."
 )
+_UNWEIGHTED = (
+    "The model was fitted with weights=, but these averages have none, so they weight all the ground "
+    "equally. For averages like those of the samples, pass the same weights= to predict."
+)
 _TOO_FEW_NODES = (
     "Some shapes are so large beside the detail of the map that their nodes may miss the true "
     "average by a good part of its standard error. Cut them into smaller shapes."
@@ -132,6 +136,8 @@ class Predictor(PicklesWithoutCaches):
         if lacking > (_TOLERATED_IN_A_TOTAL if self.totals else _TOLERATED_MISSING_SHARE):
             words = ("hundredth", "totals") if self.totals else ("tenth", "averages")
             self._warnings.issue(_PARTIAL_BLOCKS.format(*words))
+        if self.problem.samples.is_weighted and blocks.reader.weighting is None and not self.totals:
+            self._warnings.issue(_UNWEIGHTED)
         if not is_resolved.all():
             self._warnings.issue(_TOO_FEW_NODES, ApproximationWarning)
         predictive = self.problem.observation.predictive_of_averages(*moments[:2])

@@ -68,7 +68,7 @@ def read(source: Source, options: FitOptions, structure: Structure) -> tuple[Sam
     samples = read_samples(with_layers(table, options.covariates, selection), selection)
     labels = (name for name in selection.covariates if name in structure.optional_columns())
     mapped = tuple(name for name in labels if not has_column(table.columns, name))
-    samples = replace(samples, mapped_labels=mapped)
+    samples = replace(samples, mapped_labels=mapped, is_weighted=options.weights is not None)
     require_possible_values(samples, structure.family)
     crs = samples.sites.crs
     vertical, horizontal = declared_height_unit(crs), horizontal_unit(crs)

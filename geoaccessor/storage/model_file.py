@@ -49,7 +49,7 @@ _FIELDS: dict[type, tuple[str, ...]] = {
     Samples: (
         *("sites", "values", "errors", "replicates", "replicate_labels", "clock"),
         *("dropped", "ignores_z", "of_family", "supports", "window", "axis", "blank_categories"),
-        "mapped_labels",
+        *("mapped_labels", "is_weighted"),
     ),
     Structure: ("covariance", "distance", "nugget", "ndim", "z_scale", "family", "of_areas"),
     Report: (
@@ -80,6 +80,7 @@ _IN_FORMAT_3 = (
     "built_in",
     "blank_categories",
     "mapped_labels",
+    "is_weighted",
     "ties",
     "bounds",
     "selective",

@@ -93,3 +93,9 @@ def test_averages_without_the_weights_of_the_fit_are_warned_of(counties, given, 
     model.predict(SQUARE, weights=people), model.total(SQUARE), model.predict(resolution=200)
     with pytest.warns(ga.PredictionWarning, match="fitted with weights="):
         model.predict(SQUARE)
+
+
+def test_an_outline_serves_as_like_for_a_model_with_predictors(samples, eastings):
+    model = samples.geostat.fit("z", predictors=True, covariates=eastings)
+    by_outline, by_raster = (ga.scores(model.cross_validate(like=x)) for x in (SQUARE, eastings))
+    assert by_outline.rmse == pytest.approx(by_raster.rmse, rel=0.1)

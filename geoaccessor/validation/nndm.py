@@ -7,6 +7,7 @@ holes are cut in the samples, and rows inside them are chosen to match. Distance
 the model measures them.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import geopandas as gpd
@@ -21,6 +22,7 @@ from geoaccessor.data.crs import full_turn, longitude_span, wrap_longitudes
 from geoaccessor.data.geometry import covers, is_line, is_polygon
 from geoaccessor.data.raster import Raster
 from geoaccessor.estimation.fitted import Fitted
+from geoaccessor.plugin.hooks import hooks
 from geoaccessor.solvers.neighbors.metrics import Metric
 from geoaccessor.solvers.points import Points
 from geoaccessor.targets.layout import Places, Where, as_targets, lay_out
@@ -73,14 +75,17 @@ def read_targets(fitted: Fitted, like: Places) -> Points:
     cells.
     """
     samples, structure, chunks = fitted.problem.samples, fitted.structure, []
-    needed = {
-        name: samples.sites.columns[name]
-        for name in samples.sites.columns.keys() & set(structure.required_columns())
-    }
+    columns, at_hand = samples.sites.columns, _layer_names(like)
+    of_distances = {n for d in structure.distances.values() for n in hooks(d).required_columns()}
+    required = columns.keys() & set(structure.required_columns())
+    needed = {name: columns[name] for name in required if name in (*of_distances, *at_hand)}
     samples = replace(samples, sites=replace(samples.sites, columns=needed))
 
     def collect(targets: Targets) -> Array:
-        chunks.append(Points.locate(structure, targets.sites))
+        # Only the distances matter here, so any sample's values serve for a covariance's columns.
+        stand_ins = {name: columns[name][:1].repeat(len(targets.sites)) for name in required}
+        sites = replace(targets.sites, columns={**stand_ins, **targets.sites.columns})
+        chunks.append(Points.locate(structure, sites))
         return np.zeros((1, 1, len(targets.sites)))
 
     with held_back():
@@ -90,6 +95,15 @@ def read_targets(fitted: Fitted, like: Places) -> Points:
         raise DataError("like= holds no target that the model can reach. Check its CRS and extent.")
     placed = np.flatnonzero(points.placed)
     return points[np.random.default_rng(0).permutation(placed)[:_MOST_TARGETS]]
+
+
+def _layer_names(like: Places) -> list[Hashable]:
+    """Return the names of the columns or rasters that `like` has."""
+    if isinstance(like, xr.DataArray):
+        return [like.name, *like.coords]
+    if isinstance(like, xr.Dataset):
+        return list(like.variables)
+    return list(like.columns) if isinstance(like, gpd.GeoDataFrame) else []
 
 
 def among_the_samples(fitted: Fitted, count: int) -> tuple[Points, Array]:

@@ -47,7 +47,8 @@ def check_distance(
     plugin
         An instance, a class or a registered name.
     sites
-        Points to use instead, for a plugin that needs columns, lines or other particular places.
+        Points to use instead. A plugin that needs columns, lines or other particular places must
+        have them. For any other, a second check on your own sites is still worthwhile.
     seed
         The seed of the random sites and parameter values.
     """
@@ -326,6 +327,11 @@ def _designs(distance: Distance, frame: Any, seed: int) -> Iterator[tuple[str, S
         # Most plugins are written for the plane; a third coordinate must not be mishandled.
         for ndim in (2, 3) if hooks(distance).planar else (2,):
             yield from designs(ndim, not hooks(distance).planar, hooks(distance).needs_time, seed)
+        # Those designs are one unit wide. A length in a plugin's formula may be far larger.
+        lattice = next(designs(2, False, hooks(distance).needs_time, seed))[1]
+        for width in (1e2, 1e4, 1e6) if hooks(distance).planar else ():
+            wide = replace(lattice, coordinates=width * lattice.coordinates)
+            yield f"on a lattice {width:,.0f} wide", wide
 
 
 def _read(frame: gpd.GeoDataFrame, plugin: Plugin) -> Sites:

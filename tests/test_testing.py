@@ -123,3 +123,20 @@ def test_a_claim_that_fails_for_some_values_of_a_parameter_is_caught():
 def test_slips_in_the_optional_methods_are_caught(members, message):
     with pytest.raises(AssertionError, match=message):
         check_distance(type("Mine", (distance(blocks, max_power=1),), members))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cap", [5, 5_000, 300_000])
+def test_a_claim_that_fails_only_beyond_some_length_is_caught(cap):
+    @dataclass(frozen=True, kw_only=True)
+    class Capped(ga.Distance):
+        name = "capped"
+
+        def validity(self, ndim):
+            return ga.DistanceValidity(euclidean_dim=ndim)
+
+        def between(self, a, b):
+            return np.linalg.norm(a - b, axis=-1).clip(max=cap)
+
+    with pytest.raises(AssertionError, match="overstates its validity"):
+        ga.testing.check_distance(Capped)

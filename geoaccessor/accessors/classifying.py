@@ -14,6 +14,7 @@ from geoaccessor.common.progress import progress
 from geoaccessor.data.columns import find_column
 from geoaccessor.data.samples import Selection, Source, Table, as_names
 from geoaccessor.model import Model
+from geoaccessor.observation.families.separation import SeparationError
 from geoaccessor.problem.options import FitOptions
 from geoaccessor.selection.choice import choose_and_fit
 
@@ -41,7 +42,7 @@ def classify(source: Source, options: FitOptions) -> Classifier:
             try:
                 fitted = choose_and_fit(presence, replace(options, family="binomial"))
             except DataError as error:
-                mend = f" {_USE_PREDICTORS}" if "separation" in str(error) else ""
+                mend = f" {_USE_PREDICTORS}" if isinstance(error, SeparationError) else ""
                 raise DataError(f"For the category {category!r}: {error}{mend}") from error
         for covariate, label in fitted.problem.samples.blank_categories:
             raise DataError(

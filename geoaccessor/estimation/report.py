@@ -150,16 +150,18 @@ def ridges(specified: Structure, fitted: Structure, extent_sample: Points) -> di
         if apart is None and covariances.min() > _RIDGE_CORRELATION * covariances.max():
             sentences[names[term.amplitude.path]] = (
                 f"{names[term.amplitude.path]} and {ranges[0]} lie on a ridge of the likelihood: "
-                "the variogram does not level off within the data, so these two are not known one "
-                "by one, and should not be quoted. The map among the samples is not harmed."
+                "the fitted variogram does not level off within the data, so larger values of both "
+                "fit about as well. Do not quote them. The map among the samples is not harmed."
             )
     return sentences
 
 
 def _which_bound(working: WorkingScalar, value: float, confined: bool) -> str:
     """Name the kind of bound that an estimate reached, for use in a sentence."""
-    if value in (working.slot.declared.lower, working.slot.declared.upper):
-        return "the end of its possible values"
+    if value == working.slot.declared.lower:
+        return "its lowest possible value"
+    if value == working.slot.declared.upper:
+        return "its highest possible value"
     if confined and value not in working.limits:
         return "the bound of the valid region"
     if working.slot.path == NUGGET and value == working.limits[0]:

@@ -163,7 +163,11 @@ class Curved(Transform):
 @dataclass(frozen=True)
 class Log(Curved):
     name, refuses, span = "log", "zero or negative value", (0.0, np.inf)
-    mend = "Add a constant, set them to NaN, or choose another transform: 'sqrt' takes zeros."
+    mend = (
+        "If the zeros are real, use transform='sqrt', or family='tweedie' for amounts such as "
+        "catches. If they are below a detection limit, use the censored family. Set them to NaN "
+        "only if they stand for missing values."
+    )
 
     def forward(self, values: Array) -> Array:
         return np.log(values)

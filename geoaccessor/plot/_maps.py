@@ -308,7 +308,8 @@ def _layer(grid: xr.Dataset | gpd.GeoDataFrame, kind: str, value: Hashable) -> A
     names = [str(n).removesuffix(f"_{kind}") for n in _names(grid) if str(n).endswith(f"_{kind}")]
     if not names:
         raise DataError(
-            f"The result has no {kind!r}. Pass all that predict gave, without variance=False."
+            f"The result has no {kind!r}. Pass all that predict gave, without variance=False. A "
+            "classifier's result has no variance; plot its probability instead."
         )
     if value is not None and isinstance(grid, xr.Dataset):
         value = netcdf_name(f"{value}_{kind}").removesuffix(f"_{kind}")

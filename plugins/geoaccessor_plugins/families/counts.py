@@ -14,7 +14,9 @@ from geoaccessor_plugins.families._rates import Rates
 @dataclass(frozen=True, kw_only=True)
 class _Counts(Rates):
     def check(self, values: Array, columns: Columns, sites: ga.Sites) -> None:
-        require_counts(values, "Give the counts themselves, and the effort as exposure=.", sites)
+        family = f"ga.family({self.name!r}, exposure='effort')"
+        mend = f"Give the counts themselves, and name the column of effort, as in {family}."
+        require_counts(values, mend, sites)
         super().check(values, columns, sites)
 
 

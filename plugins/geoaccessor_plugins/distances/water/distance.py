@@ -166,6 +166,7 @@ class Water(Meshed):
 
     def _snap_advice(self) -> str:
         framed = self.land is not None or self.bounds is not None
-        return super()._snap_advice() + (
-            " If they lie beyond the sea in use, widen bounds." if framed else ""
-        )
+        advice = super()._snap_advice()
+        if self.land is None:
+            advice += " If domain= holds the land and not the water, pass it as land= instead."
+        return advice + (" If they lie beyond the sea in use, widen bounds." if framed else "")

@@ -96,9 +96,13 @@ def variogram(
     columns = (table[name].values for name in ("lag", "semivariance", "pairs"))
     for lag, semivariance, count in [] if groups else zip(*columns, strict=True):
         if count:
-            text = f"{count}" if count < 10_000 else f"{count:.0e}".replace("e+0", "e")
             ax.annotate(
-                text, (lag, semivariance), (0, 7), textcoords="offset points", ha="center", size=7
+                _brief(count),
+                (lag, semivariance),
+                (0, 7),
+                textcoords="offset points",
+                ha="center",
+                size=7,
             )
     ax.set(
         xlabel=axis_label("distance", table["lag"].attrs.get("units", "")), ylabel=axis_label(title)
@@ -143,3 +147,10 @@ def variogram_map(table: xr.Dataset, *, ax: Any = None) -> Any:
         aspect="equal",
     )
     return ax
+
+
+def _brief(count: int) -> str:
+    """Write a count of pairs in few characters, such as `4826`, `13k` or `2.4M`."""
+    if count < 10_000:
+        return str(count)
+    return f"{count / 1e3:.0f}k" if count < 999_500 else f"{round(count / 1e6, 1):g}M"

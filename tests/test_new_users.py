@@ -99,3 +99,8 @@ def test_an_outline_serves_as_like_for_a_model_with_predictors(samples, eastings
     model = samples.geostat.fit("z", predictors=True, covariates=eastings)
     by_outline, by_raster = (ga.scores(model.cross_validate(like=x)) for x in (SQUARE, eastings))
     assert by_outline.rmse == pytest.approx(by_raster.rmse, rel=0.1)
+
+
+def test_a_formula_of_the_range_refuses_an_offset(samples):
+    with pytest.raises(ga.InvalidModelError, match="log_range takes no offset"):
+        samples.geostat.fit("z", covariance=ga.covariance("convolution", log_range="offset(x)"))

@@ -82,6 +82,8 @@ class Convolution(ga.Covariance):
         effects: dict[str, Any] = {}
         for option, source in self._formulas.items():
             formula = ga.Formula(source, observations.sites)
+            if formula.offset(observations.sites).any():
+                raise ga.InvalidModelError(f"{option} takes no offset(), which belongs in trend=.")
             design = formula.checked_design()
             varying = np.flatnonzero(np.ptp(design, axis=0) > 0)
             centre, spread = design.mean(axis=0)[varying], design.std(axis=0)[varying]

@@ -46,8 +46,8 @@ _PARTIAL_BLOCKS = (
     "Fill the covariate's raster first."
 )
 _UNWEIGHTED = (
-    "The model was fitted with weights=, but these averages have none, so they weight all the ground "
-    "equally. For averages like those of the samples, pass the same weights= to predict."
+    "The model was fitted with weights=, but these averages have none, so they weight all the "
+    "ground equally. For averages like those of the samples, pass the same weights= to predict."
 )
 _TOO_FEW_NODES = (
     "Some shapes are so large beside the detail of the map that their nodes may miss the true "

@@ -104,3 +104,9 @@ def test_an_outline_serves_as_like_for_a_model_with_predictors(samples, eastings
 def test_a_formula_of_the_range_refuses_an_offset(samples):
     with pytest.raises(ga.InvalidModelError, match="log_range takes no offset"):
         samples.geostat.fit("z", covariance=ga.covariance("convolution", log_range="offset(x)"))
+
+
+@pytest.mark.parametrize(("family", "words"), [("poisson", "logarithm"), ("binomial", "log odds")])
+def test_the_summary_says_what_the_link_is(samples, family, words):
+    present = samples.assign(n=1 * (samples.z > samples.z.median()))
+    assert f"the {words} of" in str(present.geostat.fit("n", family=family).summary())

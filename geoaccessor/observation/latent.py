@@ -217,7 +217,10 @@ class Latent(ObservationModel):
         return binned(expected_given_the_pair)
 
     def describe(self, restricted: bool) -> list[tuple[str, str]]:
-        return [("family", f"{self.family!r}, by {self._approximation(restricted).name}")]
+        facts = [("family", f"{self.family!r}, by {self._approximation(restricted).name}")]
+        if isinstance(self.transform, Link) and self.transform.meaning:
+            facts.append(("link", self.transform.meaning))
+        return facts
 
     def saved(self) -> dict[str, Any]:
         return super().saved() | {"working": self.pseudo}

@@ -318,6 +318,17 @@ class Link(Curved):
     family: Family
 
     @property
+    def meaning(self) -> str:
+        """What the link is, in words for the summary. It is empty for an unusual link."""
+        rates = np.array([0.1, 0.5, 0.8])
+        usual = {
+            "the logarithm of the rate or mean that is mapped": np.log(rates),
+            "the log odds of the probability that is mapped": scipy.special.logit(rates),
+        }
+        linked = self.forward(rates)
+        return next((words for words, values in usual.items() if np.allclose(linked, values)), "")
+
+    @property
     def span(self) -> tuple[float, float]:
         with np.errstate(all="ignore"):
             ends = self.family.inverse_link(np.array([-np.inf, np.inf]))

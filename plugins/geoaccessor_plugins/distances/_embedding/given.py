@@ -40,39 +40,42 @@ class Graph(NamedTuple):
     crs: Any = None
     cut_from: Any = None
 
-    def checked(self, name: str) -> "Graph":
-        """Return the graph with arrays as its fields, or raise an error that names its fault."""
-        places, edges = np.asarray(self.places, float), np.asarray(self.edges)
-        lengths = np.asarray(self.lengths, float)
-        if places.shape[1:] != (2,) or not np.isfinite(places).all():
-            fault = "places must have a finite x and y for each node"
-        elif edges.shape[1:] != (2,) or edges.dtype.kind not in "iu" or not len(edges):
-            fault = "edges must have two whole numbers for each edge"
-        elif edges.min() < 0 or edges.max() >= len(places):
-            fault = f"edges must number the nodes from 0 to {len(places) - 1}"
-        elif lengths.shape != (len(edges),):
-            fault = f"lengths must have one number for each of the {len(edges):,} edges"
-        elif not ((lengths >= 0) & (lengths < np.inf)).all() or not lengths.any():
-            fault = "lengths must be finite, not negative and not all 0. Leave out closed edges"
-        else:
-            crs = None if self.crs is None else pyproj.CRS.from_user_input(self.crs)
-            return Graph(places, edges.astype(np.int64), lengths, crs)
-        raise ga.DataError(f"In the graph of the {name} distance, {fault}.")
 
-    def links(self) -> Links:
-        """Return the edges as a sparse table, with a link in each direction."""
-        return Links.both_ways(self.edges[:, 0], self.edges[:, 1], self.lengths, len(self.places))
+def checked_graph(graph: Graph, name: str) -> Graph:
+    """Return the graph with arrays as its fields, or raise an error that names its fault."""
+    places, edges = np.asarray(graph.places, float), np.asarray(graph.edges)
+    lengths = np.asarray(graph.lengths, float)
+    if places.shape[1:] != (2,) or not np.isfinite(places).all():
+        fault = "places must have a finite x and y for each node"
+    elif edges.shape[1:] != (2,) or edges.dtype.kind not in "iu" or not len(edges):
+        fault = "edges must have two whole numbers for each edge"
+    elif edges.min() < 0 or edges.max() >= len(places):
+        fault = f"edges must number the nodes from 0 to {len(places) - 1}"
+    elif lengths.shape != (len(edges),):
+        fault = f"lengths must have one number for each of the {len(edges):,} edges"
+    elif not ((lengths >= 0) & (lengths < np.inf)).all() or not lengths.any():
+        fault = "lengths must be finite, not negative and not all 0. Leave out closed edges"
+    else:
+        crs = None if graph.crs is None else pyproj.CRS.from_user_input(graph.crs)
+        return Graph(places, edges.astype(np.int64), lengths, crs)
+    raise ga.DataError(f"In the graph of the {name} distance, {fault}.")
 
-    def divided(self, pieces: Array) -> "Graph":
-        """Return the graph with each edge `i` cut into `pieces[i]` pieces of equal length."""
-        edge, step = np.arange(len(pieces)).repeat(pieces), runs(0 * pieces, pieces)
-        (first, last), is_new = self.edges[edge].T, step > 0
-        tails = np.where(is_new, len(self.places) + is_new.cumsum() - 1, first)
-        heads = np.where(np.roll(is_new, -1), np.roll(tails, -1), last)
-        shares, first, last = (step / pieces[edge])[is_new, None], first[is_new], last[is_new]
-        added = (1 - shares) * self.places[first] + shares * self.places[last]
-        places, edges = np.vstack([self.places, added]), np.column_stack([tails, heads])
-        return Graph(places, edges, (self.lengths / pieces)[edge], self.crs, edge)
+
+def graph_links(graph: Graph) -> Links:
+    """Return the edges as a sparse table, with a link in each direction."""
+    return Links.both_ways(graph.edges[:, 0], graph.edges[:, 1], graph.lengths, len(graph.places))
+
+
+def _divided(graph: Graph, pieces: Array) -> Graph:
+    """Return the graph with each edge `i` cut into `pieces[i]` pieces of equal length."""
+    edge, step = np.arange(len(pieces)).repeat(pieces), runs(0 * pieces, pieces)
+    (first, last), is_new = graph.edges[edge].T, step > 0
+    tails = np.where(is_new, len(graph.places) + is_new.cumsum() - 1, first)
+    heads = np.where(np.roll(is_new, -1), np.roll(tails, -1), last)
+    shares, first, last = (step / pieces[edge])[is_new, None], first[is_new], last[is_new]
+    added = (1 - shares) * graph.places[first] + shares * graph.places[last]
+    places, edges = np.vstack([graph.places, added]), np.column_stack([tails, heads])
+    return Graph(places, edges, (graph.lengths / pieces)[edge], graph.crs, edge)
 
 
 def prepare_graph(graph: Graph, crs: pyproj.CRS | None) -> tuple[State, Domain]:
@@ -94,7 +97,7 @@ def prepare_graph(graph: Graph, crs: pyproj.CRS | None) -> tuple[State, Domain]:
     counts = np.where(sizes > 0, landmark_counts(sizes, len(parts)), 0)
     # Cut the edges so that each part has at least four pieces per landmark.
     pieces = np.ceil(spans * (4 * counts / sizes.clip(1e-300))[of_edges]).astype(int)
-    graph = graph.divided(np.where(graph.lengths > 0, pieces.clip(1), 1))
+    graph = _divided(graph, np.where(graph.lengths > 0, pieces.clip(1), 1))
 
     xy, parts, spans = measure(graph)
     masses, paths, degrees = (
@@ -104,7 +107,7 @@ def prepare_graph(graph: Graph, crs: pyproj.CRS | None) -> tuple[State, Domain]:
     spacing = np.zeros(len(counts))
     np.maximum.at(spacing, parts[graph.edges[:, 0]], graph.lengths)
     domain = Domain(
-        graph=graph.links(),
+        graph=graph_links(graph),
         positions=xy,
         parts=parts,
         masses=masses,

@@ -16,6 +16,8 @@ from geoaccessor_plugins.distances._embedding.domain import Domain
 from geoaccessor_plugins.distances._embedding.faithfulness import accuracy_entries
 from geoaccessor_plugins.distances._embedding.given import (
     Graph,
+    checked_graph,
+    graph_links,
     links_of,
     places_from_links,
     prepare_graph,
@@ -136,7 +138,7 @@ class GraphDistance(Confined):
 
     def _paths(self, sources: Array, targets: Array) -> Array:
         """Return the length of the shortest path from each source to each target."""
-        graph = Graph(*self._current_state["graph"]).links()
+        graph = graph_links(Graph(*self._current_state["graph"]))
         (leaving, out), (arriving, back) = links_of(sources), links_of(targets)
         table = graph.table(Links.to_each(leaving, out), Links.to_each(arriving, back))
         # Two sites between the same nodes need not go by way of either. Sites that have only one
@@ -147,7 +149,7 @@ class GraphDistance(Confined):
         return table
 
     def _check(self, state: State) -> None:
-        graph = Graph(*state["graph"]).checked(self.name)
+        graph = checked_graph(Graph(*state["graph"]), self.name)
         a, b = graph.edges.T
         if not np.array_equal(state["parts"], components(a, b, len(graph.places))):
             raise ValueError("the parts of the graph do not match its edges")
@@ -157,7 +159,7 @@ class GraphDistance(Confined):
 
     @cached_property
     def _own_graph(self) -> Graph:
-        return Graph(*self.graph()).checked(self.name)
+        return checked_graph(Graph(*self.graph()), self.name)
 
     @property
     def _atlas(self) -> Atlas:

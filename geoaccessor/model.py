@@ -211,7 +211,8 @@ class Model(PicklesWithoutCaches):
             What to predict. `"observation"` is a new measurement, whose variance includes the
             nugget. `"signal"` is the field without the nugget. `"exact"` is like `"observation"`,
             except that a sampled site gets its own measured value. `"trend"` is the trend alone,
-            with the variance of its estimate.
+            with the variance of its estimate. An average over a polygon, line or cell never
+            includes the nugget, even if the samples were averages too.
         quantiles
             Levels such as `[0.05, 0.95]`, which add `quantile_0.05` and `quantile_0.95`.
         exceeds

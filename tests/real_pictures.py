@@ -50,15 +50,15 @@ def aquifer_flow():
 
 def cod_index():
     """Runs the lines that the guide shows."""
-    tows = read_points("data/pcod.csv", 4326).to_crs("+proj=utm +zone=9 +units=km +datum=WGS84")
-    land = gpd.read_file(shared("data/bc_land.gpkg")).to_crs(tows.crs).make_valid().union_all()
-    names = {"tows": tows, "area": shapely.concave_hull(tows.union_all(), 0.3).difference(land)}
+    tows = read_points("data/pcod.csv", 4326).to_crs(32609)
+    land = gpd.read_file(shared("data/bc_land.gpkg")).to_crs(tows.crs).make_valid()
+    names = {"tows": tows, "land": land, "shapely": shapely}
     guide = (ROOT / "docs" / "guides" / "families.md").read_text()
     exec(re.search(r"<!-- cod -->\n```py\n(.*?)```", guide, re.DOTALL)[1], names)
     years, (index, low, high) = names["tonnes"].index, names["tonnes"].to_numpy().T
     figure, axes = plt.subplots(figsize=(7, 3), layout="constrained")
     axes.errorbar(years, index, [index - low, high - index], fmt="o", capsize=3, label="model")
-    plain = tows.groupby("year").density.mean() * names["area"].area / 1000
+    plain = tows.groupby("year").density.mean() * names["area"].area / 1e9
     axes.plot(plain, "x", color="black", label="mean density of the tows × area")
     axes.legend(loc="upper left", bbox_to_anchor=(0.2, 1), frameon=False)
     axes.set(ylim=0, ylabel="biomass of cod (tonnes)", xticks=years)

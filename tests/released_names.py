@@ -14,6 +14,7 @@ import xarray as xr
 import geoaccessor as ga
 import geoaccessor_plugins
 from geoaccessor.plugin.registry import registry
+from geoaccessor.sklearn import KrigingRegressor
 from geoaccessor_plugins import pieces
 from tests.support import ROOT
 
@@ -35,6 +36,11 @@ def interface():
     }.items():
         for name in module.__all__:
             found |= _described(f"{prefix}.{name}", getattr(module, name))
+    # Its other members are scikit-learn's, and change with that package's version.
+    found["geoaccessor.sklearn.KrigingRegressor"] = _arguments(KrigingRegressor)
+    for name in ("fit", "predict"):
+        method = getattr(KrigingRegressor, name)
+        found[f"geoaccessor.sklearn.KrigingRegressor.{name}"] = _arguments(method)
     for entry in registry().entries:
         if entry.package == "geoaccessor":
             found |= _described(f"{entry.kind} {entry.name}", entry.cls)

@@ -46,10 +46,10 @@ model.coefficient_intervals
 model.random_effects
 model.relevance
 ga.plot.effect(frame.geostat.fit("z", trend="w", **GIVEN), "w")
-frame.assign(k=frame.z > 0).geostat.classify("k", **GIVEN)
-frame.assign(k=frame.z > 0).geostat.classify("k", **GIVEN).predict(frame)
-frame.assign(k=frame.z > 0).geostat.classify("k", **GIVEN).predict(raster)
-frame.assign(k=frame.z > 0).geostat.classify("k", **GIVEN).cross_validate()
+frame.assign(k=frame.day).geostat.classify("k", **GIVEN)
+frame.assign(k=frame.day).geostat.classify("k", **GIVEN).predict(frame)
+frame.assign(k=frame.day).geostat.classify("k", **GIVEN).predict(raster)
+frame.assign(k=frame.day).geostat.classify("k", **GIVEN).cross_validate()
 model.loglik
 model.aic
 model.converged

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import geoaccessor as ga
-from tests.support import UTM, points
+from tests.support import ROOT, UTM, points
 
 pytestmark = pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
 GIVEN = {"covariance": ga.covariance("exponential", sill=9, range=600)}
@@ -119,3 +119,15 @@ def test_truth_values_are_mapped_as_numbers():
     rows = survey(40).eval("is_sand = rock == 'sand'")
     grid = rows.geostat.classify("is_sand", **GIVEN).predict(resolution=100, max_distance=60)
     np.testing.assert_array_equal(np.unique(grid.most_likely), [0, 1, np.nan])
+
+
+def test_the_file_of_a_released_classifier_opens_whole():
+    folder = ROOT / "tests" / "fixtures" / "classifier-0.3.0"
+    expected = pd.read_csv(folder / "expected.csv")
+    predicted = ga.load(folder / "rock.geostat").predict(points(expected[["x", "y"]]))
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(predicted.drop(columns="geometry")),
+        expected.drop(columns=["x", "y"]),
+        check_dtype=False,
+        check_categorical=False,
+    )

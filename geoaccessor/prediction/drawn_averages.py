@@ -93,7 +93,7 @@ def _standard_draws(
         for part in slices(len(alike), max(1, _VALUES_AT_ONCE // (size * max(size, count)))):
             nodes, weights = sums.padded(rows := alike[part])
             covariances = _error_covariances(kriging, points, kriged.trend_errors, nodes)
-            errors = _square_roots(covariances).astype(np.float32) @ noise[: nodes.shape[1]]
+            errors = _square_roots(covariances) @ noise[: nodes.shape[1]]
             for replicate, (mean, spread) in enumerate(zip(kriged.means, spreads, strict=True)):
                 signal = mean[nodes, None] + spread[nodes, None] * errors
                 given_signal = kriging.fitted.observation.predictive(
@@ -120,11 +120,15 @@ def _error_covariances(
 
 def _square_roots(matrices: Array) -> Array:
     """Return a factor `L` of each matrix, such that `L L'` is the matrix."""
-    largest = np.einsum("gii->gi", matrices).max(axis=1, keepdims=True)
-    np.einsum("gii->gi", matrices)[...] += 1e-8 * largest
+    diagonals = np.einsum("gii->gi", matrices)
+    diagonals += 1e-8 * diagonals.max(axis=1, keepdims=True)
+    return np.array([_square_root(matrix) for matrix in matrices], np.float32)
+
+
+def _square_root(matrix: Array) -> Array:
     try:
-        return np.linalg.cholesky(matrices)
+        return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         # Covariances that come from several local systems need not be positive definite together.
-        values, vectors = np.linalg.eigh((matrices + matrices.swapaxes(1, 2)) / 2)
-        return vectors * np.sqrt(values.clip(0.0))[:, None]
+        values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+        return vectors * np.sqrt(values.clip(0.0))

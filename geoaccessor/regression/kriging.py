@@ -156,10 +156,15 @@ class Kriging:
         at_points = replace(targets, supports=None)[doubtful]
         sizes = self._kernel.reference_variances(at_points).clip(1e-300)
         worst = np.min(variances[doubtful] / sizes)
-        if not (worst >= -_ROUND_OFF and np.isfinite(means).all()):
-            structure = self._kernel.structure
+        structure = self._kernel.structure
+        if not worst >= -_ROUND_OFF:
             raise InvalidModelError(
                 f"Kriging gave a negative or undefined variance ({variances[doubtful].min():.3g}), "
                 f"so {structure.covariance!r} with {structure.distance!r} is not positive definite "
                 "at these targets. Choose a proven pair; ga.check names some."
+            )
+        if not np.isfinite(means).all():
+            raise InvalidModelError(
+                "Kriging gave a prediction that is not finite. Check that the terms of the trend "
+                f"and {structure.covariance!r} are finite at these targets."
             )

@@ -80,10 +80,12 @@ class RowAverages(NamedTuple):
     signal
         The kriged average of the field over each row's support, on the transformed scale.
     linked
-        The map's average over each support on the original scale, after it has been transformed.
+        The transform of the map's average: the map is averaged over each support on the original
+        scale, and that average is then transformed.
     supports
         The rows' supports, with offsets that allow for averaging after the back-transform instead
-        of before it. In them, the trend is weighted by the slope of the back-transform.
+        of before it. A change of the trend moves the average most where the back-transform is
+        steepest, so the nodes for the trend are weighted by that slope.
     shifts
         The change in each `signal` that those new weights cause.
     """
@@ -199,7 +201,10 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         return 0.0
 
     def parameter_size(self, path: Path) -> float:
-        """Return the size by which the declared start of the parameter at `path` is multiplied."""
+        """Return a typical size of a family's parameter that depends on the unit of the values.
+
+        The start that the parameter at `path` declares is a multiple of this size.
+        """
         return 1.0
 
     @property
@@ -329,8 +334,9 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         """Say why two likelihoods of the same `values` cannot be compared, if they cannot."""
         if self.exact_rows.sum() != other.exact_rows.sum():
             return "one is a probability where the other is a density. Use the scores."
-        transforms = (self.transform, other.transform)
-        for transform in transforms if self.transform.name != other.transform.name else ():
+        are_alike = self.transform.name == other.transform.name
+        differing = () if are_alike else (self.transform, other.transform)
+        for transform in differing:
             if not transform.has_density(values):
                 return (
                     f"under transform={transform.name!r} these values have no density, as zeros "

@@ -97,7 +97,9 @@ def averages(predictor: SumPredictor, blocks: Blocks) -> Averages:
     """Return the moments of the average over each block."""
     problem = predictor.fits[0].problem
     is_linear = problem.observation.is_linear
-    if not is_linear:  # A sample's nodes are exact only for the average of the field itself.
+    if not is_linear:
+        # A block with the same shape as a sample, its twin, normally reuses that sample's nodes.
+        # They are too few for a curved function of the field, so here no block has a twin.
         blocks = replace(blocks, twins=np.full(len(blocks), -1))
     cells = blocks.shapes.cells_of(blocks.reader.layers.values()).clip(max=_SELF_PAIRED_UP_TO)
     counts = _first_counts(blocks, cells, problem)
@@ -183,6 +185,7 @@ class _Round:
             errors = self._error_variances(nodes, others)[:, :, None]
             counted = errors * (linear_gains + _SHARE_OF_HIGHER_ORDERS * (gains - linear_gains))
             is_coarse = counted > _TOLERANCE * variances
+            # The cap keeps a variance positive if the nodes are still far too few.
             variances = variances - np.minimum(errors * gains, variances / 2)
             linear = linear - np.minimum(errors * linear_gains, linear / 2)
         is_missed = (placed == 0) | ((used > 0) & (used < 1))

@@ -30,7 +30,7 @@ from geoaccessor.targets.blocks import Blocks
 _DRAWS = 4_000
 # The field is drawn at no more than this many nodes of a shape.
 _MOST_NODES = 2_048
-# The two linear parts of a standard deviation may differ by this share.
+# The linear part of the true standard deviation may differ from the matched one by this share.
 _TOLERANCE = 0.03
 # The nugget is averaged out at this many points of the Gauss-Hermite rule.
 _NUGGET_POINTS = 5
@@ -78,8 +78,9 @@ def _needs_draws(matched: Predictive, linear_variances: Array) -> Array:
 def _standard_draws(
     kriging: SumKriging, sums: Supports[TargetPoints], count: int, seed: int
 ) -> Array:
-    """Return draws of the sums, scaled to mean 0 and variance 1, as `(count, replicates, sums)`.
+    """Return standardised draws of the sums, as `(count, replicates, sums)`.
 
+    They are standardised by the kriged mean and variance of these nodes.
     Every sum uses the same random numbers, so its draws do not depend on the other sums.
     """
     means, variances, *_ = kriging(sums, np.zeros(len(sums), dtype=bool))

@@ -1,8 +1,8 @@
 """The mean and the variance of a weighted sum of the field over some nodes, given the data.
 
-Averages, totals and difference quotients are all such sums. Without a transform, a sum is kriged as
-one target. Otherwise, and where it is wider than a neighbourhood, each node is kriged, and the
-variance is summed over the pairs of nodes.
+The weights of an average add up to 1, and those of a difference quotient to 0. Without a transform,
+a sum is kriged as one target. Under a transform, or if the sum is wider than a neighbourhood, each
+node is kriged, and the variance is summed over the pairs of nodes.
 """
 
 from collections.abc import Callable
@@ -54,12 +54,12 @@ class Moments(NamedTuple):
 class _Expansion(NamedTuple):
     """Kriged nodes, with their values on the original scale expanded in Hermite polynomials.
 
-    `spreads` are the nodes' standard errors, and `terms` has the shape `(nodes, replicates,
-    orders)`.
+    `std_errors` include the nugget, and are not yet multiplied by the scales of replicates or
+    sites. `terms` has the shape `(nodes, replicates, orders)`.
     """
 
     points: Points
-    spreads: Array
+    std_errors: Array
     trend_errors: Array
     terms: Array
 
@@ -67,7 +67,7 @@ class _Expansion(NamedTuple):
         """Return some of the nodes, with their terms multiplied by their weights."""
         rows = nodes.ravel()
         terms = self.terms[rows] * weights.reshape(-1, 1, 1)
-        return _Expansion(self.points[rows], self.spreads[rows], self.trend_errors[rows], terms)
+        return _Expansion(self.points[rows], self.std_errors[rows], self.trend_errors[rows], terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,24 +139,25 @@ class SumKriging:
             nodes_b = nodes_a if partners is None else b.weighted(*others.padded(rows))
             variances[:, rows] = self._covariances(nodes_a, nodes_b, len(rows), orders)
 
+        # The sums are sorted along the first axis, so that each thread gets neighbouring ones.
         along = a.points.table[sums.edges[:-1], 0]
         for alike in similar_sizes(sums.counts):
             parts = np.array_split(alike[np.argsort(along[alike])], min(_PARTS, len(alike)))
             with one_blas_thread if len(parts) > 1 else nullcontext():
                 threaded(fill, parts)
-        sizes = sums.reweighted(np.sign(sums.weights))
+        unsigned = sums.reweighted(np.sign(sums.weights))
         by_order = self._gains(a) / np.square(sums.nodes.spreads)[:, None, None]
-        gains, linear_gains = sizes.sum(by_order.sum(axis=2)).T, sizes.sum(by_order[..., 0]).T
+        gains, linear_gains = unsigned.sum(by_order.sum(axis=2)).T, unsigned.sum(by_order[..., 0]).T
         linear, total = variances.swapaxes(1, 2).clip(0.0)
         return Moments(sums.sum(a.terms[..., 0]).T, total, gains, linear, linear_gains)
 
     def _gains(self, nodes: _Expansion) -> Array:
-        """Return the mean squared slope of each node's value along its signal, split by order.
+        """Return `E[(d value / d signal)²]` at each node, split by the order of the polynomial.
 
         That is the derivative of Mehler's formula for the covariance of a node with a close
         neighbour. Under a skewed transform, the higher orders can hold nearly all of it.
         """
-        variances, orders = np.square(nodes.spreads), np.arange(1, nodes.terms.shape[-1])
+        variances, orders = np.square(nodes.std_errors), np.arange(1, nodes.terms.shape[-1])
         of_signal = (1 - self.nugget / variances).clip(0.0)
         factors = orders * of_signal[:, None] ** (orders - 1) / variances[:, None]
         return np.square(nodes.terms[..., 1:]) * factors[:, None]
@@ -166,7 +167,8 @@ class SumKriging:
         located, problem = sums.nodes, self.fitted.problem
         nodes = np.arange(len(located.points))
         points, design = located.entries(nodes, self.variable, problem)
-        if np.abs(sums.total_weights).max() < 0.5:
+        are_differences = np.abs(sums.total_weights).max() < 0.5
+        if are_differences:
             # The nodes of a difference must be kriged from the same neighbours, so the search for
             # neighbours places them all at the first node.
             points = points[sums.edges[:-1][sums.owner]].over(Supports.of_points(points))
@@ -175,10 +177,10 @@ class SumKriging:
 
     def _expanded(self, sums: Supports[TargetPoints]) -> _Expansion:
         points, kriged = self.kriged_nodes(sums)
-        spreads = np.sqrt((kriged.variances + self.nugget).clip(1e-300))
-        variances = np.square(spreads * kriged.spreads)
+        std_errors = np.sqrt((kriged.variances + self.nugget).clip(1e-300))
+        variances = np.square(std_errors * kriged.spreads)
         terms = self.fitted.observation.predictive(kriged.means, variances).hermite_terms()
-        return _Expansion(points, spreads, kriged.trend_errors, terms.swapaxes(0, 1))
+        return _Expansion(points, std_errors, kriged.trend_errors, terms.swapaxes(0, 1))
 
     def _covariances(self, a: _Expansion, b: _Expansion, count: int, orders: int) -> Array:
         """Return the covariance of each group of `a` with the same group of `b`.
@@ -188,7 +190,7 @@ class SumKriging:
         """
         rows, columns = (np.arange(len(x.points)).reshape(count, -1) for x in (a, b))
         # The first order is linear in the covariances, so the trend's part needs no pairs.
-        linear_a, linear_b = (x.terms[..., 1] / x.spreads[:, None] for x in (a, b))
+        linear_a, linear_b = (x.terms[..., 1] / x.std_errors[:, None] for x in (a, b))
         of_a = linear_a[rows].swapaxes(1, 2) @ a.trend_errors[rows]
         linear = (of_a * (linear_b[columns].swapaxes(1, 2) @ b.trend_errors[columns])).sum(axis=2)
         higher = np.zeros_like(linear)
@@ -199,7 +201,7 @@ class SumKriging:
             if orders == 1:
                 continue
             correlations = covariances + a.trend_errors[i] @ b.trend_errors[j].swapaxes(1, 2)
-            correlations /= a.spreads[i][:, :, None] * b.spreads[j][:, None]
+            correlations /= a.std_errors[i][:, :, None] * b.std_errors[j][:, None]
             power = correlations.clip(
                 -_LARGEST_CORRELATION, _LARGEST_CORRELATION, out=correlations
             ).copy()

@@ -97,6 +97,7 @@ class Kriging:
         if batch.design.size and problem.design.shape[1] > local_terms:
             self._gls = GlsTrend.of(batch, whitener or fitted.inverse(batch))
         self._coefficients = batch.offset + (self._gls.correction if self._gls else 0.0)
+        # A batch's values already have their least-squares trend subtracted.
         residuals = self._gls.residuals if self._gls else batch.values
         # The trend's columns are kriged along with the residuals. They are standardised, so that an
         # approximate system's error matters about as much in either.

@@ -132,7 +132,7 @@ class Evaluation:
         return gradient, information
 
     def scales_of(self, trend: GlsTrend) -> Array | float:
-        """Return the factor on the kernel, either for each replicate of a batch or for all."""
+        """Return the factor on the kernel. A subclass may give each replicate its own."""
         return self.scale
 
 
@@ -147,8 +147,8 @@ class Likelihood:
         The class of the results, which determines how the common scale is treated.
     """
 
-    # The error of the likelihood's values, as the optimiser takes it. Here there is only round-off,
-    # so the search may trust any difference between values.
+    # How large a numerical error the optimiser should expect in the likelihood's values. Here there
+    # is only round-off, so the search may trust any difference between values.
     slack = 0.0
     # Gaussian values need no prior to keep their estimates finite.
     priors: Sequence[KernelPrior] = ()

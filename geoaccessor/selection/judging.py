@@ -12,13 +12,15 @@ from geoaccessor.validation.cross_validation import predictions, tabulated
 from geoaccessor.validation.folds import Plan
 from geoaccessor.validation.scores import scores
 
-# To be kept, a change must improve the scores by the larger of two shares. One is the first figure
-# divided by the number of values, which corresponds to 4 in the AIC. The other is the second
-# figure. Smaller gains arise by chance.
-_LEAST_TOTAL_GAIN, _LEAST_GAIN = 2.0, 0.005
-# A change is dropped if it makes any score worse by the first share. The second share applies
-# instead to a change that reduces the bias of the probabilities.
-_MOST_LOSS, _MOST_LOSS_FOR_CALIBRATION = 0.05, 0.1
+# To be kept, a change must improve the scores by at least this share.
+_LEAST_GAIN = 0.005
+# It must also improve them by this figure divided by the number of values. With few values, smaller
+# gains arise by chance.
+_LEAST_TOTAL_GAIN = 2.0
+# A change is dropped if it makes any score worse by this share.
+_MOST_LOSS = 0.05
+# This share applies instead to a change that reduces the bias of the probabilities.
+_MOST_LOSS_FOR_CALIBRATION = 0.1
 # A `probability_bias` up to this size is ignored.
 _TOLERATED_BIAS = 0.03
 # The number of quantiles of the values at which that bias is measured.
@@ -49,16 +51,17 @@ class Scores:
     @classmethod
     def of(cls, fitted: Fitted, on_all_rows: Fitted, plans: Mapping[str, Plan]) -> Self:
         by_plan, size = {}, len(on_all_rows.problem.samples)
-        biases: list[float] = []
+        bias = 0.0
         columns = (fitted.observation.proper_score.column, "rmse")
         for name, plan in plans.items():
             gaussians, tested = predictions(on_all_rows, plan), plan.tested(size)
             tested &= ~np.isnan(gaussians[0]).all(axis=1)
             if tested.any():
+                if not by_plan:  # The bias is measured in the first cross-validation alone.
+                    bias = _probability_bias(on_all_rows, tested, gaussians)
                 table = scores(tabulated(on_all_rows, tested, *gaussians))
                 by_plan[name] = np.array([table.filter(regex=f"{c}$") for c in columns])
-                biases = biases or [_probability_bias(on_all_rows, tested, gaussians)]
-        return cls(fitted, by_plan, max(biases, default=0.0))
+        return cls(fitted, by_plan, bias)
 
     def ratios_to(self, old: "Scores") -> dict[str, Array]:
         """Return the proper score and the RMSE as multiples of `old`'s, for each shared plan."""
@@ -114,7 +117,8 @@ def verdict(new: Scores, old: Scores) -> tuple[bool, str]:
 def _probability_bias(fitted: Fitted, tested: Array, gaussians: Array) -> float:
     """Return the `probability_bias` of `Scores`, from the predictions of the tested rows."""
     observation = fitted.observation
-    if "normal_score" not in observation.transforms_to_try(fitted.problem.samples.values):
+    has_many_ties = "normal_score" in observation.transforms_to_try(fitted.problem.samples.values)
+    if not has_many_ties:
         return 0.0
     values = fitted.problem.samples.values[tested, 0]
     predictive = observation.predictive(*gaussians[:, None, tested, 0])

@@ -136,7 +136,7 @@ class Algebra:
         return self
 
     def unrefined(self) -> "Algebra":
-        """Return this algebra, except that pooled kriging never passes on to larger systems."""
+        """Return this algebra, except that pooled kriging does not retry with finer pools."""
         return self
 
     def for_local_checks(self, rows: int, variables: int) -> "Algebra":
@@ -382,7 +382,7 @@ def better_than(poor: Algebra, rows: int) -> Algebra | None:
     many rows to afford it.
     """
     better: Algebra = NearestNeighbors(2 * DEFAULT_NEIGHBORS)
-    if rows <= thresholds.EXACT_MAP_UP_TO:
+    if rows <= thresholds.EXACT_MAP_UP_TO:  # The map factorises a matrix of this size anyway.
         better = EXACT
     is_affordable = rows <= thresholds.MORE_NEIGHBORS_IF_NEEDED_UP_TO
     return better if is_affordable and not poor.is_exact and better != poor else None

@@ -146,7 +146,8 @@ class PointWeights(PicklesWithoutCaches):
             nodes[:, 0] = middles[owner] + wrap_longitudes(nodes[:, 0] - middles[owner], 0.0, turn)
         order = np.lexsort([*nodes.T, owner])
         counts = np.bincount(owner, minlength=len(shapes))
-        return Supports(nodes[order], self.values[point[order]], counts).reweighted(np.ones(1))
+        supports = Supports(nodes[order], self.values[point[order]], counts)
+        return supports.reweighted(np.ones(1))  # This makes each shape's weights add up to 1.
 
     @cached_property
     def _tree(self) -> shapely.STRtree:

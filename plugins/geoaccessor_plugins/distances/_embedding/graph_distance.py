@@ -86,7 +86,7 @@ class GraphDistance(Confined):
         infinite length means that there is no link, and a site without any link is off the graph.
         The sites are in the graph's CRS. With `embed=False`, two sites that have the same two or
         more nodes, in the same order, are taken to lie between those nodes. Their distance is then
-        the largest difference between their lengths.
+        the difference between their lengths to one of those nodes, whichever makes it largest.
 
         In `graph`, long edges have been cut into straight pieces. The nodes that this adds come
         after the plugin's own, which keep their numbers. Use `graph.cut_from` to keep sites off
@@ -101,6 +101,10 @@ class GraphDistance(Confined):
     # The built-in subclasses do not define `graph` and `attach`, because they attach sites by means
     # of their own geometry. They keep that geometry in the state, and override the methods from
     # here to `_check`.
+    #
+    # In these methods, `places` has a row for each site. Its first column is the number of the
+    # site's connected part of the graph, the next two are its position in the plane, and the rest
+    # are its links to nodes.
 
     def _prepare(
         self, crs: pyproj.CRS | None, sites: ga.Sites | None

@@ -117,7 +117,7 @@ def test_heights_in_feet_over_metres(samples, targets, given):
 
 
 def test_a_raster_that_is_unused_or_elsewhere_is_named(radar, samples):
-    with pytest.raises(ga.GeostatError, match="does not use. Fit with it in the trend"):
+    with pytest.raises(ga.GeostatError, match="does not use. Leave it out, use it"):
         samples.geostat.fit("z", covariates=radar[0])
     with pytest.raises(ga.DataError, match="'radar' has no value at any sample.*CRS"):
         samples.geostat.fit("z", trend="radar", covariates=radar[0].assign_coords(x=AXIS + 1e5))
@@ -128,5 +128,5 @@ def test_a_map_below_zero_says_to_transform_the_drift_too(radar, samples, given)
     model = rows.geostat.fit(
         "rain", by="day", trend="radar", auto=True, distance="euclidean", **given
     )
-    with pytest.warns(ga.GeostatWarning, match=r"transform='log'\. Transform a drift"):
+    with pytest.warns(ga.GeostatWarning, match=r"transform='log'\. If a covariate .* transform it"):
         model.predict(radar - 2)

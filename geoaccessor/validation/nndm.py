@@ -261,7 +261,8 @@ def _as_where(like: Places, fitted: Fitted) -> Where:
         lengths = shapely.length(lines.geometry.to_numpy())
         rng = np.random.default_rng(0)
         lines = lines.iloc[rng.choice(len(lines), _MOST_TARGETS // 10, p=lengths / lengths.sum())]
-        at = shapely.line_interpolate_point(lines.geometry.to_numpy(), rng.random(len(lines)), True)
+        shares = rng.random(len(lines))
+        at = shapely.line_interpolate_point(lines.geometry.to_numpy(), shares, normalized=True)
         return Where(targets=lines.set_geometry(gpd.array.from_shapely(at, crs=lines.crs)))
     if targets is not None and is_polygon(targets.geometry).any():
         return Where(mask=targets)

@@ -256,6 +256,9 @@ class PooledNeighborhood:
         weight = overlapping_tiles.blending_weights(
             boxes.take(tile, axis=0), places.take(target, axis=0)
         )
+        # A tile inherits targets from the wider overlaps of the boxes that it was cut from. Those
+        # beyond its own overlap have no weight, and need not be kriged.
+        tile, target, weight = (x[weight > 0] for x in (tile, target, weight))
         weight /= np.bincount(target, weight)[target]
         # A tile among the samples needs only its rows and a fixed number of pools round them, so
         # its first system may be smaller than `size`.

@@ -158,7 +158,10 @@ class Kernel(PicklesWithoutCaches):
     def upper_rows(self, points: Points, size: int) -> Array:
         """Return `matrix(points[:size], points)`, but only reliable on and above the diagonal."""
         nodes_per_row = 1 if points.supports is None else points.supports.edges[size] // size
-        if size * nodes_per_row * points.node_count <= BLOCK:
+        # Skipping the lower triangle takes more calls of the plugin. For points, that pays only in
+        # a large matrix. A pair of supports costs far more, so for them it pays sooner.
+        largest_whole = _LARGEST_BLOCK if points.supports is None else BLOCK
+        if size * nodes_per_row * points.node_count <= largest_whole:
             return self.matrix(points[:size], points)
         result = np.zeros((size, len(points)))
         for rows in slices(size, min(2 * BLOCK // (len(points) * nodes_per_row), size // 3 + 1)):

@@ -50,8 +50,8 @@ class Scores:
 
     @classmethod
     def of(cls, fitted: Fitted, on_all_rows: Fitted, plans: Mapping[str, Plan]) -> Self:
-        by_plan, size = {}, len(on_all_rows.problem.samples)
-        bias = 0.0
+        by_plan: dict[str, Array] = {}
+        size, bias = len(on_all_rows.problem.samples), 0.0
         columns = (fitted.observation.proper_score.column, "rmse")
         for name, plan in plans.items():
             gaussians, tested = predictions(on_all_rows, plan), plan.tested(size)

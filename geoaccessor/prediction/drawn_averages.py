@@ -57,7 +57,7 @@ def drawn_averages(
         return _standard_draws(kriging, served, count, seed=fits.index(kriging.fitted))
 
     doubtful = np.flatnonzero(_needs_draws(matched, linear_variances))
-    parts = slices(len(doubtful), max(1, _VALUES_AT_ONCE // (count * per_block)))
+    parts = slices(len(doubtful), _VALUES_AT_ONCE // (count * per_block))
     for rows in progress([doubtful[part] for part in parts], "Simulating"):
         some = replace(blocks[rows], twins=np.full(len(rows), -1))
         nodes, _ = usable_nodes(predictor, some, some.of_field(counts[rows].clip(max=_MOST_NODES)))
@@ -85,13 +85,13 @@ def _standard_draws(
     """
     means, variances, *_ = kriging(sums, np.zeros(len(sums), dtype=bool))
     points, kriged = kriging.kriged_nodes(sums)
-    spreads = np.broadcast_to(kriged.spreads, kriged.means.shape)
+    spreads = kriged.spreads
     noise = np.random.default_rng(seed).standard_normal((sums.counts.max(), count), np.float32)
     offsets, shares = np.polynomial.hermite_e.hermegauss(_NUGGET_POINTS if kriging.nugget else 1)
     result = np.zeros((count, *means.shape))
     for alike in similar_sizes(sums.counts):
         size = sums.counts[alike].max()
-        for part in slices(len(alike), max(1, _VALUES_AT_ONCE // (size * max(size, count)))):
+        for part in slices(len(alike), _VALUES_AT_ONCE // (size * max(size, count))):
             nodes, weights = sums.padded(rows := alike[part])
             covariances = _error_covariances(kriging, points, kriged.trend_errors, nodes)
             errors = _square_roots(covariances) @ noise[: nodes.shape[1]]

@@ -166,7 +166,8 @@ class Log(Curved):
     mend = (
         "If the zeros are real, use transform='sqrt', or family='tweedie' for amounts such as "
         "catches. If they are below a detection limit, use the censored family. Set them to NaN "
-        "only if they stand for missing values."
+        "only if they stand for missing values. If negative values are real, add a constant or "
+        "leave the transform out."
     )
 
     def forward(self, values: Array) -> Array:

@@ -192,13 +192,19 @@ class _Thinning:
 
     def __call__(self, sources: Sources, rows: Array) -> Iterator[tuple[Array, Sources]]:
         """Yield the smallest tiles among some rows, each with the sources that serve it."""
-        count = _PROXIES if self.tiles.dimensions(rows) < 3 else 2 * _PROXIES
+        count = self._first_proxy_count(rows)
         sources = self._thinned(sources, rows, count)
         if not _thinning_pays(len(sources), len(rows) / 4, count):
             yield rows, sources
             return
         for quarter in self.tiles.quarters(rows):
             yield from self(sources, quarter)
+
+    def _first_proxy_count(self, rows: Array) -> int:
+        """Return how many proxies to try first. A curved tile needs more, and a volume most."""
+        if self.tiles.dimensions(rows) < 3:
+            return _PROXIES
+        return 4 * _PROXIES if self.kernel.structure.ndim == 3 else 2 * _PROXIES
 
     def _thinned(self, sources: Sources, rows: Array, count: int) -> Sources:
         """Return fewer sources that serve a tile, or the same ones if that does not pay."""
@@ -235,7 +241,7 @@ def _thinning_pays(samples: int, targets: float, proxies: int) -> bool:
     """
     saved = cost(samples, targets) - cost(min(2 * samples / 3, samples / 3 + 35), targets)
     spent = _COST_OF_A_SKELETON + cost(samples, proxies) + 3 * cost(proxies, samples)
-    return targets > 4 * proxies and saved > spent
+    return targets > 3 * proxies and saved > spent
 
 
 def _skeleton(matrix: Array, weights: Array, tolerance: float) -> tuple[Array, Array]:

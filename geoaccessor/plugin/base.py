@@ -103,6 +103,13 @@ class Plugin(Component):
         """
         return {}
 
+    def target_warnings(self, sites: Sites) -> list[str]:
+        """Return the text of any warnings about predicting at these targets.
+
+        This is called for each chunk of targets, but a map issues each distinct text only once.
+        """
+        return []
+
     def describe(self) -> list[str]:
         """Return lines of text for the model's summary."""
         return []
@@ -401,13 +408,6 @@ class Covariance(Plugin):
         effects.
         """
         return None
-
-    def target_warnings(self, sites: Sites) -> list[str]:
-        """Return the text of any warnings about predicting at these targets.
-
-        This is called for each chunk of targets, but a map issues each distinct text only once.
-        """
-        return []
 
     def spectral_density(self, wavenumbers: ArrayLike, ndim: int = 2) -> Array:
         """Return the spectral density `f(k)` in `ndim` dimensions.

@@ -37,9 +37,9 @@ class MapWarnings:
         self._issued.get(topic or message, partial(warn, message, category))
 
     def check_targets(self, fitted: Fitted, sites: Sites) -> None:
-        """Issue the warnings that the covariance plugins have about some targets."""
-        for term in fitted.structure.terms:
-            for message in listed(hooks(term.covariance).target_warnings(sites)):
+        """Issue the warnings that the plugins have about some targets."""
+        for plugin in fitted.structure.plugins.values():
+            for message in listed(hooks(plugin).target_warnings(sites)):
                 self.issue(message)
 
     def check_system(self, fitted: Fitted, kriging: Kriging) -> None:

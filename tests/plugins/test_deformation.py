@@ -201,3 +201,19 @@ def test_a_warp_recognises_its_own_anomalies_in_any_order_and_no_others(rng):
 def test_a_loaded_warp_gives_the_dispersions_at_a_list_of_distances():
     warp = ga.load(Path(__file__).parents[1] / "fixtures/format-1/deformation.geostat").distance
     np.testing.assert_array_equal(warp.dispersion_at([1, 2]), warp.dispersion_at(np.array([1, 2])))
+
+
+@pytest.mark.slow
+def test_a_map_warns_if_the_estimated_warp_folds():
+    rng = np.random.default_rng(0)
+    x, y = (xy := rng.uniform(-1, 1, (90, 2))).T
+    mirrored = points(xy, v=np.sin(5 * np.abs(x)) + np.sin(2 * y) + rng.normal(0, 0.05, 90))
+    loose, stiff = (
+        mirrored.geostat.fit(
+            "v", distance=ga.distance("deformation", smoothing=smoothing), covariance="gaussian"
+        )
+        for smoothing in (0.01, 10)
+    )
+    stiff.predict(resolution=0.5)
+    with pytest.warns(ga.PredictionWarning, match="warp folds the map"):
+        loose.predict(resolution=0.5)

@@ -30,8 +30,7 @@ class Deformation(StraightLine):
     The warp is a thin-plate spline. With `by=`, it is learned from the dispersions between the
     stations, which are `2 (1 - correlation)` over the replicates (Sampson and Guttorp 1992).
     Without replicates, its coefficients are estimated in the fit, under a prior that penalises
-    bending. Such a warp can fold the map without a warning, so check the summary or the fitted
-    distance's `folded`.
+    bending. Such a warp can fold the map, and `predict` then warns.
 
     A distance taken from a fitted model keeps its warp. With `use_z`, x and y are warped, and z is
     scaled by a learned factor.

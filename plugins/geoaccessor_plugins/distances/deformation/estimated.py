@@ -92,6 +92,13 @@ class EstimatedWarp(StraightLine):
     def unit(self, crs: pyproj.CRS | None) -> str:
         return super().unit(self._state["crs"])
 
+    def target_warnings(self, sites: ga.Sites) -> list[str]:
+        folds = (
+            "The estimated warp folds the map, so some distant places count as near. Fit again "
+            "with a larger smoothing, as in ga.distance('deformation', smoothing=10)."
+        )
+        return [folds] if self.folded else []
+
     def describe(self) -> list[str]:
         bends = len(self._coefficients) - AFFINE_TERMS
         return [f"warped in the fit, by {bends} bends" + ("; THE MAP FOLDS" if self.folded else "")]

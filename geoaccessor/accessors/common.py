@@ -344,7 +344,7 @@ class Accessor:
         )
         with public_call(progress):
             problem, structure = self._pose(options)
-            return variogram(problem, ("distance",), structure.distance, binning)
+            return variogram(problem, structure, ("distance",), binning)
 
     def covariogram(self, value: Names = None, **options: Any) -> xr.Dataset:
         """Compute the empirical covariogram and correlogram.

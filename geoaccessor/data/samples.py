@@ -24,7 +24,7 @@ from geoaccessor.data.sites import Sites
 from geoaccessor.data.supports.sampled import SampleSupports, with_columns
 from geoaccessor.data.supports.shapes import Shapes
 from geoaccessor.data.supports.supports import Supports
-from geoaccessor.data.times import DATES, as_dates, read_times
+from geoaccessor.data.times import DATES, NUMBERS, as_dates, read_times
 
 # The name of one column, or a list of names.
 Names: TypeAlias = Hashable | list[Hashable]
@@ -187,6 +187,11 @@ class Samples:
         if self.clock is not None or self.replicate_labels is None:
             return self.clock == DATES
         return as_dates(self.replicate_labels) is not None
+
+    @property
+    def time_unit(self) -> str:
+        """The unit of the times, in words."""
+        return f"units of {self.selection.time}" if self.clock == NUMBERS else "days"
 
     @property
     def largest_replicate(self) -> int:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import geopandas as gpd
+import pyproj
 
 from geoaccessor.common.caching import PicklesWithoutCaches
 from geoaccessor.common.errors import InvalidModelError
@@ -144,6 +145,11 @@ class Structure(Component):
     def distances(self) -> dict[Path, Distance]:
         """The distances in use, by path. The model's own is absent if every term has its own."""
         return {term.distance_path: term.distance for term in self.terms}
+
+    def unit_of(self, path: Path, crs: pyproj.CRS | None, time_unit: str) -> str:
+        """Return the unit of the distance at `path`, given the samples' CRS and unit of time."""
+        term = next(term for term in self.terms if term.distance_path == path)
+        return time_unit if term.measures_time else hooks(term.distance).unit(crs)
 
     @property
     def spatial_path(self) -> Path:

@@ -38,7 +38,7 @@ def distance_matrix(structure: Structure, samples: Samples, other: PointsLike) -
     coords = {
         dim: index.to_flat_index().rename(dim) for dim, index in labels.items() if index is not None
     }
-    unit = hooks(distance).unit(sites.crs)
+    unit = structure.unit_of(("distance",), sites.crs, samples.time_unit)
     attrs = {"distance": repr(distance)} | ({"units": unit} if unit and distance.power == 1 else {})
     return xr.DataArray(values, coords, tuple(labels), "distance", attrs)
 

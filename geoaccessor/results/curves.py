@@ -29,8 +29,8 @@ def empirical_and_fitted(
     semivariances are a smooth curve. Otherwise, as with anisotropy in the covariance or with areas,
     they are its means over the pairs in each bin.
     """
-    distances, path = fitted.structure.distances, fitted.structure.spatial_path
-    table = variogram(fitted.problem, path, distances[path], binning)
+    path = fitted.structure.spatial_path
+    table = variogram(fitted.problem, fitted.structure, path, binning)
     table = table.isel(variable=a, other=b, missing_dims="ignore")
     binned = partial(_binned, fitted, table, path, binning, a, b)
     semivariances = fitted.observation.semivariances(

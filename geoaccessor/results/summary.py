@@ -161,7 +161,7 @@ def parameter_unit(slot: Slot, fitted: Fitted) -> str:
         samples = fitted.problem.samples
         step = f"unit of {samples.selection.time}" if samples.clock == NUMBERS else "day"
         return f"{_length_unit(owner, fitted)} per {step}".strip()
-    return _time_unit(fitted) if unit == "time" else unit
+    return fitted.problem.samples.time_unit if unit == "time" else unit
 
 
 def _distance_notes(fitted: Fitted) -> Iterator[str]:
@@ -297,18 +297,13 @@ def _practical_ranges(fitted: Fitted) -> Iterator[str]:
             text += f" (95% interval {_span(*span)})"
         if hooks(term.covariance).needs_time:
             duration = lag_at(PRACTICAL_CORRELATION, term, extent_sample, "time")
-            text += f" and {_number(duration, 4)} {_time_unit(fitted)}"
+            text += f" and {_number(duration, 4)} {fitted.problem.samples.time_unit}"
         yield f"{text}, where the correlation falls to {PRACTICAL_CORRELATION}"
 
 
 def _length_unit(term: Term, fitted: Fitted) -> str:
-    crs = fitted.problem.samples.sites.crs
-    return _time_unit(fitted) if term.measures_time else hooks(term.distance).unit(crs)
-
-
-def _time_unit(fitted: Fitted) -> str:
     samples = fitted.problem.samples
-    return f"units of {samples.selection.time}" if samples.clock == NUMBERS else "days"
+    return fitted.structure.unit_of(term.distance_path, samples.sites.crs, samples.time_unit)
 
 
 def _span(low: float, high: float) -> str:

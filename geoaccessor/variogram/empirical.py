@@ -27,6 +27,7 @@ from geoaccessor.data.times import NUMBERS
 from geoaccessor.plugin.base import Distance
 from geoaccessor.plugin.component import Path
 from geoaccessor.plugin.hooks import hooks
+from geoaccessor.plugin.structure import Structure
 from geoaccessor.problem.problem import Problem
 from geoaccessor.variogram.tally import Bins, Measure, tally, tiles_within
 
@@ -88,13 +89,13 @@ class Binning:
         return edges
 
 
-def variogram(problem: Problem, path: Path, distance: Distance, binning: Binning) -> xr.Dataset:
-    """Return the empirical variogram of a problem's residuals, with lags measured by `distance`.
+def variogram(problem: Problem, structure: Structure, path: Path, binning: Binning) -> xr.Dataset:
+    """Return the empirical variogram of a problem's residuals.
 
-    `path` is the distance's path in the structure, by which its coordinates are looked up. Besides
-    `lag`, the result has dimensions for variables, azimuths and time lags where there are several.
+    The lags are measured by the structure's distance at `path`. Besides `lag`, the result has
+    dimensions for variables, azimuths and time lags where there are several.
     """
-    samples, names = problem.samples, problem.samples.names
+    samples, names, distance = problem.samples, problem.samples.names, structure.distances[path]
     edges = binning.edges(_extent(problem, path, distance, binning))
     if binning.estimator == "cressie" and len(names) > 1:
         raise GeostatError("estimator='cressie' has no cross-variogram. Use 'matheron'.")
@@ -118,7 +119,7 @@ def variogram(problem: Problem, path: Path, distance: Distance, binning: Binning
     with np.errstate(invalid="ignore", divide="ignore"):
         mean_lags = lags.sum(axis=(0, 1, 2, 3)) / counts.sum(axis=(0, 1, 2, 3))
     dims = ("variable", "other", "azimuth", "time_lag", "lag")
-    unit = hooks(distance).unit(samples.sites.crs)
+    unit = structure.unit_of(path, samples.sites.crs, samples.time_unit)
     unit += f"^{distance.power:g}" if unit and distance.power != 1 else ""
     lag = np.where(np.isnan(mean_lags), (edges[1:] + edges[:-1]) / 2, mean_lags)
     coords: dict[str, Any] = {"lag": ("lag", lag, {"units": unit} if unit else {})}

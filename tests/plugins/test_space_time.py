@@ -262,3 +262,14 @@ def test_irish_wind_drifts_east():
 def test_a_search_for_the_speed_that_starts_at_zero_is_refused_and_not_frozen():
     with pytest.raises(ga.InvalidModelError, match="speed.*above 0"):
         ga.distance("space_time", speed=ga.Estimate(start=0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("times", "unit"),
+    [(np.arange(2000, 2030), "units of when"), (pd.date_range("2000", periods=30), "days")],
+)
+def test_distances_in_time_have_the_unit_of_the_times(rng, times, unit):
+    rows = points(rng.uniform(size=(30, 2)), v=rng.normal(size=30), when=times)
+    assert rows.geostat.distances("time", time="when").units == unit
+    assert rows.geostat.variogram("v", distance="time", time="when").lag.units == unit

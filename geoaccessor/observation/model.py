@@ -384,6 +384,12 @@ class ObservationModel(PicklesWithoutCaches, ABC):
         transform = self.transform.name
         return [f"{transform}({name})" if transform else str(name) for name in self.samples.names]
 
+    @property
+    def titles(self) -> list[str]:
+        """The variables' names on the scale of the predictions, such as `the rate of cases`."""
+        prefix = "" if (self.exposures == 1).all() else "the rate of "
+        return [f"{prefix}{name}" for name in self.samples.names]
+
     def describe(self, restricted: bool) -> list[tuple[str, str]]:
         """Return lines for the summary, each a label and a text."""
         return []

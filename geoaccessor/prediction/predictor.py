@@ -1,6 +1,5 @@
 """The layers of a map at given targets: kriging, back-transformation and quantiles."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -109,9 +108,13 @@ class Predictor(PicklesWithoutCaches):
         `layers` maps each layer's name to its title, in which `{}` stands for the variable's name.
         """
         names = self.problem.samples.names
+        subjects = self.problem.observation.titles
+        if self.totals:
+            subjects = [f"the total of {name}" for name in names]
         return {
-            f"{name}_{layer}" if len(names) > 1 else layer: {"long_name": title.format(name)}
-            for name, (layer, title) in itertools.product(names, layers.items())
+            f"{name}_{layer}" if len(names) > 1 else layer: {"long_name": title.format(subject)}
+            for name, subject in zip(names, subjects, strict=True)
+            for layer, title in layers.items()
         }
 
     def __call__(self, targets: Targets) -> Array:

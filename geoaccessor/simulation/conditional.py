@@ -57,7 +57,10 @@ def simulate(
         for member in ensemble.members
     ]
     simulator = simulators[0] if len(simulators) == 1 else partial(_in_turns, simulators)
-    variables = {str(n): {"long_name": f"conditional simulation of {n}"} for n in samples.names}
+    variables = {
+        str(name): {"long_name": f"conditional simulation of {title}"}
+        for name, title in zip(samples.names, fitted.observation.titles, strict=True)
+    }
     outputs = Outputs(variables, provenance(ensemble, kind), realizations=count)
     layout = lay_out(where, samples, fitted.structure, fitted.problem.trend_columns)
     return realized(simulator, layout, outputs, rng, chunks)

@@ -437,3 +437,13 @@ def test_models_with_and_without_an_exposure_are_compared_in_one_unit(rng):
     assert table.rmse["mean"] == pytest.approx(frame.n.std(), rel=0.05)
     alone = ga.compare({"rates": models["rates"]})
     assert alone.rmse["rates"] == pytest.approx(table.rmse["counts"] / 100, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::geoaccessor.GeostatWarning")
+@pytest.mark.parametrize(("exposure", "title"), [(None, "cases"), ("people", "the rate of cases")])
+def test_a_map_of_rates_says_so_in_its_title(rng, exposure, title):
+    rows = points(rng.uniform(size=(40, 2)), cases=rng.poisson(5, 40), people=np.arange(40) + 100)
+    model = rows.geostat.fit("cases", family=ga.family("poisson", exposure=exposure))
+    assert model.predict(resolution=0.5).prediction.long_name == f"prediction of {title}"
+    assert model.simulate(resolution=0.5).long_name == f"conditional simulation of {title}"

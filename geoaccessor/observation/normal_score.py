@@ -25,7 +25,7 @@ class NormalScore(Curved):
     name, has_kinks = "normal_score", True
     ties_warning = (
         "{:.0%} of the values are tied, and are given the score of their middle rank, which makes "
-        "probabilities near them unreliable. To treat them as censored, fit without scale=, "
+        "probabilities near them unreliable. To treat them as limits, fit without scale=, "
         "error_variance= and method='wls'."
     )
 

@@ -58,7 +58,7 @@ class EstimatedWarp(StraightLine):
         state["stations"] = centre + size * basis.knots
         return cls(warp=dict.fromkeys(names), power=power, state=state)
 
-    @property
+    @cached_property
     def folded(self) -> bool:
         """Whether the map folds within the samples' bounds, so that distant places seem near."""
         knots, linear, weights = self._state["bends"]

@@ -25,8 +25,8 @@ class NormalScore(Curved):
     name, has_kinks = "normal_score", True
     ties_warning = (
         "{:.0%} of the values are tied, and are given the score of their middle rank, which makes "
-        "probabilities near them unreliable. To treat them as limits, fit without scale=, "
-        "error_variance= and method='wls'."
+        "probabilities near them unreliable. To treat them as limits (censored values), fit "
+        "without scale=, error_variance= and method='wls'."
     )
 
     values: Array = dataclasses.field(default_factory=lambda: np.empty(0), repr=False)

@@ -195,9 +195,9 @@ class Sqrt(Curved):
     name, refuses, span, has_kinks = "sqrt", "negative value", (0.0, np.inf), True
     ties_warning = (
         "{:.0%} of the values are zeros, which a plain square root treats as exact values. The "
-        "probability of a value above zero will then be far too high. To treat them as limits, "
-        "fit with auto=True or transform='normal_score'. For amounts such as catches of fish, try "
-        "family='tweedie'."
+        "probability of a value above zero will then be far too high. To treat them as limits "
+        "(censored values), fit with auto=True or transform='normal_score'. For amounts such as "
+        "catches of fish, try family='tweedie'."
     )
 
     def forward(self, values: Array) -> Array:

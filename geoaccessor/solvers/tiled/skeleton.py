@@ -201,7 +201,11 @@ class _Thinning:
             yield from self(sources, quarter)
 
     def _first_proxy_count(self, rows: Array) -> int:
-        """Return how many proxies to try first. A curved tile needs more, and a volume most."""
+        """Return how many proxies to try first.
+
+        A flat tile needs the fewest. One that extends in time, or is curved by an embedding, needs
+        twice as many. A tile of a volume needs four times as many.
+        """
         if self.tiles.dimensions(rows) < 3:
             return _PROXIES
         return 4 * _PROXIES if self.kernel.structure.ndim == 3 else 2 * _PROXIES
